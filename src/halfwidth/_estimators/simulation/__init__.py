@@ -1,0 +1,1 @@
+"""Estimators that draw from a model, or summarise its draws."""

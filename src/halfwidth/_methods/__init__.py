@@ -1,0 +1,1 @@
+"""Layer 3: statistics, resampling schemes, kernels and stopping rules."""

@@ -1,0 +1,1 @@
+"""Layer 2: input checks, random draws, moments and interval formulas."""

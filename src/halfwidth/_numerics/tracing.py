@@ -1,0 +1,37 @@
+"""Telling a concrete call from a traced one, so that one formula serves both."""
+
+import concurrent.futures
+from typing import Any
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+
+_trace_state = jax.extend.core.get_opaque_trace_state
+
+# A new thread is outside every transformation, even if this import is not.
+with concurrent.futures.ThreadPoolExecutor(1) as _thread:
+    _UNTRANSFORMED = _thread.submit(_trace_state).result()
+
+
+def is_traced() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or another transformation.
+
+    The arguments cannot tell: a model may close over a tracer while its key is concrete.
+    """
+    return bool(_trace_state() != _UNTRANSFORMED)
+
+
+def has_tracers(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any leaf is traced, else NumPy, which keeps float64 and compiles nothing."""
+    return jnp if has_tracers(*trees) else np
+
+
+def widest_float(xp: Any) -> np.dtype:
+    """float64, unless `xp` is `jax.numpy` with x64 off."""
+    return np.dtype(np.float64 if xp is np or jax.config.jax_enable_x64 else np.float32)

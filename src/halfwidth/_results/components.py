@@ -1,0 +1,66 @@
+"""The components of a result: every number in a pytree, in one flat order, each with a name."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from halfwidth._results.status import Status
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Converts between a pytree and a flat last axis of components."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, tree: Any) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(np.shape(leaf) for leaf in leaves))
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    def flatten(self, xp: Any, tree: Any) -> Any:
+        """Join the leaves along a last axis. Leading axes beyond the layout's are kept."""
+        parts = []
+        for leaf, shape in zip(self.structure.flatten_up_to(tree), self.shapes, strict=True):
+            leaf = xp.asarray(leaf)
+            parts.append(leaf.reshape((*leaf.shape[: leaf.ndim - len(shape)], math.prod(shape))))
+        return parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=-1)
+
+    def unflatten(self, flat: Any) -> Any:
+        """The inverse of `flatten`. On the host, a leaf with no axes is a NumPy scalar."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            leaf = flat[..., start:stop].reshape(flat.shape[:-1] + shape)
+            leaves.append(leaf[()] if isinstance(leaf, np.ndarray) else leaf)
+            start = stop
+        return self.structure.unflatten(leaves)
+
+    def unflatten_status(self, flat: Any) -> Any:
+        """`unflatten` for status codes: on the host, a single code becomes a `Status`."""
+        tree = self.unflatten(flat)
+        return host_status(tree) if isinstance(flat, np.ndarray) else tree
+
+    def names(self) -> tuple[str, ...]:
+        """A name for each component, from its keys and indices: `price`, `delta[1]`, `[0, 2]`."""
+        paths, _ = jax.tree.flatten_with_path(self.structure.unflatten(range(len(self.shapes))))
+        names = []
+        for (path, _), shape in zip(paths, self.shapes, strict=True):
+            stem = jax.tree_util.keystr(path, simple=True, separator=".")
+            names += [stem + (str(list(index)) if index else "") for index in np.ndindex(shape)]
+        return tuple(names)
+
+
+def host_status(status: Any) -> Any:
+    """Concrete status codes as users get them: a `Status` for a scalar, else an integer array."""
+    return jax.tree.map(
+        lambda code: Status(int(code)) if np.ndim(code) == 0 else np.asarray(code, np.int32), status
+    )

@@ -1,0 +1,49 @@
+"""The one result of every interval."""
+
+import dataclasses
+from typing import Any
+
+import jax
+
+from halfwidth._results.summary import Tabular
+
+STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Estimate(Tabular, kind="estimate"):
+    """A value and its confidence interval. An immutable pytree.
+
+    The first five fields and `status` have the structure of the quantity estimated.
+
+    Attributes:
+        value: the point estimate.
+        standard_error: its estimated standard deviation.
+        low, high: the interval. A one-sided interval has one infinite end.
+        half_width: half of `high - low`; for a one-sided interval, the distance from `value`
+            to its finite end.
+        n: the number of draws or rows behind `value`.
+        confidence: the nominal level.
+        method: the name of the method that was used.
+        status: a `Status` for each component.
+        n_omitted: the rows that `nan_policy="omit"` dropped.
+        names: a name for each component, where the data had column names.
+    """
+
+    value: Any
+    standard_error: Any
+    low: Any
+    high: Any
+    half_width: Any
+    n: Any
+    confidence: float = dataclasses.field(metadata=STATIC)
+    method: str = dataclasses.field(metadata=STATIC)
+    status: Any
+    n_omitted: Any = 0
+    names: tuple[str, ...] | None = dataclasses.field(default=None, metadata=STATIC)
+    # What a simulation needs to be resumed or plotted: a dict of arrays, stored with the rest.
+    _run: Any = dataclasses.field(default=None, repr=False)
+
+    _per_component = ("value", "standard_error", "low", "high", "half_width", "status")
+    _overall = ("confidence", "method", "n", "n_omitted")

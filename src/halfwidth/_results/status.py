@@ -1,0 +1,119 @@
+"""What can be wrong with one component of a result, and how the user hears of it."""
+
+import enum
+import os
+import sys
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+_PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class StatusWarning(UserWarning):
+    """A concrete call returned a result whose status is not `Status.OK`."""
+
+
+class Status(enum.IntEnum):
+    """The state of one component of a result. `message` gives the cause and the remedy.
+
+    >>> Status.OK == 0
+    True
+    """
+
+    # Saved results hold these numbers: add members, never renumber them.
+    OK = 0
+    NON_FINITE = 1
+    DEGENERATE = 2
+    BUDGET_SPENT = 3
+    TOLERANCE_MISSED = 4
+    OUT_OF_BOUNDS = 5
+    UNDEFINED_REPLICATES = 6
+    TOO_FEW_RESAMPLES = 7
+    UNDEFINED_ACCELERATION = 8
+    ONE_SIDED_REPLICATES = 9
+    INTERRUPTED = 10
+
+    @property
+    def message(self) -> str:
+        """The cause and the remedy, in a sentence or two."""
+        return _MESSAGES[self]
+
+    def __repr__(self) -> str:
+        return f"Status.{self.name}"
+
+    __str__ = __repr__
+
+
+_MESSAGES = {
+    Status.OK: "Nothing is known to be wrong.",
+    Status.NON_FINITE: (
+        "The data, a draw or the statistic is NaN or infinite. Remove those values or mend the "
+        "function that makes them."
+    ),
+    Status.DEGENERATE: (
+        "No variation was seen, so the data are degenerate and the interval has no width to go "
+        "by. If a rare event may have been missed, collect more data or raise min_samples."
+    ),
+    Status.BUDGET_SPENT: (
+        "The budget was spent before the target precision was reached. Raise max_samples (or "
+        "max_resamples), or loosen the target; a value near zero needs atol, not rtol."
+    ),
+    Status.TOLERANCE_MISSED: (
+        "The final interval is wider than the tolerance that the pilot planned for. Use a larger "
+        "pilot, or sequential()."
+    ),
+    Status.OUT_OF_BOUNDS: (
+        "A draw fell outside bounds, so the guarantee does not hold. Widen bounds."
+    ),
+    Status.UNDEFINED_REPLICATES: (
+        "The statistic is undefined on some resamples; n_undefined counts them and the summaries "
+        "use the rest. Collect more data, or choose a statistic defined on every resample."
+    ),
+    Status.TOO_FEW_RESAMPLES: (
+        "There are too few resamples for this level: an endpoint lies among the most extreme "
+        "replicates. Raise n_resamples or lower the confidence."
+    ),
+    Status.UNDEFINED_ACCELERATION: (
+        "The leave-one-out values are all equal or undefined, so BCa's acceleration was taken as "
+        "0. The interval is the bias-corrected one; compare it with method='percentile'."
+    ),
+    Status.ONE_SIDED_REPLICATES: (
+        "Every replicate lies on one side of the estimate, so the bias correction is undefined "
+        "and was left out. The bootstrap may not suit this statistic; try schemes.m_out_of_n."
+    ),
+    Status.INTERRUPTED: (
+        "The run was interrupted and this is its work so far. Pass it as resume= to go on."
+    ),
+}
+
+
+def first_status(xp: Any, *cases: tuple[Any, Any]) -> Any:
+    """Per component, the status of the first (condition, status) pair that holds, else OK."""
+    status = xp.zeros((), dtype=np.int32)
+    for condition, code in reversed(cases):
+        status = xp.where(condition, xp.asarray(code, dtype=np.int32), status)
+    return status
+
+
+def statuses_in(status: Any) -> list[Status]:
+    """The distinct statuses other than OK in a concrete pytree of codes."""
+    codes = {int(code) for leaf in jax.tree.leaves(status) for code in np.unique(leaf)}
+    return [Status(code) for code in sorted(codes - {0})]
+
+
+def warn_caller(message: str, category: type[Warning]) -> None:
+    """Warn at the first line outside this package, however deep the call."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn_about(status: Any, detail: str = "") -> None:
+    """One warning that names each doubtful status in a concrete pytree of codes."""
+    parts = [f"{member.name}: {member.message}" for member in statuses_in(status)]
+    if parts:
+        warn_caller(" ".join([*parts, detail]).strip(), StatusWarning)

@@ -1,0 +1,150 @@
+"""A result as a table with a row for each component: text, HTML, a dict or a data frame."""
+
+import dataclasses
+import html
+import math
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+
+from halfwidth._results.components import Layout
+from halfwidth._results.saving import Saved
+from halfwidth._results.status import Status, statuses_in
+
+_MOST_ROWS_SHOWN = 40
+
+
+class Tabular(Saved):
+    """Gives a result dataclass its table, from the fields it lists."""
+
+    _per_component: ClassVar[tuple[str, ...]]
+    _overall: ClassVar[tuple[str, ...]]
+    value: Any
+    status: Any
+    names: tuple[str, ...] | None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as plain Python values, with statuses by name.
+
+        A field with several components is a dict from each component's name to its number.
+        """
+        names, columns = self._columns()
+        single = len(names) == 1 and isinstance(self.value, np.generic | jax.Array | float)
+        fields = {
+            field: values[0] if single else dict(zip(names, values, strict=True))
+            for field, values in columns.items()
+        }
+        name = {"name": names[0]} if single and self.names else {}
+        return name | fields | self._overall_values()
+
+    def to_pandas(self) -> Any:
+        """A pandas frame with a row for each component, indexed by name."""
+        import pandas as pd
+
+        names, columns = self._columns()
+        frame = pd.DataFrame(columns, index=pd.Index(names, name="name"))
+        for field, value in self._overall_values().items():
+            frame[field] = value if np.ndim(value) == 0 else [value] * len(frame)
+        return frame
+
+    def summary(self) -> str:
+        """The table as text, followed by the message of each doubtful status."""
+        rows = self._cells()
+        widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
+        lines = [
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+            for row in rows
+        ]
+        return "\n".join([self._title(), *lines, *self._notes()])
+
+    def __repr__(self) -> str:
+        if self._is_concrete():
+            return self.summary()
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        shown = (f"{field.name}={getattr(self, field.name)!r}" for field in fields if field.repr)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_concrete():
+            return None
+        header, *rows = self._cells()
+        body = "".join(_html_row(row, "td") for row in rows)
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
+        return (
+            f"<table><caption>{html.escape(self._title())}</caption>"
+            f"<thead>{_html_row(header, 'th')}</thead><tbody>{body}</tbody></table>{notes}"
+        )
+
+    def _is_concrete(self) -> bool:
+        # JAX transformations fill pytrees with tracers, shapes and placeholders.
+        def concrete(leaf: Any, kinds: str) -> bool:
+            numeric = isinstance(leaf, np.ndarray | np.generic | jax.Array | int | float)
+            traced = isinstance(leaf, jax.core.Tracer)
+            return numeric and not traced and np.asarray(leaf).dtype.kind in kinds
+
+        codes = jax.tree.leaves(self.status)
+        return (
+            bool(codes)
+            and all(concrete(leaf, "biufV") for leaf in jax.tree.leaves(self))
+            and all(concrete(leaf, "iu") for leaf in codes)
+        )
+
+    def _columns(self) -> tuple[list[str], dict[str, list[Any]]]:
+        layout = Layout.of(self.value)
+        named = self.names is not None and len(self.names) == layout.size
+        names = [name or "value" for name in (named and self.names) or layout.names()]
+        columns = {
+            field: layout.flatten(np, getattr(self, field)).tolist()
+            for field in self._per_component
+        }
+        columns["status"] = [Status(code).name for code in columns["status"]]
+        return names, columns
+
+    def _overall_values(self) -> dict[str, Any]:
+        return {field: np.asarray(getattr(self, field)).tolist() for field in self._overall}
+
+    def _title(self) -> str:
+        shown = {
+            field: f"{value:,}" if isinstance(value, int) else value
+            for field, value in self._overall_values().items()
+            if np.size(value) <= 4 and (field != "n_omitted" or np.any(value))
+        }
+        return f"{type(self).__name__}: " + ", ".join(f"{k} = {v}" for k, v in shown.items())
+
+    def _notes(self) -> list[str]:
+        return [f"{status.name}: {status.message}" for status in statuses_in(self.status)]
+
+    def _cells(self) -> list[list[str]]:
+        names, columns = self._columns()
+        rows = [["", *columns]]
+        for row, name in enumerate(names[:_MOST_ROWS_SHOWN]):
+            digits = _digits(columns["value"][row], columns["standard_error"][row])
+            cells = [
+                _cell(values[row], digits if field in ("value", "low", "high") else 4)
+                for field, values in columns.items()
+            ]
+            rows.append([printable(name), *cells])
+        if len(names) > _MOST_ROWS_SHOWN:
+            rows.append([f"({len(names) - _MOST_ROWS_SHOWN:,} more)"] + [""] * len(columns))
+        return rows
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelt out, so that it cannot steer a terminal."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
+
+
+def _digits(value: float, error: float) -> int:
+    """Enough significant digits for the error to show beside the value."""
+    if not (0 < error < abs(value) < math.inf):
+        return 6
+    return min(17, max(6, 3 + math.ceil(math.log10(abs(value)) - math.log10(error))))
+
+
+def _cell(value: Any, digits: int) -> str:
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def _html_row(cells: list[str], tag: str) -> str:
+    return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"

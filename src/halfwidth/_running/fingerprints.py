@@ -1,0 +1,58 @@
+"""Short records of a job's inputs, by which a checkpoint is matched to its job."""
+
+import hashlib
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from halfwidth._numerics import tables
+
+
+def of_key(key: jax.Array) -> str:
+    return np.asarray(jax.random.key_data(key)).astype("<u4").tobytes().hex()
+
+
+def of_tables(table: tables.Table) -> str:
+    """A digest of the shapes and values of a table, or of a tuple of them, whatever their dtype."""
+    digest = hashlib.sha256()
+    for array in tables.arrays_of(table):
+        digest.update(repr(array.shape).encode())
+        for rows in tables.row_slices(array):
+            digest.update(np.ascontiguousarray(array[rows], dtype="<f8"))
+    return digest.hexdigest()
+
+
+def of_program(function: Callable[..., Any], *arguments: Any) -> dict[str, str]:
+    """A digest of what `function` traces to, the constants it closes over included.
+
+    JAX's versions print programs differently, so it counts only under the version that made it.
+    Record some outputs of the function beside it.
+    """
+    program = jax.make_jaxpr(function)(*arguments)
+    digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", str(program)).encode())
+    for constant in program.consts:
+        is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return {f"jax {jax.__version__}": digest.hexdigest()}
+
+
+def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
+    """The names, of those in both records, whose entries disagree. Floats may differ by rounding."""
+    return [name for name in current if name in stored and not _agree(stored[name], current[name])]
+
+
+def _agree(stored: Any, current: Any) -> bool:
+    if isinstance(stored, Mapping) and isinstance(current, Mapping):
+        return not differences(stored, current)
+    if not isinstance(current, np.ndarray | np.generic):
+        return bool(stored == current)
+    if np.shape(stored) != current.shape:
+        return False
+    if current.dtype.kind != "f":
+        return np.array_equal(stored, current)
+    slack = np.sqrt(np.finfo(current.dtype).eps)
+    scale = np.max(np.abs(current), where=np.isfinite(current), initial=0)
+    return np.allclose(stored, current, rtol=slack, atol=slack * scale, equal_nan=True)

@@ -1,0 +1,151 @@
+"""Spreading numbered work over the threads of one device, or over a mesh of devices."""
+
+import collections
+import concurrent.futures
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from typing import Any, Self, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, PartitionSpec
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# kernel(static, numbers, *shared) returns arrays whose axis 0 follows `numbers`.
+Kernel = Callable[..., Any]
+
+_AXIS = "work"
+_HOST_BATCH_BYTES = 2**26
+
+
+class Cancelled(Exception):
+    """Ends a task whose result is no longer wanted."""
+
+
+def flat_mesh(mesh: Any) -> Mesh | None:
+    """The user's mesh with all its devices along one axis."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
+    return _mesh_of(mesh.devices.ravel())
+
+
+def spread(kernel: Kernel, mesh: Mesh | None) -> Kernel:
+    """`kernel` with its numbers split evenly over a flat mesh. Every device gets all results."""
+    if mesh is None:
+        return kernel
+
+    def on_mesh(static: Hashable, numbers: Any, *shared: Any) -> Any:
+        def on_device(numbers: Any, shared: tuple[Any, ...]) -> Any:
+            return jax.lax.all_gather(kernel(static, numbers, *shared), _AXIS, tiled=True)
+
+        specs = (PartitionSpec(_AXIS), PartitionSpec())
+        return jax.shard_map(
+            on_device, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False
+        )(numbers, shared)
+
+    return on_mesh
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(kernel: Kernel, mesh: Mesh | None) -> Kernel:
+    return jax.jit(spread(kernel, mesh), static_argnums=0)
+
+
+class Workers:
+    """Where a concrete call runs. Leaving the `with` block cancels the tasks still under way."""
+
+    def __init__(self, mesh: Any = None) -> None:
+        self.mesh = flat_mesh(mesh)
+        chosen = jax.config.jax_default_device
+        local = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+        if self.mesh is None and len(local) > 1:
+            self.mesh = _mesh_of(local)
+        self._device = local[0] if self.mesh is None else self.mesh.local_devices[0]
+        self.devices: int = 1 if self.mesh is None else self.mesh.size
+        self.platform: str = self._device.platform
+        self.spans_hosts: bool = self.mesh is not None and self.mesh.is_multi_process
+        # XLA runs these loops on one core. Collectives must be issued in one order, by one thread.
+        self.threads = _usable_cores() if self.platform == "cpu" and self.devices == 1 else 1
+        self._cancelled = threading.Event()
+        self._pool: concurrent.futures.ThreadPoolExecutor | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._cancelled.set()
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+
+    @property
+    def batch_bytes(self) -> int:
+        """The memory that one batch may take on one device."""
+        limit = (self._device.memory_stats() or {}).get("bytes_limit")
+        return limit // 16 if limit else _HOST_BATCH_BYTES
+
+    def place(self, tree: Any) -> Any:
+        """Copy arrays to every device once, so that each batch need not."""
+        if self.mesh is None:
+            return jax.device_put(tree, self._device)
+        everywhere = jax.NamedSharding(self.mesh, PartitionSpec())
+
+        def replicate(leaf: Any) -> jax.Array:
+            whole = np.asarray(leaf)
+            return jax.make_array_from_callback(whole.shape, everywhere, lambda _: whole)
+
+        return jax.tree.map(replicate, tree)
+
+    def launch(self, kernel: Kernel, static: Hashable, numbers: Any, *shared: Any) -> Any:
+        """Start a compiled kernel. `len(numbers)` is a multiple of `devices`.
+
+        `shared` holds NumPy values, or arrays from `place` or `launch`; keys go as their data.
+        """
+        if self._cancelled.is_set():
+            raise Cancelled
+        return _compiled(kernel, self.mesh)(static, numbers, *shared)
+
+    def run(self, kernel: Kernel, static: Hashable, numbers: Any, *shared: Any) -> Any:
+        """`launch`, then wait for the results as NumPy arrays."""
+        return jax.tree.map(np.asarray, self.launch(kernel, static, numbers, *shared))
+
+    def in_order(self, task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """`map(task, items)` on all threads, a few items ahead. `items` may be endless."""
+        if self.threads == 1:
+            yield from map(task, items)
+            return
+        if self._pool is None:
+            self._pool = concurrent.futures.ThreadPoolExecutor(self.threads, "halfwidth")
+        x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+
+        def as_the_caller(item: Item) -> Result:  # A new thread has the global settings.
+            with jax.enable_x64(x64), jax.default_device(device), np.errstate(all="ignore"):
+                return task(item)
+
+        pending: collections.deque[concurrent.futures.Future[Result]] = collections.deque()
+        try:
+            for item in items:
+                pending.append(self._pool.submit(as_the_caller, item))
+                if len(pending) >= 2 * self.threads:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            for future in pending:
+                future.cancel()
+
+
+def _mesh_of(devices: Any) -> Mesh:
+    return Mesh(np.array(devices), (_AXIS,), axis_types=(AxisType.Auto,))
+
+
+def _usable_cores() -> int:
+    with contextlib.suppress(AttributeError):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+import jax
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(params=[False, True], ids=["x32", "x64"])
+def x64(request):
+    """Runs a test once with x64 off and once with it on."""
+    with jax.enable_x64(request.param):
+        yield request.param
+
+
+@pytest.fixture
+def reference_folder():
+    folder = os.environ.get("HALFWIDTH_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("HALFWIDTH_REFERENCE_DATA is not set")
+    return Path(folder)
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry each time XLA compiles."""
+    seen = []
+
+    def listen(event, _seconds, **details):
+        if event == "/jax/core/compile/backend_compile_duration":
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
