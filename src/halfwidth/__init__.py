@@ -1,5 +1,6 @@
 """Confidence intervals, run-length control and the bootstrap, on JAX."""
 
+from halfwidth import stats  # noqa: F401
 from halfwidth._estimators.resampling import *  # noqa: F403
 from halfwidth._estimators.simulation import *  # noqa: F403
 from halfwidth._results.estimate import Estimate  # noqa: F401

@@ -1,0 +1,1 @@
+"""Statistics, each of which tells the kernels as much of its structure as it has."""
