@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.random import threefry2x32_p
 
 from halfwidth._numerics.tracing import namespace, widest_float
 
@@ -21,7 +22,15 @@ _KEY_PARITY = np.uint32(0x1BD11BDA)
 def threefry(key: Words, counter: Words, rounds: int) -> Words:
     """Two random uint32 words for each counter. Keys and counters broadcast."""
     xp = namespace(key, counter)
-    first, second, low, high = (xp.asarray(word).astype(np.uint32) for word in (*key, *counter))
+    words = [xp.asarray(word).astype(np.uint32) for word in (*key, *counter)]
+    if xp is np:
+        return _rounds(rounds, *words)
+    if rounds == 20:  # JAX's own, which compiles faster than rounds written out.
+        return tuple(threefry2x32_p.bind(*jnp.broadcast_arrays(*words)))
+    return _traced_rounds(rounds, *words)
+
+
+def _rounds(rounds: int, first: Any, second: Any, low: Any, high: Any) -> Words:
     schedule = (first, second, first ^ second ^ _KEY_PARITY)
     with np.errstate(over="ignore"):
         low, high = low + first, high + second
@@ -34,6 +43,9 @@ def threefry(key: Words, counter: Words, rounds: int) -> Words:
                 low = low + schedule[turn % 3]
                 high = high + (schedule[(turn + 1) % 3] + np.uint32(turn))
     return low, high
+
+
+_traced_rounds = jax.jit(_rounds, static_argnums=0)  # Traced once for each shape.
 
 
 class Stream(NamedTuple):

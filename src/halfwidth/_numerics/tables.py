@@ -72,6 +72,18 @@ def as_floats(table: Table, xp: Any) -> Table:
     return map_arrays(convert, table)
 
 
+def for_tracing(table: Table) -> Table:
+    """Concrete integers too large for the caller's mode become floats, where JAX would wrap them."""
+
+    def fitted(array: Any) -> Any:
+        if has_tracers(array) or array.dtype.kind not in "iu":
+            return array
+        fits = np.array_equal(array, array.astype(jax.dtypes.canonicalize_dtype(array.dtype)))
+        return array if fits else array.astype(np.float64)
+
+    return map_arrays(fitted, table)
+
+
 def row_slices(table: Table, cells: int = _CELLS_PER_SCAN) -> Iterator[slice]:
     """Consecutive slices of about `cells` numbers, to pass over a table in bounded memory."""
     rows = row_count(table)

@@ -16,7 +16,10 @@ _WORK_PER_SAVE = 20  # Saving takes at most a twentieth of the run.
 
 
 class Checkpoint:
-    """`identity` maps each input that fixes the result ("key", "data", ...) to its fingerprint."""
+    """`identity` maps each input that fixes the result ("key", "data", ...) to its fingerprint.
+
+    A refusal names the first that differs, since later fingerprints may depend on earlier inputs.
+    """
 
     def __init__(
         self, path: archive.PathLike, job: str, identity: Mapping[str, Any], spans_hosts: bool
@@ -59,8 +62,12 @@ class Checkpoint:
         others = differences(stored["identity"], self._identity) if kind == self._kind else None
         if others == []:
             return stored
-        cause = f"was written for another {', '.join(others)}" if others else f"holds a {kind}"
-        raise ValueError(
-            f"checkpoint {self._path} {cause}; it was left untouched. Repeat the original call, "
-            "or choose another path"
-        )
+        cause = f"was written for another {others[0]}" if others else f"holds a {kind}"
+        raise refusal(self._path, cause)
+
+
+def refusal(path: Any, cause: str) -> ValueError:
+    return ValueError(
+        f"checkpoint {os.fspath(path)} {cause}; it was left untouched. Repeat the original call, "
+        "or choose another path"
+    )

@@ -61,6 +61,8 @@ def _compiled(kernel: Kernel, mesh: Mesh | None) -> Kernel:
 class Workers:
     """Where a concrete call runs. Leaving the `with` block cancels the tasks still under way."""
 
+    xp: Any = np
+
     def __init__(self, mesh: Any = None) -> None:
         self.mesh = flat_mesh(mesh)
         chosen = jax.config.jax_default_device
@@ -83,6 +85,11 @@ class Workers:
         self._cancelled.set()
         if self._pool is not None:
             self._pool.shutdown(cancel_futures=True)
+
+    @property
+    def wide(self) -> bool:
+        """Whether kernels take the accelerator's layout: a few wide steps, not many small ones."""
+        return self.platform != "cpu"
 
     @property
     def batch_bytes(self) -> int:

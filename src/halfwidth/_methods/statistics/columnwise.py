@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from halfwidth._methods.statistics.base import only_table
-from halfwidth._methods.statistics.means import Form, MeanFunction, row_layout
+from halfwidth._methods.statistics.means import Form, MeanFunction, row_layout, with_divisor
 from halfwidth._numerics.tables import Table
 
 
@@ -34,7 +34,7 @@ class Variance(MeanFunction):
         return form.layout.flatten(xp, data[0])
 
     def combine(self, xp: Any, form: Form, means: Any, covariances: Any, n: Any) -> Any:
-        variance = xp.maximum(covariances, 0) / xp.where(n > self.ddof, 1 - self.ddof / n, xp.nan)
+        variance = with_divisor(xp, xp.maximum(covariances, 0), n, self.ddof)
         return xp.sqrt(variance) if self.root else variance
 
 

@@ -81,6 +81,11 @@ class PairedDifference(MeanFunction):
         return Difference(self.inner).names(data)
 
 
+def innermost(statistic: Statistic) -> Statistic:
+    """The statistic whose difference is taken, or the statistic itself."""
+    return statistic.inner if isinstance(statistic, Difference | PairedDifference) else statistic
+
+
 def for_paired_rows(statistic: Statistic) -> Statistic:
     """The most structured form of a statistic whose tables are resampled together."""
     if isinstance(statistic, Difference) and isinstance(statistic.inner, MeanFunction):

@@ -151,6 +151,11 @@ def weighted_mean(xp: Any, rows: Any, weights: Any) -> Any:
     return (weights[:, None] * rows).sum(axis=0) / weights.sum()
 
 
+def with_divisor(xp: Any, covariances: Any, n: Any, ddof: int) -> Any:
+    """Covariances with divisor n - ddof, from those with divisor n."""
+    return covariances + covariances * ddof / xp.where(n > ddof, n - ddof, xp.nan)
+
+
 def row_layout(table: Table) -> Layout:
     """The layout of one row of a table."""
     leaves, structure = jax.tree.flatten(table)

@@ -4,7 +4,13 @@ import dataclasses
 from typing import Any, ClassVar
 
 from halfwidth._methods.statistics.base import as_matrix, column_count, require_column_order
-from halfwidth._methods.statistics.means import Form, MeanFunction, Pairs, array_layout
+from halfwidth._methods.statistics.means import (
+    Form,
+    MeanFunction,
+    Pairs,
+    array_layout,
+    with_divisor,
+)
 from halfwidth._numerics.tables import Table
 
 
@@ -30,7 +36,7 @@ class Covariance(_TwoColumn):
     pairs = ((0, 1),)
 
     def combine(self, xp: Any, form: Form, means: Any, covariances: Any, n: Any) -> Any:
-        return covariances / xp.where(n > 1, 1 - 1 / n, xp.nan)
+        return with_divisor(xp, covariances, n, 1)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,0 +1,92 @@
+"""Running a traced program with its large sorts handed to NumPy, whose CPU sort is far faster.
+
+The program is cut at each such sort. The stretches between are compiled as usual, and arrays
+pass between XLA and NumPy in host memory.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+_LEAST_SORTED = 64  # Shorter sorts do not repay the cut.
+_CALLS = ("jit", "pjit")
+
+Step = tuple[Callable[..., Sequence[Any]], Sequence[Any], Sequence[Any]]
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation of a program, those in its loops and calls included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def has_large_sort(program: Any) -> bool:
+    return any(map(_is_cut, program.jaxpr.eqns))
+
+
+def with_host_sorts(program: Any) -> Callable[..., Sequence[Any]]:
+    """A function of the program's flat arguments that gives its flat results."""
+    jaxpr = program.jaxpr
+    steps: list[Step] = []
+    start = 0
+    for stop in [i for i, equation in enumerate(jaxpr.eqns) if _is_cut(equation)] + [None]:
+        if jaxpr.eqns[start:stop]:
+            steps.append(_compiled_stretch(jaxpr, start, stop))
+        if stop is not None:
+            cut, start = jaxpr.eqns[stop], stop + 1
+            if cut.primitive.name == "sort":
+                function = functools.partial(_sort, cut.params["dimension"])
+                steps.append((function, cut.invars, cut.outvars))
+            else:
+                steps.append((with_host_sorts(cut.params["jaxpr"]), cut.invars, cut.outvars))
+
+    def run(*arguments: Any) -> list[Any]:
+        known = dict(
+            zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *arguments], strict=True)
+        )
+
+        def read(variables: Sequence[Any]) -> list[Any]:
+            return [v.val if isinstance(v, core.Literal) else known[v] for v in variables]
+
+        for function, inputs, outputs in steps:
+            known.update(zip(outputs, function(*read(inputs)), strict=True))
+        return read(jaxpr.outvars)
+
+    return run
+
+
+def _is_cut(equation: Any) -> bool:
+    if equation.primitive.name in _CALLS:
+        return has_large_sort(equation.params["jaxpr"])
+    if equation.primitive.name != "sort" or len(equation.invars) != 1:
+        return False
+    array = equation.invars[0].aval
+    return array.dtype.kind in "fiu" and array.shape[equation.params["dimension"]] >= _LEAST_SORTED
+
+
+def _sort(axis: int, array: Any) -> list[np.ndarray]:
+    return [np.sort(np.asarray(array), axis=axis)]
+
+
+def _compiled_stretch(jaxpr: Any, start: int, stop: int | None) -> Step:
+    stretch, later = jaxpr.eqns[start:stop], [] if stop is None else jaxpr.eqns[stop:]
+
+    def variables(atoms: Any) -> dict[Any, None]:
+        return dict.fromkeys(atom for atom in atoms if not isinstance(atom, core.Literal))
+
+    made = variables(v for equation in stretch for v in equation.outvars)
+    needed = variables([*(v for equation in later for v in equation.invars), *jaxpr.outvars])
+    inputs = [
+        v for v in variables(v for equation in stretch for v in equation.invars) if v not in made
+    ]
+    outputs = [v for v in made if v in needed]
+    names = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    part = core.Jaxpr([], inputs, outputs, stretch, jaxpr.effects, names)
+    compiled = jax.jit(core.jaxpr_as_fun(core.ClosedJaxpr(part, [])))
+    return compiled, inputs, outputs

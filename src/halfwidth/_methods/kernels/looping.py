@@ -1,0 +1,56 @@
+"""The loop that every summing kernel shares, in its narrow and wide layouts."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from halfwidth._numerics.padding import ceil_div
+
+_NARROW_CELLS = 2**11  # One step's sums stay in the first-level cache.
+_WIDE_CELLS = 2**24
+
+
+def step_depth(wide: bool, lanes: int, width: int, most: int) -> int:
+    """How many positions of every lane one step covers."""
+    return max(1, min(most, (_WIDE_CELLS if wide else _NARROW_CELLS) // (lanes * width)))
+
+
+def summed_steps(wide: bool, term: Callable[[Any], Any], count: Any, depth: int) -> Any:
+    """The sum of `term(positions)` over its first axis, for positions from 0 to past `count`.
+
+    `positions` has shape (depth, 1); `term` must give zero at and beyond `count`.
+    """
+
+    def of_step(step: Any) -> jax.Array:
+        terms = term((jnp.int32(step) * depth + jnp.arange(depth, dtype=jnp.int32))[:, None])
+        return terms.sum(axis=0) if wide else terms  # The CPU reduces slowly, so it does so once.
+
+    def add(step: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        if len(state) == 1:
+            return (state[0] + of_step(step),)
+        total, lost = state  # Kahan's summation: float32 would drift over millions of steps.
+        gain = of_step(step) - lost
+        return total + gain, (total + gain - total) - gain
+
+    like = jax.eval_shape(of_step, 0)
+    zeros = (jnp.zeros(like.shape, like.dtype),) * (1 if like.dtype == jnp.float64 else 2)
+    total = jax.lax.fori_loop(0, ceil_div(count, depth), add, zeros)[0]
+    return total if wide else total.sum(axis=0)
+
+
+def stored(wide: bool, indices: Any) -> Any:
+    """Keep the generator out of the gather's loop on a CPU, where fused it would not vectorise."""
+    return indices if wide else jax.lax.optimization_barrier(indices)
+
+
+def rows_at(table: Any, indices: Any) -> jax.Array:
+    """`table[indices]` for indices known to be in range."""
+    return table.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def counts_of(indices: Any, length: int, included: Any = True) -> jax.Array:
+    """How often each of 0..length-1 occurs among the included indices."""
+    ones = jnp.broadcast_to(included, indices.shape).astype(jnp.int32)
+    return jnp.zeros(length, jnp.int32).at[indices].add(ones)

@@ -1,0 +1,1 @@
+"""Paths: each pairs a kind of statistic with the fastest exact way to replicate it."""

@@ -1,0 +1,44 @@
+"""Choosing a path, without the user's help."""
+
+import dataclasses
+
+from halfwidth._methods.kernels.running import Runner
+from halfwidth._methods.paths import order
+from halfwidth._methods.paths.base import Path, Problem
+from halfwidth._methods.paths.difference import DifferencePath
+from halfwidth._methods.paths.general import GeneralPath
+from halfwidth._methods.paths.little import LittlePath
+from halfwidth._methods.paths.means import MeansPath
+from halfwidth._methods.schemes.iid import Uniform
+from halfwidth._methods.schemes.little import Subsets
+from halfwidth._methods.statistics.difference import Difference, two_samples
+from halfwidth._methods.statistics.means import MeanFunction
+from halfwidth._methods.statistics.order import OrderStatistic
+from halfwidth._numerics import tables
+from halfwidth._numerics.generator import Stream
+
+
+def choose_path(runner: Runner, stream: Stream, problem: Problem, batch_size: int | None) -> Path:
+    statistic, data, plan = problem.statistic, problem.data, problem.plans[0]
+    if isinstance(statistic, Difference) and len(problem.plans) > 1:
+        sides = zip(two_samples(data), problem.plans, strict=True)
+        problems = [Problem(side, (own,), statistic.inner) for side, own in sides]
+        return DifferencePath(
+            *(
+                choose_path(runner, stream.child(i), side, batch_size)
+                for i, side in enumerate(problems)
+            )
+        )
+    if isinstance(plan, Subsets):
+        n = tables.row_count(data)
+        whole = choose_path(runner, stream, dataclasses.replace(problem, plans=(Uniform(n, n),)), 1)
+        return LittlePath(runner, stream, problem, whole, batch_size)
+    if isinstance(statistic, MeanFunction) and plan.gives != "data":
+        return MeansPath(runner, stream, statistic, data, plan)
+    if (
+        isinstance(statistic, OrderStatistic)
+        and isinstance(plan, Uniform)
+        and order.fits(statistic, data)
+    ):
+        return order.OrderPath(runner, stream, statistic, data[0], plan.size)
+    return GeneralPath(runner, stream, problem, batch_size)

@@ -1,0 +1,223 @@
+"""Evaluating a statistic on many drawings: vmapped if JAX can trace it, else on the host."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from halfwidth._methods.kernels import host_sort
+from halfwidth._methods.kernels.running import Runner
+from halfwidth._methods.paths.drawings import Drawing, Whole
+from halfwidth._methods.statistics.base import Statistic
+from halfwidth._methods.statistics.difference import innermost
+from halfwidth._methods.statistics.functions import Plain, Untraceable, Weighted, tracing
+from halfwidth._methods.statistics.order import OrderStatistic
+from halfwidth._numerics import tables
+from halfwidth._numerics.padding import bucket
+from halfwidth._numerics.tables import Table
+from halfwidth._results.components import Layout
+
+_CACHED_BYTES = 2**22  # On a CPU, a batch that stays in the cache beats one that fills the budget.
+_LIVE_ARRAYS = 4  # About how many of the largest array of a function exist at once.
+
+
+class _Trace(NamedTuple):
+    layout: Layout
+    dtype: Any
+    largest_bytes: int
+    sorts: bool
+
+
+class Evaluator:
+    """Attributes:
+    data: the tables as the statistic gets them.
+    notice: why the statistic runs on the host, if it has to.
+    """
+
+    def __init__(
+        self, runner: Runner, statistic: Statistic, data: tuple[Table, ...], batch_size: int | None
+    ) -> None:
+        self.runner, self.statistic, self._batch_size = runner, statistic, batch_size
+        self.notice: str | None = None
+        self._trace: _Trace | None = None
+        versions = _data_versions(runner.xp, statistic, data)
+        # NumPy sorts faster than XLA does on a CPU, and needs no compiling for a new length.
+        if not (
+            runner.xp is np and not runner.wide and isinstance(innermost(statistic), OrderStatistic)
+        ):
+            try:
+                self.data, self._trace = _first_that_works(versions, self._traced)
+            except Untraceable as error:
+                if runner.xp is not np:
+                    raise Untraceable(
+                        f"{error}; such a function works outside jit and vmap"
+                    ) from error
+                self.notice = (
+                    f"{error}, so it runs on the host, one resample at a time, which is slower. "
+                    "Write it with jax.numpy, or use halfwidth.stats."
+                )
+        if self._trace is None:
+            self.data, value = _first_that_works(versions, self._on_host)
+            self.layout = _checked_layout(value)
+            self.dtype = np.result_type(
+                *(_float_type(np.asarray(x)) for x in jax.tree.leaves(value))
+            )
+            self._value = self.layout.flatten(np, value).astype(np.float64)
+        else:
+            self.layout, self.dtype = self._trace.layout, self._trace.dtype
+
+    def value(self) -> Any:
+        if self._trace is None:
+            return self._value
+        return self.over(Whole(), self.data)(np.zeros(self.runner.devices, np.uint32))[0]
+
+    def lanes(self, copies: int = 1) -> int:
+        """A batch size for drawings that hold `copies` resamples each."""
+        if self._batch_size is not None:
+            return -(-self._batch_size // self.runner.devices)
+        if self._trace is None:
+            return max(1, min(64, 2**18 // bucket(copies * tables.row_count(self.data))))
+        resample = bucket(max(self._trace.largest_bytes, 8 * copies * tables.row_count(self.data)))
+        budget = self.runner.batch_bytes // _LIVE_ARRAYS
+        if self.runner.wide:
+            return max(1, min(4096, budget // resample))
+        return max(1, min(512, min(budget, _CACHED_BYTES) // resample))
+
+    @functools.cached_property
+    def prepared(self) -> Any:
+        return self.statistic.prepare(self.runner.xp, self.data)
+
+    def over(self, drawing: Drawing, data: Any = None) -> Callable[[Any], Any]:
+        """A function from drawing numbers to flat results."""
+        runner = self.runner
+        if data is None:
+            data = self.prepared if drawing.gives == "weights" else self.data
+        if self._trace is None:
+            return lambda numbers: np.stack(
+                [
+                    self._flat(drawing, data, drawn)
+                    for drawn in drawing.draw_on_host(runner, numbers, data)
+                ]
+            )
+        static = (self.statistic, self.layout, self.dtype, runner.wide)
+        shared = runner.place((drawing, data))
+        if self._trace.sorts and runner.xp is np and not runner.wide and runner.devices == 1:
+            leaves = jax.tree.leaves(shared)
+            shapes = _shapes(shared)
+            return lambda numbers: np.asarray(
+                _staged(static, len(numbers), *shapes)(numbers, *leaves)[0]
+            )
+        return lambda numbers: runner.run(_evaluate_each, static, numbers, *shared)
+
+    def _traced(self, data: tuple[Table, ...]) -> _Trace:
+        trace = _cached_trace if self.runner.xp is np else _trace
+        return trace(self.statistic, *_shapes(data))
+
+    def _on_host(self, data: tuple[Table, ...]) -> Any:
+        return self.statistic.evaluate(np, Whole().draw(np, 0, data)[0])
+
+    def _flat(self, drawing: Drawing, data: Any, drawn: Any) -> np.ndarray:
+        result = drawing.evaluate(np, self.statistic, data, drawn, lambda arrays: arrays)
+        if Layout.of(result) != self.layout:
+            raise ValueError("statistic must return the same shape for every resample")
+        return self.layout.flatten(np, result).astype(np.float64)
+
+
+def _data_versions(xp: Any, statistic: Statistic, data: tuple[Table, ...]) -> list[Any]:
+    """Whole numbers as floats, so that they give float64's answers; failing that, as they are."""
+    if not isinstance(innermost(statistic), Plain | Weighted):
+        return [tables.as_floats(data, xp)]
+
+    def as_float(array: Any) -> Any:
+        return np.asarray(array, _float_type(array)) if xp is np else tables.as_floats(array, xp)
+
+    def as_given(array: Any) -> Any:
+        return array if array.dtype.kind in "biu" else as_float(array)
+
+    has_integers = any(array.dtype.kind in "biu" for array in tables.arrays_of(data))
+    return [tables.map_arrays(cast, data) for cast in (as_float, as_given)[: 1 + has_integers]]
+
+
+def _first_that_works(versions: list[Any], attempt: Callable[[Any], Any]) -> tuple[Any, Any]:
+    try:
+        return versions[0], attempt(versions[0])
+    except Exception:  # A function that indexes or masks with a column cannot take it as floats.
+        if len(versions) == 1:
+            raise
+    return versions[1], attempt(versions[1])
+
+
+def _float_type(array: Any) -> np.dtype:
+    narrow = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4
+    return np.dtype(np.float32 if narrow else np.float64)
+
+
+def _checked_layout(value: Any) -> Layout:
+    leaves = jax.tree.leaves(value)
+    kinds = [
+        leaf.dtype.kind if hasattr(leaf, "dtype") else np.asarray(leaf).dtype.kind
+        for leaf in leaves
+    ]
+    if not all(kind in "biufV" for kind in kinds) or Layout.of(value).size == 0:
+        raise TypeError(
+            f"statistic must return real numbers, in arrays or a pytree, got {value!r:.80}"
+        )
+    return Layout.of(value)
+
+
+def _shapes(tree: Any) -> tuple[Any, tuple[Any, ...]]:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(
+        (leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)) for leaf in leaves
+    )
+
+
+def _placeholders(structure: Any, shapes: tuple[Any, ...]) -> Any:
+    return structure.unflatten(
+        jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in shapes
+    )
+
+
+def _trace(statistic: Statistic, structure: Any, shapes: tuple[Any, ...]) -> _Trace:
+    batch = _placeholders(structure, tuple(((1, *shape), *rest) for shape, *rest in shapes))
+    evaluate = jax.vmap(lambda data: statistic.evaluate(jnp, data))
+    with tracing("the statistic"):
+        program, result = jax.make_jaxpr(evaluate, return_shape=True)(batch)
+    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), result)
+    layout = _checked_layout(one)
+    dtype = jnp.result_type(*map(_float_type, jax.tree.leaves(one)))
+    made = [v.aval for step in host_sort.equations(program.jaxpr) for v in step.outvars]
+    sizes = [a.size * a.dtype.itemsize for a in (*made, *program.in_avals) if hasattr(a, "dtype")]
+    return _Trace(layout, dtype, max(sizes), host_sort.has_large_sort(program))
+
+
+_cached_trace = functools.lru_cache(maxsize=128)(_trace)
+
+
+@functools.lru_cache(maxsize=64)
+def _staged(static: tuple[Any, ...], lanes: int, structure: Any, shapes: tuple[Any, ...]) -> Any:
+    numbers = jax.ShapeDtypeStruct((lanes,), np.uint32)
+    kernel = functools.partial(_evaluate_each, static)
+    return host_sort.with_host_sorts(
+        jax.make_jaxpr(kernel)(numbers, *_placeholders(structure, shapes))
+    )
+
+
+def _evaluate_each(static: tuple[Any, ...], numbers: Any, drawing: Drawing, data: Any) -> jax.Array:
+    statistic, layout, dtype, wide = static
+
+    def hold(arrays: Any) -> Any:
+        """Or a CPU would draw and gather again for each use that the statistic makes of them."""
+        return jax.tree.map(
+            lambda x: x if wide or isinstance(x, slice) else jax.lax.optimization_barrier(x), arrays
+        )
+
+    def evaluate(number: Any) -> jax.Array:
+        result = drawing.evaluate(jnp, statistic, data, hold(drawing.draw(jnp, number, data)), hold)
+        return layout.flatten(jnp, jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), result))
+
+    with jax.default_matmul_precision("highest"):
+        return jax.vmap(evaluate)(numbers)

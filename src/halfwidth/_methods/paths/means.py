@@ -1,0 +1,168 @@
+"""Functions of means: only sums over each resample are formed."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from halfwidth._methods.kernels.running import FeatureRows, Runner
+from halfwidth._methods.paths.base import LeftOut, Path, power_sums
+from halfwidth._methods.schemes.base import Plan
+from halfwidth._methods.schemes.stratified import centred_within
+from halfwidth._methods.statistics.means import Features, MeanFunction
+from halfwidth._numerics import tables
+from halfwidth._numerics.generator import Stream
+from halfwidth._numerics.tables import Table
+
+_MOST_EXACT_WORK = 2**26  # Units times features squared, for an exact jackknife.
+_MOST_EXACT_UNITS_FLOAT32 = 512  # Past this, leaving out one unit is lost in rounding.
+
+
+class MeansPath(Path):
+    def __init__(
+        self,
+        runner: Runner,
+        stream: Stream,
+        statistic: MeanFunction,
+        data: tuple[Table, ...],
+        plan: Plan,
+    ) -> None:
+        xp = runner.xp
+        self.runner, self._stream, self._plan = runner, stream, plan
+        self._features = features = statistic.bind(data)
+        self._origin = origin = features.origin(xp, data)
+        self.layout, self._n = features.form.layout, tables.row_count(data)
+        rows = _feature_rows(xp, features, origin, data)
+        grouped = plan.units(xp, rows)
+        self._units, self._sized = grouped or rows, grouped is not None
+        self._totals = sum(self._units.read(part).sum(axis=0) for part in self._parts())
+        means = self._totals[: features.size] / self._n
+        self.value = features.values(xp, origin, means, self._n)
+        self.parameter = features.values(xp, origin, means, math.inf)
+
+    @functools.cached_property
+    def _summer(self) -> Any:
+        return self._plan.summer(self.runner, self._stream, self._units)
+
+    @property
+    def lanes(self) -> int:  # type: ignore[override]
+        return self._summer.lanes
+
+    def draw(self, numbers: Any) -> Any:
+        return self._values(*self._summer(numbers))
+
+    def draw_batches(self, batches: Any) -> Any:
+        units = (self._units.whole(), self._units.column)
+        return self._values(*_linear_sums(self.runner, self._plan, self._stream, batches, *units))
+
+    def left_out(self, groups: int | None = None) -> list[LeftOut]:
+        shifts = self.runner.xp.concatenate([self._shifts(part) for part in self._parts()])
+        return [LeftOut(shifts, self._plan.unit_count(), self._plan.strata())]
+
+    def influence_sums(self) -> Any:
+        xp, units, strata = self.runner.xp, self._units, self._plan.strata()
+        exact = units.n * units.width**2 <= _MOST_EXACT_WORK
+        exact &= self.value.dtype == np.float64 or units.n <= _MOST_EXACT_UNITS_FLOAT32
+        if exact and (xp is not np or self._sized or strata is not None or len(self._parts()) == 1):
+            return super().influence_sums()
+        if exact:
+            return self._exact_sums_by_parts()
+        # Each unit's influence is its distance from the mean along the statistic's gradient.
+        with (
+            jax.enable_x64(self.value.dtype == np.float64)
+            if xp is np
+            else jax.default_matmul_precision("highest")
+        ):
+            slopes = xp.asarray(_slopes(self._features, self._origin, self._totals, self._n))
+            mean = self._totals / self._plan.unit_count()
+            parts = (self._present(units.read(part), mean) @ slopes.T for part in self._parts())
+            if strata is not None:
+                return power_sums(xp, centred_within(xp, strata, xp.concatenate(list(parts))))
+            return sum(power_sums(xp, influence) for influence in parts)
+
+    def _exact_sums_by_parts(self) -> np.ndarray:
+        """The jackknife's sums in bounded memory. The mean shift is tiny, so nothing cancels."""
+        first = second = third = 0
+        for part in self._parts():
+            shifts = self._shifts(part)
+            squares, cubes = power_sums(np, shifts)
+            first, second, third = first + shifts.sum(axis=0), second + squares, third + cubes
+        mean, scale = first / self._n, (self._n - 1) / self._n
+        cubes = third - 3 * mean * second + 2 * mean**2 * first
+        return np.stack([scale**2 * np.maximum(second - mean * first, 0), -(scale**3) * cubes])
+
+    def _present(self, units: Any, mean: Any) -> Any:
+        return (units - mean) * (units[:, -1:] > 0) if self._sized else units - mean
+
+    def _parts(self) -> list[slice]:
+        return list(self._units.slices()) if self.runner.xp is np else [slice(None)]
+
+    def _shifts(self, part: slice) -> Any:
+        return self._values(self._totals - self._units.read(part), self._n - 1) - self.value
+
+    def _values(self, sums: Any, counts: Any) -> Any:
+        return from_sums(self.runner.xp, self._features, self._origin, sums, counts)
+
+
+def _feature_rows(xp: Any, features: Features, origin: Any, data: tuple[Table, ...]) -> FeatureRows:
+    arrays = tables.arrays_of(data)
+    column = (
+        arrays[0].reshape(-1) if len(arrays) == 1 and arrays[0].size == len(arrays[0]) else None
+    )
+    if xp is not np:
+        return FeatureRows.of(features.of_rows(xp, origin, data), column)
+
+    def of_values(values: np.ndarray) -> np.ndarray:
+        table = tables.map_arrays(lambda array: values.reshape(-1, *array.shape[1:]), data)
+        return features.of_rows(np, origin, table)
+
+    def read(rows: Any) -> np.ndarray:
+        return features.of_rows(np, origin, tables.take_rows(data, rows))
+
+    return FeatureRows(tables.row_count(data), features.size, read, column, of_values)
+
+
+def from_sums(xp: Any, features: Features, origin: Any, sums: Any, counts: Any) -> Any:
+    """The statistic from sums of features. A column beyond the features holds the counts."""
+    if sums.shape[-1] > features.size:
+        sums, counts = sums[..., :-1], sums[..., -1]
+    counts = xp.asarray(counts, sums.dtype)
+    return features.values(xp, origin, sums / counts[..., None], counts)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _slopes(features: Features, origin: Any, totals: Any, n: Any) -> jax.Array:
+    return jax.jacfwd(lambda sums: from_sums(jnp, features, origin, sums, n))(totals)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _linear_sums(
+    runner: Runner, plan: Plan, stream: Stream, batches: Any, table: Any, column: Any
+) -> Any:
+    """The kernels' loops have no reverse derivative, but their sums are linear in the table."""
+    summer = plan.summer(runner, stream, FeatureRows.of(table, column))
+
+    def of_batch(numbers: Any) -> tuple[Any, Any]:
+        sums, counts = summer(numbers)
+        return sums, jnp.broadcast_to(jnp.asarray(counts, table.dtype), numbers.shape)
+
+    return jax.lax.map(of_batch, batches)
+
+
+@_linear_sums.defjvp
+def _linear_sums_jvp(runner: Runner, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    plan, stream, batches, table, column = primals
+    sums, counts = _linear_sums(runner, *primals)
+    fixed = jax.lax.stop_gradient((table, column))
+    summer = plan.summer(runner, stream, FeatureRows.of(*fixed))
+
+    @jax.checkpoint
+    def change(number: Any) -> jax.Array:
+        return (summer.weights(number).astype(table.dtype)[:, None] * tangents[3]).sum(axis=0)
+
+    at_once = max(1, min(batches.shape[1], 2**20 >> (table.size - 1).bit_length()))
+    changes = jax.lax.map(change, batches.ravel(), batch_size=at_once)
+    return (sums, counts), (changes.reshape(sums.shape), jnp.zeros_like(counts))

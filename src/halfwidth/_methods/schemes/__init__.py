@@ -1,0 +1,1 @@
+"""Resampling schemes: one file for each way of drawing a resample."""

@@ -1,0 +1,43 @@
+"""Running kernels inside the caller's trace, in place of `Workers`."""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+
+from halfwidth._running.workers import Kernel, spread
+
+
+@dataclasses.dataclass(frozen=True)
+class Inline:
+    mesh: Mesh | None
+    wide: bool
+
+    xp = jnp
+
+    @property
+    def devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    @property
+    def batch_bytes(self) -> int:
+        return 2**28 if self.wide else 2**26  # The device is not known while tracing.
+
+    def place(self, tree: Any) -> Any:
+        return jax.tree.map(jnp.asarray, tree)
+
+    def run(self, kernel: Kernel, static: Hashable, numbers: Any, *shared: Any) -> Any:
+        return spread(kernel, self.mesh)(static, numbers, *shared)
+
+    def in_order(self, task: Any, items: Any) -> Any:
+        return jax.lax.map(task, items)
+
+
+def on_each_platform(run: Callable[[Inline], Any], mesh: Mesh | None) -> Any:
+    """Trace `run` in both layouts. Only the one for the platform lowered for is compiled."""
+    return jax.lax.platform_dependent(
+        cpu=lambda: run(Inline(mesh, wide=False)), default=lambda: run(Inline(mesh, wide=True))
+    )
