@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.random import threefry2x32_p
 
 from halfwidth._numerics.tracing import namespace, widest_float
 
@@ -23,11 +22,7 @@ def threefry(key: Words, counter: Words, rounds: int) -> Words:
     """Two random uint32 words for each counter. Keys and counters broadcast."""
     xp = namespace(key, counter)
     words = [xp.asarray(word).astype(np.uint32) for word in (*key, *counter)]
-    if xp is np:
-        return _rounds(rounds, *words)
-    if rounds == 20:  # JAX's own, which compiles faster than rounds written out.
-        return tuple(threefry2x32_p.bind(*jnp.broadcast_arrays(*words)))
-    return _traced_rounds(rounds, *words)
+    return (_rounds if xp is np else _traced_rounds)(rounds, *words)
 
 
 def _rounds(rounds: int, first: Any, second: Any, low: Any, high: Any) -> Words:
