@@ -28,3 +28,8 @@ def least_where(xp: Any, holds: Callable[[Any], Any], low: Any, high: Any) -> An
     for step in range(steps):
         ends = halve(step, ends)
     return ends[1]
+
+
+def least_count_where(xp: Any, holds: Callable[[Any], Any], shape: tuple[int, ...]) -> Any:
+    """`least_where` for a number of draws, as a float from 2 to 2⁶³."""
+    return 2 ** least_where(xp, lambda power: holds(2**power), xp.ones(shape), xp.full(shape, 63))

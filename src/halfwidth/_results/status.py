@@ -35,6 +35,9 @@ class Status(enum.IntEnum):
     UNDEFINED_ACCELERATION = 8
     ONE_SIDED_REPLICATES = 9
     INTERRUPTED = 10
+    SERIES_TOO_SHORT = 11
+    KURTOSIS_EXCEEDED = 12
+    CUT_SHORT = 13
 
     @property
     def message(self) -> str:
@@ -86,6 +89,18 @@ _MESSAGES = {
     ),
     Status.INTERRUPTED: (
         "The run was interrupted and this is its work so far. Pass it as resume= to go on."
+    ),
+    Status.SERIES_TOO_SHORT: (
+        "The series is short compared with its autocorrelation, so the interval is too narrow. "
+        "Run for longer, and drop any warm-up period."
+    ),
+    Status.KURTOSIS_EXCEEDED: (
+        "The kurtosis of the draws is far above kurtosis_max, so the guarantee is unlikely to "
+        "hold. Raise kurtosis_max."
+    ),
+    Status.CUT_SHORT: (
+        "The run ended before this component reached its target, because another had a draw that "
+        "was not finite or was out of bounds. Mend that one."
     ),
 }
 

@@ -1,0 +1,176 @@
+"""A user's model as a source of numbered draws, each a flat row of floats."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+
+from halfwidth._methods.statistics.functions import Function
+from halfwidth._numerics.draw_keys import advanced, consecutive_keys
+from halfwidth._numerics.tracing import has_tracers, is_traced, widest_float
+from halfwidth._results.components import Layout
+
+_ASSUMED_LOOP_STEPS = 32
+_CALLBACK_WORK = 2**20
+
+
+@dataclasses.dataclass(frozen=True)
+class JaxSource:
+    """A function of a key.
+
+    Attributes:
+        unrolled: whether it accepts the keys that are faster on a CPU.
+        work, footprint: for one draw, roughly the operations and the cells of the largest array.
+        is_cacheable: false if it closes over a tracer, which no cache may outlive.
+    """
+
+    function: Function
+    layout: Layout
+    unrolled: bool
+    work: int
+    footprint: int
+    is_cacheable: bool
+
+    @classmethod
+    def of(cls, model: Any) -> "JaxSource":
+        describe = _describe.__wrapped__ if is_traced() else _describe
+        same_bits = jax.config.jax_threefry_partitionable
+        return describe(Function("model", model), jax.config.jax_enable_x64, same_bits)
+
+    def block(self, base: jax.Array, size: int, used: Any, wide: bool) -> jax.Array:
+        """`size` draws from `base` on, of which only the first `used` matter."""
+        keys = consecutive_keys(base, size, self.unrolled and not wide)
+        draws = jax.vmap(functools.partial(_float_draw, self.function))(keys)
+        return self.layout.flatten(jnp, draws)
+
+
+@dataclasses.dataclass(frozen=True)
+class HostModel:
+    """A function of a `numpy.random.Generator`."""
+
+    function: Callable[[np.random.Generator], Any]
+
+    def __call__(self, generator: np.random.Generator) -> Any:
+        return self.function(generator)
+
+
+class HostSource:
+    """A `HostModel` within one call. The draws made to learn about it are not made again."""
+
+    work = _CALLBACK_WORK
+    is_cacheable = False
+
+    def __init__(self, model: HostModel, first: np.ndarray) -> None:
+        self.function = model.function
+        draw = self._draw(*first.tolist())
+        self.layout = _checked_layout(jax.tree.map(np.asarray, draw))
+        self.footprint = self.layout.size
+        self._made = {tuple(first.tolist()): draw}
+
+    def draws(self, base: np.ndarray, count: int, keep: bool = False) -> np.ndarray:
+        rows = np.empty((count, self.layout.size))
+        for row, words in zip(rows, advanced(base, np.arange(count)).tolist(), strict=True):
+            words = tuple(words)
+            draw = self._made[words] if words in self._made else self._draw(*words)
+            if keep:
+                self._made[words] = draw
+            if isinstance(draw, float | int) and self.layout.shapes == ((),):
+                row[0] = draw
+            elif Layout.of(draw) == self.layout:
+                row[:] = self.layout.flatten(np, draw)
+            else:
+                raise ValueError(
+                    f"model must return the same shapes every time, got {self.layout.shapes} and "
+                    f"then {Layout.of(draw).shapes}"
+                )
+        return rows
+
+    def block(self, base: jax.Array, size: int, used: Any, wide: bool) -> jax.Array:
+        like = jax.ShapeDtypeStruct((size, self.layout.size), widest_float(jnp))
+
+        def padded_bits(base: Any, used: Any) -> np.ndarray:
+            rows = np.zeros(like.shape, like.dtype)
+            rows[: int(used)] = self.draws(np.asarray(base), int(used))
+            # As words, since the callback's thread may have x64 off and would round float64.
+            return rows.view(np.uint32).reshape(*like.shape, -1)
+
+        words = jax.ShapeDtypeStruct((*like.shape, like.dtype.itemsize // 4), np.uint32)
+        bits = jax.pure_callback(
+            padded_bits, words, base[:2], jnp.int32(used), vmap_method="sequential"
+        )
+        return jax.lax.bitcast_convert_type(bits, like.dtype).reshape(like.shape)
+
+    def _draw(self, low: int, high: int) -> Any:
+        draw = self.function(np.random.default_rng([low, high]))
+        # A model may fill the same array every time.
+        return draw if isinstance(draw, float | int) else jax.tree.map(np.array, draw)
+
+
+Source = JaxSource | HostSource
+
+
+@functools.lru_cache(maxsize=64)
+def _describe(function: Function, _x64: bool, same_bits: bool) -> JaxSource:
+    def trace(unrolled: bool) -> tuple[Any, Any]:
+        def draw(base: jax.Array) -> Any:
+            return _checked_draw(function(consecutive_keys(base, 1, unrolled)[0]))
+
+        return jax.make_jaxpr(draw, return_shape=True)(np.zeros(2, np.uint32))
+
+    try:
+        program, shapes = trace(unrolled=False)
+    except (AttributeError, TypeError) as error:
+        error.add_note(
+            "model is traced by JAX and is given a key. Wrap a function of a "
+            "numpy.random.Generator in halfwidth.host_model."
+        )
+        raise
+    try:
+        unrolled = same_bits and trace(unrolled=True)[1] == shapes
+    except Exception:  # Some samplers, such as `jax.random.poisson`, insist on JAX's own keys.
+        unrolled = False
+    work, footprint = program_cost(program.jaxpr)
+    layout = Layout.of(shapes)
+    footprint = max(footprint, layout.size)
+    return JaxSource(function, layout, unrolled, work, footprint, not has_tracers(program.consts))
+
+
+def _float_draw(function: Function, key: jax.Array) -> Any:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(widest_float(jnp)), function(key))
+
+
+def _checked_draw(draw: Any) -> Any:
+    arrays = jax.tree.map(lambda leaf: leaf if has_tracers(leaf) else np.asarray(leaf), draw)
+    _checked_layout(arrays)
+    return arrays
+
+
+def _checked_layout(draw: Any) -> Layout:
+    for leaf in jax.tree.leaves(draw):
+        if not any(jnp.issubdtype(leaf.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+            raise TypeError(f"model must return real numbers, got dtype {leaf.dtype}")
+    layout = Layout.of(draw)
+    if layout.size == 0:
+        raise ValueError("model must return at least one number, got none; is a return missing?")
+    return layout
+
+
+def program_cost(program: Any) -> tuple[int, int]:
+    """Roughly the operations of a jaxpr, and the cells of its largest result."""
+    work, footprint = 0, 1
+    for step in program.eqns:
+        cells = sum(math.prod(getattr(result.aval, "shape", ())) for result in step.outvars)
+        name = step.primitive.name
+        repeats = _ASSUMED_LOOP_STEPS if name == "while" else step.params.get("length", 1)
+        work += _CALLBACK_WORK if "callback" in name else cells
+        footprint = max(footprint, cells)
+        for inner in jax.extend.core.jaxprs_in_params(step.params):
+            inner_work, inner_footprint = program_cost(inner)
+            work, footprint = work + repeats * inner_work, max(footprint, inner_footprint)
+    return work, footprint

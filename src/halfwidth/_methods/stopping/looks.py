@@ -1,0 +1,55 @@
+"""The sample sizes at which a run checks its rule."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+LONGEST_STEP = 2**30
+_SHORTEST_STEP = 8
+_LONG_RUN = 2**16  # From here on, looks are four times as dense.
+
+
+@dataclasses.dataclass(frozen=True)
+class Looks:
+    """`first`, then a grid, then `last`.
+
+    The grid does not depend on the tolerance or on the machine, so a run that is resumed or spread
+    over devices stops where a plain one would.
+
+    Attributes:
+        per_doubling: a power of two, the number of evenly spaced looks between n and 2n.
+        every: a constant step, in place of that.
+    """
+
+    first: int
+    last: Any
+    per_doubling: int = 8
+    every: int | None = None
+
+    def after(self, n: Any) -> Any:
+        """The next look after n draws; n itself if it is at or past the last."""
+        if isinstance(n, int):
+            scale = 1 << max(n.bit_length() - 1, 0)
+            step = scale // (self.per_doubling * (4 if n >= _LONG_RUN else 1))
+            step = self.every or min(max(step, _SHORTEST_STEP), LONGEST_STEP)
+            gap = self.first - n if n < self.first else step - n % step
+            return n + max(0, min(gap, LONGEST_STEP, self.last - n))
+        first, last = (jnp.asarray(end, n.dtype) for end in (self.first, self.last))
+        one = jnp.ones_like(n)
+        scale = one << (8 * n.dtype.itemsize - 1 - jax.lax.clz(n | one))
+        step = scale // (self.per_doubling * jnp.where(n >= _LONG_RUN, 4 * one, one))
+        step = self.every or jnp.clip(step, _SHORTEST_STEP, LONGEST_STEP)
+        gap = jnp.minimum(jnp.where(n < first, first - n, step - n % step), LONGEST_STEP)
+        return n + jnp.minimum(gap, jnp.maximum(last, n) - n)
+
+    def at_or_after(self, n: Any) -> Any:
+        if isinstance(n, int):
+            return max(n, self.after(max(n - 1, 0)))
+        return jnp.maximum(n, self.after(jnp.maximum(n, 1) - 1))
+
+
+def fixed_size_looks(size: Any) -> Looks:
+    """For a run of known size, whose few looks serve its history and its progress bar."""
+    return Looks(first=512, last=size, per_doubling=1)

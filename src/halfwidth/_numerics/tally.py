@@ -1,0 +1,186 @@
+"""Sums of powers of draws, and what they say about a mean."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class Evidence(NamedTuple):
+    """What n draws say about each component, on a last axis. Leading axes are batch axes.
+
+    Attributes:
+        n: a float that broadcasts against the components.
+        variance: n times the squared standard error; for a mean, the sample variance.
+        squared_skewness, kurtosis: of one draw's contribution to the value.
+        least, most: the extreme draws.
+        varied: whether `variance` rests on draws that differ.
+        finite: whether every draw was finite.
+        covariance: of the components, up to a scale for each; None unless it was asked for.
+    """
+
+    n: Any
+    value: Any
+    variance: Any
+    squared_skewness: Any
+    kurtosis: Any
+    least: Any
+    most: Any
+    varied: Any
+    finite: Any
+    covariance: Any = None
+
+
+class Tally(NamedTuple):
+    """Sums over rows, for each column, of d = row - origin and of the powers of u = d / scale.
+
+    An origin near the mean keeps the powers from cancelling, and a scale near the range keeps
+    them inside float32. Leading axes are batch axes. A column of equal values has scale 0.
+
+    Attributes:
+        count: the number of rows, as a float, repeated for each column.
+        first: the sum of d. It corrects the rounding of the origin, so the mean cannot drift.
+        cross: the sums of products of u between columns, or None.
+    """
+
+    count: Any
+    origin: Any
+    scale: Any
+    first: Any
+    second: Any
+    third: Any
+    fourth: Any
+    least: Any
+    most: Any
+    cross: Any = None
+
+    @classmethod
+    def empty(cls, width: int, dtype: Any, crossed: bool) -> "Tally":
+        zero = np.zeros(width, dtype)
+        cross = np.zeros((width, width), dtype) if crossed else None
+        return cls(zero, zero, zero, zero, zero, zero, zero, zero + np.inf, zero - np.inf, cross)
+
+    @classmethod
+    def of(cls, xp: Any, rows: Any, crossed: bool, used: Any = None) -> "Tally":
+        """The tally of a (rows, width) array, or of its first `used` rows."""
+        count = xp.asarray(len(rows) if used is None else used, rows.dtype)
+        inside = (xp.arange(len(rows)) < (len(rows) if used is None else used))[:, None]
+        fixed = _constant(xp, rows)
+        least = xp.where(inside, fixed, xp.inf).min(axis=0)
+        most = xp.where(inside, fixed, -xp.inf).max(axis=0)
+        mean = xp.where(inside, fixed, 0).sum(axis=0) / xp.maximum(count, 1)
+        origin = xp.where(count > 0, xp.clip(mean, least, most), 0)
+        scale = xp.maximum(most - least, 0)
+        offsets = xp.where(inside, rows - origin, 0)
+        units = offsets * _inverse(xp, scale)
+        squares = units * units
+        return cls(
+            xp.broadcast_to(count, mean.shape),
+            origin,
+            scale,
+            *(power.sum(axis=0) for power in (offsets, squares, squares * units, squares**2)),
+            least,
+            most,
+            matrix_product(xp, units.T, units) if crossed else None,
+        )
+
+    def rebased(self, xp: Any, origin: Any, scale: Any) -> "Tally":
+        """The same rows, measured from another origin in another scale."""
+        inverse = _inverse(xp, scale)
+        ratio = self.scale * inverse
+        gap = xp.where(self.count > 0, self.origin - origin, 0)
+        shift, first = gap * inverse, self.first * inverse
+        second, third = self.second * ratio**2, self.third * ratio**3
+        moved = self.count * shift
+        cross = self.cross
+        if cross is not None:
+            cross = cross * _outer(ratio, ratio) + _outer(first + moved, shift)
+            cross = cross + _outer(shift, first)
+        fourth = shift * (4 * third + shift * (6 * second + shift * (4 * first + moved)))
+        return self._replace(
+            origin=xp.broadcast_to(origin, gap.shape),
+            scale=xp.broadcast_to(scale, gap.shape),
+            first=self.first + self.count * gap,
+            second=second + shift * (2 * first + moved),
+            third=third + shift * (3 * second + shift * (3 * first + moved)),
+            fourth=self.fourth * ratio**4 + fourth,
+            cross=cross,
+        )
+
+    def merge(self, xp: Any, other: "Tally") -> "Tally":
+        least, most = xp.minimum(self.least, other.least), xp.maximum(self.most, other.most)
+        count = self.count + other.count
+        step = (other.origin - self.origin) * other.count + (self.first + other.first)
+        mean = xp.clip(self.origin + step / xp.maximum(count, 1), least, most)
+        origin = _constant(xp, xp.where(count > 0, mean, 0))
+        scale = xp.maximum(most - least, 0)
+        a, b = self.rebased(xp, origin, scale), other.rebased(xp, origin, scale)
+        total = jax.tree.map(xp.add, a, b)
+        return total._replace(origin=origin, scale=scale, least=least, most=most)
+
+    def running(self, later: "Tally") -> "Tally":
+        """On the host, the totals after each of a batch of later tallies.
+
+        The first rows fix the origin and the sums are taken in order, so the totals are the same
+        to the last bit however the tallies were batched.
+        """
+        frame = self if self.count.any() else jax.tree.map(lambda field: field[0], later)
+        origin, scale = frame.origin, np.where(frame.scale > 0, frame.scale, 1)
+        start, later = self.rebased(np, origin, scale), later.rebased(np, origin, scale)
+        totals = jax.tree.map(lambda a, b: np.concatenate([a[None], b]).cumsum(0)[1:], start, later)
+        return totals._replace(
+            origin=later.origin,
+            scale=later.scale,
+            least=np.minimum(self.least, np.minimum.accumulate(later.least)),
+            most=np.maximum(self.most, np.maximum.accumulate(later.most)),
+        )
+
+    def evidence(self, xp: Any) -> Evidence:
+        """What the rows say about the mean of each column."""
+        n = self.count
+        offset = self.first / n
+        mean = offset * _inverse(xp, self.scale)
+        raw2, raw3, raw4 = self.second / n, self.third / n, self.fourth / n
+        varied = self.most > self.least
+        second = xp.where(varied, xp.maximum(raw2 - mean**2, np.finfo(mean.dtype).tiny), 1)
+        third = raw3 - mean * (3 * raw2 - 2 * mean**2)
+        fourth = raw4 - mean * (4 * raw3 - mean * (6 * raw2 - 3 * mean**2))
+        finite = xp.isfinite(self.origin + offset)
+        variance = xp.where(varied, second * self.scale * self.scale * n / xp.maximum(n - 1, 1), 0)
+        return Evidence(
+            n=n[..., :1],
+            value=xp.where(finite, self.origin + offset, xp.nan),
+            variance=xp.where(finite, variance, xp.nan),
+            squared_skewness=xp.where(varied, (third / second) ** 2 / second, 0),
+            kurtosis=xp.where(varied, xp.maximum(fourth / second / second, 1), 1),
+            least=self.least,
+            most=self.most,
+            varied=varied & finite,
+            finite=finite,
+            covariance=(
+                None if self.cross is None else self.cross / n[..., None] - _outer(mean, mean)
+            ),
+        )
+
+
+def matrix_product(xp: Any, left: Any, right: Any) -> Any:
+    """At full precision: a GPU would otherwise round float32 to TF32."""
+    return left @ right if xp is np else jnp.matmul(left, right, precision="highest")
+
+
+def root(xp: Any, variance: Any) -> Any:
+    """A square root whose derivative at zero is zero, so that it cannot spoil a gradient."""
+    return xp.where(variance == 0, 0, xp.sqrt(xp.where(variance == 0, 1, variance)))
+
+
+def _constant(xp: Any, array: Any) -> Any:
+    return array if xp is np else jax.lax.stop_gradient(array)
+
+
+def _inverse(xp: Any, scale: Any) -> Any:
+    return 1 / xp.where(scale > 0, scale, xp.inf)
+
+
+def _outer(left: Any, right: Any) -> Any:
+    return left[..., :, None] * right[..., None, :]
