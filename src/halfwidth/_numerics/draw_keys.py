@@ -38,9 +38,8 @@ def advanced(base: Any, offset: Any) -> Any:
         return xp.stack([first, base[1] + high + (first < low).astype(np.uint32)], axis=-1)
 
 
-def consecutive_keys(base: jax.Array, size: int, unrolled: bool) -> jax.Array:
-    """The keys of `size` draws from `base` on. Both kinds give the same random numbers."""
-    words = advanced(base, jax.lax.iota(np.uint32, size))
+def key_of(words: jax.Array, unrolled: bool) -> jax.Array:
+    """The key with these two words. Both kinds give the same random numbers."""
     return jax.random.wrap_key_data(words, impl=_unrolled() if unrolled else "threefry2x32")
 
 

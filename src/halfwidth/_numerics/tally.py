@@ -1,10 +1,13 @@
 """Sums of powers of draws, and what they say about a mean."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+_FOLDS = 8
 
 
 class Evidence(NamedTuple):
@@ -64,12 +67,16 @@ class Tally(NamedTuple):
     @classmethod
     def of(cls, xp: Any, rows: Any, crossed: bool, used: Any = None) -> "Tally":
         """The tally of a (rows, width) array, or of its first `used` rows."""
+
+        def total(terms: Any) -> Any:
+            return _folded(xp, xp.add, terms).sum(axis=0)
+
         count = xp.asarray(len(rows) if used is None else used, rows.dtype)
         inside = (xp.arange(len(rows)) < (len(rows) if used is None else used))[:, None]
         fixed = _constant(xp, rows)
-        least = xp.where(inside, fixed, xp.inf).min(axis=0)
-        most = xp.where(inside, fixed, -xp.inf).max(axis=0)
-        mean = xp.where(inside, fixed, 0).sum(axis=0) / xp.maximum(count, 1)
+        least = _folded(xp, xp.minimum, xp.where(inside, fixed, xp.inf)).min(axis=0)
+        most = _folded(xp, xp.maximum, xp.where(inside, fixed, -xp.inf)).max(axis=0)
+        mean = total(xp.where(inside, fixed, 0)) / xp.maximum(count, 1)
         origin = xp.where(count > 0, xp.clip(mean, least, most), 0)
         scale = xp.maximum(most - least, 0)
         offsets = xp.where(inside, rows - origin, 0)
@@ -79,7 +86,7 @@ class Tally(NamedTuple):
             xp.broadcast_to(count, mean.shape),
             origin,
             scale,
-            *(power.sum(axis=0) for power in (offsets, squares, squares * units, squares**2)),
+            *map(total, (offsets, squares, squares * units, squares**2)),
             least,
             most,
             matrix_product(xp, units.T, units) if crossed else None,
@@ -172,6 +179,13 @@ def matrix_product(xp: Any, left: Any, right: Any) -> Any:
 def root(xp: Any, variance: Any) -> Any:
     """A square root whose derivative at zero is zero, so that it cannot spoil a gradient."""
     return xp.where(variance == 0, 0, xp.sqrt(xp.where(variance == 0, 1, variance)))
+
+
+def _folded(xp: Any, operation: Any, rows: Any) -> Any:
+    """Fewer rows with the same reduction. XLA vectorises this on a CPU, but not a reduction."""
+    if xp is np or len(rows) % (32 * _FOLDS):
+        return rows
+    return functools.reduce(operation, jnp.split(rows, _FOLDS))
 
 
 def _constant(xp: Any, array: Any) -> Any:

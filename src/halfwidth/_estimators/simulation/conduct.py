@@ -54,7 +54,7 @@ class Procedure(abc.ABC):
         """Options that a checkpoint must share. Tolerances and budgets may change."""
         return {}
 
-    def check_start(self, run: Run) -> None:
+    def check_start(self, run: Run) -> None:  # noqa: B027
         """Refuse a concrete state that this call cannot go on from."""
 
 

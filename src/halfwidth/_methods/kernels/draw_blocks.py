@@ -20,7 +20,9 @@ from halfwidth._numerics.tracing import namespace, widest_float
 from halfwidth._results.components import Layout
 
 _HOST_MODEL_BLOCK = 64
-_NARROW_CELLS, _NARROW_WORK, _NARROW_LANES = 2**13, 2**21, 8  # A block stays in the cache.
+# From 4,096 cells on, XLA hands a reduction to its thread pool, which costs more than it saves.
+_NARROW_CELLS = 4095
+_NARROW_WORK, _NARROW_LANES = 2**21, 8
 _WIDE_WORK = 2**30
 _LIVE_ARRAYS = 8  # Of the largest size, at once.
 
@@ -54,9 +56,15 @@ class Sampler:
         def add(number: Any, total: Tally) -> Tally:
             start = jnp.int32(number) * self.block
             used = jnp.clip(count - start, 0, self.block)
-            draws = self.source.block(advanced(piece, start), self.block, used, self.wide)
-            # Otherwise XLA would repeat the model inside each sum.
-            rows = jax.lax.optimization_barrier(self.rows(jnp, draws, origin))
+
+            def made() -> jax.Array:
+                draws = self.source.block(advanced(piece, start), self.block, used, self.wide)
+                return self.rows(jnp, draws, origin)
+
+            # A branch is stored whole, where XLA would otherwise repeat the model inside each sum.
+            rows = jax.lax.cond(
+                used > 0, made, lambda: jnp.zeros((self.block, self.width), widest_float(jnp))
+            )
             return total.merge(jnp, Tally.of(jnp, rows, self.crossed, used))
 
         if blocks is None:

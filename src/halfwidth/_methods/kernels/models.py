@@ -1,5 +1,6 @@
 """A user's model as a source of numbered draws, each a flat row of floats."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -11,8 +12,9 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
+from halfwidth._methods.kernels.cpu_rewrites import for_cpu
 from halfwidth._methods.statistics.functions import Function
-from halfwidth._numerics.draw_keys import advanced, consecutive_keys
+from halfwidth._numerics.draw_keys import advanced, key_of
 from halfwidth._numerics.tracing import has_tracers, is_traced, widest_float
 from halfwidth._results.components import Layout
 
@@ -22,20 +24,20 @@ _CALLBACK_WORK = 2**20
 
 @dataclasses.dataclass(frozen=True)
 class JaxSource:
-    """A function of a key.
+    """A function of a key, traced to programs from a key's two words to a flat draw.
 
     Attributes:
-        unrolled: whether it accepts the keys that are faster on a CPU.
+        program: the function as it was written.
+        cpu_program: the same draws, up to rounding, in a form that is faster on a CPU.
         work, footprint: for one draw, roughly the operations and the cells of the largest array.
-        is_cacheable: false if it closes over a tracer, which no cache may outlive.
     """
 
     function: Function
     layout: Layout
-    unrolled: bool
+    program: Any = dataclasses.field(compare=False)
+    cpu_program: Any = dataclasses.field(compare=False)
     work: int
     footprint: int
-    is_cacheable: bool
 
     @classmethod
     def of(cls, model: Any) -> "JaxSource":
@@ -43,11 +45,15 @@ class JaxSource:
         same_bits = jax.config.jax_threefry_partitionable
         return describe(Function("model", model), jax.config.jax_enable_x64, same_bits)
 
+    @property
+    def is_cacheable(self) -> bool:
+        """False if the model closes over a tracer, which no cache may outlive."""
+        return not has_tracers(self.program.consts)
+
     def block(self, base: jax.Array, size: int, used: Any, wide: bool) -> jax.Array:
         """`size` draws from `base` on, of which only the first `used` matter."""
-        keys = consecutive_keys(base, size, self.unrolled and not wide)
-        draws = jax.vmap(functools.partial(_float_draw, self.function))(keys)
-        return self.layout.flatten(jnp, draws)
+        draw = jax.extend.core.jaxpr_as_fun(self.program if wide else self.cpu_program)
+        return jax.vmap(draw)(advanced(base, jax.lax.iota(np.uint32, size)))[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,32 +123,32 @@ Source = JaxSource | HostSource
 
 @functools.lru_cache(maxsize=64)
 def _describe(function: Function, _x64: bool, same_bits: bool) -> JaxSource:
-    def trace(unrolled: bool) -> tuple[Any, Any]:
-        def draw(base: jax.Array) -> Any:
-            return _checked_draw(function(consecutive_keys(base, 1, unrolled)[0]))
+    layouts = []
 
-        return jax.make_jaxpr(draw, return_shape=True)(np.zeros(2, np.uint32))
+    def trace(unrolled: bool) -> Any:
+        def flat_draw(words: jax.Array) -> jax.Array:
+            draw = _checked_draw(function(key_of(words, unrolled)))
+            layouts.append(Layout.of(draw))
+            floats = jax.tree.map(lambda leaf: leaf.astype(widest_float(jnp)), draw)
+            return layouts[0].flatten(jnp, floats)
+
+        return jax.make_jaxpr(flat_draw)(np.zeros(2, np.uint32))
 
     try:
-        program, shapes = trace(unrolled=False)
+        program = cpu_program = trace(unrolled=False)
     except (AttributeError, TypeError) as error:
         error.add_note(
             "model is traced by JAX and is given a key. Wrap a function of a "
             "numpy.random.Generator in halfwidth.host_model."
         )
         raise
-    try:
-        unrolled = same_bits and trace(unrolled=True)[1] == shapes
-    except Exception:  # Some samplers, such as `jax.random.poisson`, insist on JAX's own keys.
-        unrolled = False
+    if same_bits:
+        # Some samplers, such as `jax.random.poisson`, insist on JAX's own keys.
+        with contextlib.suppress(Exception):
+            cpu_program = trace(unrolled=True)
     work, footprint = program_cost(program.jaxpr)
-    layout = Layout.of(shapes)
-    footprint = max(footprint, layout.size)
-    return JaxSource(function, layout, unrolled, work, footprint, not has_tracers(program.consts))
-
-
-def _float_draw(function: Function, key: jax.Array) -> Any:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf).astype(widest_float(jnp)), function(key))
+    footprint = max(footprint, layouts[0].size)
+    return JaxSource(function, layouts[0], program, for_cpu(cpu_program), work, footprint)
 
 
 def _checked_draw(draw: Any) -> Any:

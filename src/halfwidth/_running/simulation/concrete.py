@@ -17,7 +17,7 @@ from halfwidth._running.job import Job
 from halfwidth._running.simulation.state import DRAWS_FOR_ORIGIN, Run, Study, with_looks
 from halfwidth._running.workers import Workers
 
-_NARROW_BLOCK, _WIDE_BLOCK = 2**12, 2**20
+_NARROW_BLOCK, _WIDE_BLOCK = 2**11, 2**20
 _NARROW_PIECE_WORK, _WIDE_PIECE_WORK = 2**24, 2**31  # Some milliseconds.
 _FULL_PIECES_PER_TASK = 8
 _MOST_PIECES_PER_TASK = 64

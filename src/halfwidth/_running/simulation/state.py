@@ -20,7 +20,7 @@ import hashlib
 import sys
 from typing import Any
 
-import jax
+import jax.extend.core
 import numpy as np
 
 from halfwidth._methods.kernels.draw_blocks import Sampler, as_data
@@ -113,9 +113,7 @@ def model_digest(source: Source) -> np.ndarray:
     if not source.is_cacheable:
         return _digest({"closes over tracers": ""})
 
-    def draw(words: Any) -> Any:
-        return source.function(jax.random.wrap_key_data(words, impl="threefry2x32"))
-
+    draw = jax.extend.core.jaxpr_as_fun(source.program)
     return _digest(fingerprints.of_program(draw, np.zeros(2, np.uint32)))
 
 
