@@ -133,9 +133,9 @@ def _like(mapping: Mapping[Any, Any], items: list[tuple[Any, Any]]) -> dict[Any,
 
 def _as_array(data: Any, name: str) -> Any:
     if has_tracers(data):
-        array = jnp.asarray(data)
+        array: Any = jnp.asarray(data)
     elif isinstance(data, np.ma.MaskedArray):
-        array = data.astype(np.float64).filled(np.nan)
+        array = np.ma.filled(data.astype(np.float64), np.nan)
     else:
         array = _host_array(data, name)
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):

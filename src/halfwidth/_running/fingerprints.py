@@ -53,6 +53,6 @@ def _agree(stored: Any, current: Any) -> bool:
         return False
     if current.dtype.kind != "f":
         return np.array_equal(stored, current)
-    slack = np.sqrt(np.finfo(current.dtype).eps)
+    slack = np.sqrt(np.finfo(current.dtype.name).eps)
     scale = np.max(np.abs(current), where=np.isfinite(current), initial=0)
     return np.allclose(stored, current, rtol=slack, atol=slack * scale, equal_nan=True)

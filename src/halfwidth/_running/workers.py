@@ -54,8 +54,10 @@ def spread(kernel: Kernel, mesh: Mesh | None) -> Kernel:
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(kernel: Kernel, mesh: Mesh | None) -> Kernel:
-    return jax.jit(spread(kernel, mesh), static_argnums=0)
+def _compiled(kernel: Kernel, mesh: Mesh | None, threaded: bool) -> Kernel:
+    # With a task on every core, XLA's own splitting of each loop only adds hand-overs.
+    options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if threaded else None
+    return jax.jit(spread(kernel, mesh), static_argnums=0, compiler_options=options)
 
 
 class Workers:
@@ -116,7 +118,7 @@ class Workers:
         """
         if self._cancelled.is_set():
             raise Cancelled
-        return _compiled(kernel, self.mesh)(static, numbers, *shared)
+        return _compiled(kernel, self.mesh, self.threads > 1)(static, numbers, *shared)
 
     def run(self, kernel: Kernel, static: Hashable, numbers: Any, *shared: Any) -> Any:
         """`launch`, then wait for the results as NumPy arrays."""

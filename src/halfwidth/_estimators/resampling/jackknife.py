@@ -105,7 +105,11 @@ def _jackknife(
         for share, s in zip(shares, samples, strict=True)
     )
     influence = xp.concatenate([share * s.used for share, s in zip(shares, samples, strict=True)])
-    bias = sum((sample.used - 1) * sample.mean_shift(xp) for sample in samples)
+    # A mean shift that is only rounding would be multiplied by n.
+    shifts = [(s.used - 1, s.mean_shift(xp)) for s in samples]
+    bias = sum(
+        k * xp.where(abs(shift) <= path.eps * abs(path.value), 0, shift) for k, shift in shifts
+    )
     status = first_status(
         xp,
         (~(xp.isfinite(path.value) & finite), Status.NON_FINITE),

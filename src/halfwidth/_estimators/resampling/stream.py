@@ -88,8 +88,7 @@ def bootstrap_stream(
         ) as job:
             walk.begin(job, checkpoint)
             for chunk in chunks:
-                for state in state._taking(chunk, walk.reduce):  # noqa: B020
-                    pass
+                state = state._with_chunk(chunk, walk.reduce)
             state = walk.finish(state)
     return state.result()
 
@@ -160,5 +159,5 @@ def _statistic_record(state: BootstrapStream, rows: Rows) -> dict[str, Any]:
         outputs = (
             jax.tree.leaves(statistic.evaluate(np, finite)) if tables.row_count(finite) else []
         )
-        flat = np.concatenate([np.ravel(output) for output in outputs] or [[]])
+        flat = np.concatenate([np.ravel(output) for output in outputs] or [np.empty(0)])
         return identity.of_statistic(statistic, rows.data, flat)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -100,11 +100,8 @@ class BootstrapStream:
 
     def update(self, chunk: Any) -> "BootstrapStream":
         """The state with the next rows added: a table, or a tuple of paired tables."""
-        state = self
         with Workers() as workers:
-            for state in self._taking(chunk, lambda full: full._flushed(workers)):  # noqa: B007
-                pass
-        return state
+            return self._with_chunk(chunk, lambda full: full._flushed(workers))
 
     def flush(self) -> "BootstrapStream":
         """The same state with its buffered rows reduced, so that it is small to send."""
@@ -170,13 +167,13 @@ class BootstrapStream:
         rows = sum(stop - start for start, stop in self._spans) + sum(r.size for r in self._buffer)
         return f"BootstrapStream({rows:,} rows, n_resamples={self._settings.n_resamples:,})"
 
-    def _taking(
+    def _with_chunk(
         self, chunk: Any, when_full: Callable[["BootstrapStream"], "BootstrapStream"]
-    ) -> Iterator["BootstrapStream"]:
-        """The state after each slab's worth of a chunk. `when_full` empties a full buffer."""
+    ) -> "BootstrapStream":
+        """The state after a chunk. `when_full` empties a full buffer."""
         rows, settings = Rows.of_chunk(chunk, self._settings.cluster), self._settings
         if rows.size == 0:
-            return
+            return self
         state = self._expecting(rows)
         if settings.n_rows is not None and state._next_row + rows.size > settings.n_rows:
             raise ValueError(f"n_rows is {settings.n_rows:,}, but the chunks hold more rows")
@@ -192,7 +189,7 @@ class BootstrapStream:
             )
             if state._next_row % slab == 0:
                 state = when_full(state)
-            yield state
+        return state
 
     def _flushed(self, workers: Workers) -> "BootstrapStream":
         if not self._buffer:

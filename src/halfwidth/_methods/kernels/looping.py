@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from halfwidth._numerics.padding import ceil_div
 
-_NARROW_CELLS = 2**11  # One step's sums stay in the first-level cache.
+_NARROW_CELLS = 2**9  # One step's sums stay in the first-level cache, and on one core.
 _WIDE_CELLS = 2**24
 
 
@@ -40,9 +40,19 @@ def summed_steps(wide: bool, term: Callable[[Any], Any], count: Any, depth: int)
     return total if wide else total.sum(axis=0)
 
 
-def stored(wide: bool, indices: Any) -> Any:
-    """Keep the generator out of the gather's loop on a CPU, where fused it would not vectorise."""
-    return indices if wide else jax.lax.optimization_barrier(indices)
+def stored(wide: bool, draws: Any) -> Any:
+    """Keep the generator out of the gather's loop on a CPU, where fused it would not vectorise.
+
+    JAX 0.10 fuses across an optimisation barrier, but not into a loop that it cannot see is idle.
+    """
+    if wide:
+        return draws
+
+    def negate(state: tuple[Any, Any]) -> tuple[Any, Any]:
+        return ~state[0], jax.tree.map(jnp.negative, state[1])
+
+    never = jax.lax.optimization_barrier(jnp.bool_(False))
+    return jax.lax.while_loop(lambda state: state[0], negate, (never, draws))[1]
 
 
 def rows_at(table: Any, indices: Any) -> jax.Array:

@@ -12,8 +12,8 @@ class Runner(Protocol):
     over replicates, and is what a mesh splits.
     """
 
-    xp: Any
-
+    @property
+    def xp(self) -> Any: ...
     @property
     def wide(self) -> bool: ...
     @property
@@ -42,7 +42,7 @@ class FeatureRows:
 
     @classmethod
     def of(cls, table: Any, column: Any = None) -> "FeatureRows":
-        return cls(*table.shape, read=lambda rows: table[rows], column=column)
+        return cls(len(table), table.shape[1], lambda rows: table[rows], column)
 
     def whole(self) -> Any:
         return self.read(slice(None))

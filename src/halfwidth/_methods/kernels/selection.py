@@ -33,12 +33,12 @@ def _select(column: np.ndarray, brackets: np.ndarray, start: int, stop: int) -> 
         for rows in tables.row_slices(column, 2**16):
             values = np.asarray(column[rows], np.float64)
             reached = values >= low
-            below += len(values) - np.count_nonzero(reached)
+            below += len(values) - int(np.count_nonzero(reached))
             kept = values[reached & (values <= high)]
             # Ties with the ends are only counted: they may be most of the column.
             inner.append(kept[(kept > low) & (kept < high)])
-            at_low += np.count_nonzero(kept == low)
-            at_high += np.count_nonzero(kept == high) if high > low else 0
+            at_low += int(np.count_nonzero(kept == low))
+            at_high += int(np.count_nonzero(kept == high)) if high > low else 0
         between = np.sort(np.concatenate(inner))
         if below <= start and below + at_low + len(between) + at_high >= stop:
             places = np.arange(start, stop) - below - at_low + 1

@@ -79,7 +79,7 @@ class WeightedSums:
         )
 
     def __call__(self, numbers: Any) -> tuple[Any, Any]:
-        total = sum(piece(numbers) for piece in self._pieces())
+        total: Any = sum(piece(numbers) for piece in self._pieces())
         if self._normalise:
             total = total * (self._n / total[:, -1:])
         return total[:, :-1], total[:, -1]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._methods.kernels import host_sort
+from halfwidth._methods.kernels.looping import stored
 from halfwidth._methods.kernels.running import Runner
 from halfwidth._methods.paths.drawings import Drawing, Whole
 from halfwidth._methods.statistics.base import Statistic
@@ -16,11 +17,12 @@ from halfwidth._methods.statistics.difference import innermost
 from halfwidth._methods.statistics.functions import Plain, Untraceable, Weighted, tracing
 from halfwidth._methods.statistics.order import OrderStatistic
 from halfwidth._numerics import tables
-from halfwidth._numerics.padding import bucket
+from halfwidth._numerics.padding import bucket, ceil_div
 from halfwidth._numerics.tables import Table
 from halfwidth._results.components import Layout
 
-_CACHED_BYTES = 2**22  # On a CPU, a batch that stays in the cache beats one that fills the budget.
+_CACHED_BYTES = 2**20  # On a CPU, a step that stays in the cache beats one that fills the budget.
+_BYTES_PER_CALL = 2**24
 _LIVE_ARRAYS = 4  # About how many of the largest array of a function exist at once.
 
 
@@ -32,9 +34,11 @@ class _Trace(NamedTuple):
 
 
 class Evaluator:
-    """Attributes:
-    data: the tables as the statistic gets them.
-    notice: why the statistic runs on the host, if it has to.
+    """A statistic, its data, and the way that it can be run.
+
+    Attributes:
+        data: the tables as the statistic gets them.
+        notice: why the statistic runs on the host, if it has to.
     """
 
     def __init__(
@@ -75,22 +79,37 @@ class Evaluator:
         return self.over(Whole(), self.data)(np.zeros(self.runner.devices, np.uint32))[0]
 
     def lanes(self, copies: int = 1) -> int:
-        """A batch size for drawings that hold `copies` resamples each."""
+        """The drawings for one call, if each holds `copies` resamples."""
         if self._batch_size is not None:
-            return -(-self._batch_size // self.runner.devices)
+            return ceil_div(self._batch_size, self.runner.devices)
         if self._trace is None:
             return max(1, min(64, 2**18 // bucket(copies * tables.row_count(self.data))))
-        resample = bucket(max(self._trace.largest_bytes, 8 * copies * tables.row_count(self.data)))
-        budget = self.runner.batch_bytes // _LIVE_ARRAYS
-        if self.runner.wide:
-            return max(1, min(4096, budget // resample))
-        return max(1, min(512, min(budget, _CACHED_BYTES) // resample))
+        if self.runner.wide or self._sorts_on_host:
+            return self._at_once(copies)
+        # Several steps in one call reuse its buffers, whose first touch is slow.
+        return max(1, min(512, _BYTES_PER_CALL // self._bytes_each(copies)))
+
+    def _at_once(self, copies: int) -> int:
+        if self._batch_size is not None:
+            return self.lanes()
+        budget = self.runner.batch_bytes // _LIVE_ARRAYS if self.runner.wide else _CACHED_BYTES
+        return max(1, min(4096 if self.runner.wide else 512, budget // self._bytes_each(copies)))
+
+    def _bytes_each(self, copies: int) -> int:
+        largest = 0 if self._trace is None else self._trace.largest_bytes
+        return bucket(max(largest, 8 * copies * tables.row_count(self.data)))
+
+    @property
+    def _sorts_on_host(self) -> bool:
+        runner = self.runner
+        on_one_cpu = runner.xp is np and not runner.wide and runner.devices == 1
+        return on_one_cpu and self._trace is not None and self._trace.sorts
 
     @functools.cached_property
     def prepared(self) -> Any:
         return self.statistic.prepare(self.runner.xp, self.data)
 
-    def over(self, drawing: Drawing, data: Any = None) -> Callable[[Any], Any]:
+    def over(self, drawing: Drawing, data: Any = None, copies: int = 1) -> Callable[[Any], Any]:
         """A function from drawing numbers to flat results."""
         runner = self.runner
         if data is None:
@@ -102,9 +121,9 @@ class Evaluator:
                     for drawn in drawing.draw_on_host(runner, numbers, data)
                 ]
             )
-        static = (self.statistic, self.layout, self.dtype, runner.wide)
+        static = (self.statistic, self.layout, self.dtype, runner.wide, self._at_once(copies))
         shared = runner.place((drawing, data))
-        if self._trace.sorts and runner.xp is np and not runner.wide and runner.devices == 1:
+        if self._sorts_on_host:
             leaves = jax.tree.leaves(shared)
             shapes = _shapes(shared)
             return lambda numbers: np.asarray(
@@ -207,17 +226,26 @@ def _staged(static: tuple[Any, ...], lanes: int, structure: Any, shapes: tuple[A
 
 
 def _evaluate_each(static: tuple[Any, ...], numbers: Any, drawing: Drawing, data: Any) -> jax.Array:
-    statistic, layout, dtype, wide = static
+    statistic, layout, dtype, wide, at_once = static
 
-    def hold(arrays: Any) -> Any:
+    def hold(array: Any) -> Any:
         """Or a CPU would draw and gather again for each use that the statistic makes of them."""
-        return jax.tree.map(
-            lambda x: x if wide or isinstance(x, slice) else jax.lax.optimization_barrier(x), arrays
+        if wide or isinstance(array, slice):
+            return array
+        return (
+            stored(wide, array) if array.dtype.kind == "i" else jax.lax.optimization_barrier(array)
         )
 
+    def hold_all(arrays: Any) -> Any:
+        return jax.tree.map(hold, arrays)
+
     def evaluate(number: Any) -> jax.Array:
-        result = drawing.evaluate(jnp, statistic, data, hold(drawing.draw(jnp, number, data)), hold)
+        result = drawing.evaluate(
+            jnp, statistic, data, hold_all(drawing.draw(jnp, number, data)), hold_all
+        )
         return layout.flatten(jnp, jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), result))
 
     with jax.default_matmul_precision("highest"):
-        return jax.vmap(evaluate)(numbers)
+        if len(numbers) <= at_once:
+            return jax.vmap(evaluate)(numbers)
+        return jax.lax.map(evaluate, numbers, batch_size=at_once)

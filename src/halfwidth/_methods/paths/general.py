@@ -87,7 +87,7 @@ class GeneralPath(Path):
         batch = min(self.lanes, bucket(count, 1)) * self.runner.devices
         numbers = np.minimum(np.arange(ceil_div(count, batch) * batch, dtype=np.uint32), count - 1)
         batches = numbers.reshape(-1, batch)
-        results = (self.runner.in_order if self.threaded else map)(evaluate, batches)
+        results: Any = (self.runner.in_order if self.threaded else map)(evaluate, batches)
         results = np.stack(list(results)) if self.runner.xp is np else results
         return results.reshape(len(numbers), -1)[:count]
 

@@ -46,7 +46,7 @@ class LittlePath(Path):
             first.notice,
             first.notice is None,
         )
-        self._draw = first.over(_SubsetCounts(plan, stream), stacked)
+        self._draw = first.over(_SubsetCounts(plan, stream), stacked, copies=8)
         evenly = first.over(_EvenCounts(plan), stacked)
         self._centres = xp.stack(
             [evenly(np.full(runner.devices, i, np.uint32))[0] for i in range(plan.n_subsets)]

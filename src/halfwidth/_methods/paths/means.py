@@ -38,7 +38,7 @@ class MeansPath(Path):
         rows = _feature_rows(xp, features, origin, data)
         grouped = plan.units(xp, rows)
         self._units, self._sized = grouped or rows, grouped is not None
-        self._totals = sum(self._units.read(part).sum(axis=0) for part in self._parts())
+        self._totals: Any = sum(self._units.read(part).sum(axis=0) for part in self._parts())
         means = self._totals[: features.size] / self._n
         self.value = features.values(xp, origin, means, self._n)
         self.parameter = features.values(xp, origin, means, math.inf)

@@ -1,6 +1,7 @@
 """Replicates together with a standard error from each resample, for the bootstrap-t interval."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -51,6 +52,7 @@ class StudentizedPath(Path):
         )
         self.lanes, self.threaded, self.notice = main.lanes, main.threaded, main.notice
         self.value_error: Any = None
+        self._errors: Callable[[Any], Any]
         if error is not None:
             errors = GeneralPath(
                 runner, stream, dataclasses.replace(problem, statistic=error), batch_size
@@ -67,13 +69,17 @@ class StudentizedPath(Path):
             self.notice = main.notice or errors.notice
         elif has_derivative(problem.statistic):
             data = main.evaluator.data
-            self._errors = main.evaluator.over(_DeltaErrors(main.resamples, False), data)
+            self._errors = main.evaluator.over(
+                _DeltaErrors(main.resamples, False), data, main.layout.size
+            )
             on_data = main.evaluator.over(_DeltaErrors(main.resamples, True), data)
             self.value_error = on_data(np.zeros(runner.devices, np.uint32))[0]
             self.lanes = main.evaluator.lanes(copies=main.layout.size)
         else:
             inner = tuple(stream.child(_INNER_STREAMS, i) for i in range(len(problem.plans)))
-            self._errors = main.evaluator.over(_NestedErrors(main.resamples, inner))
+            self._errors = main.evaluator.over(
+                _NestedErrors(main.resamples, inner), copies=INNER_RESAMPLES
+            )
             self.lanes = main.evaluator.lanes(copies=INNER_RESAMPLES)
 
     @property
@@ -124,7 +130,7 @@ class _DeltaErrors(Drawing):
 
         prepared = statistic.prepare(jnp, data)
         slopes = jax.jacrev(lambda w: statistic.weighted(jnp, prepared, w))(weights)
-        shape = jax.tree.structure(
+        shape: Any = jax.tree.structure(
             jax.eval_shape(lambda: statistic.weighted(jnp, prepared, weights))
         )
         return shape.unflatten(error(*leaf) for leaf in shape.flatten_up_to(slopes))

@@ -48,7 +48,7 @@ class Simulated(Plan):
         with tracing("sampler(key, data)"), mode:
             drawn = self.sampler(key, given[0] if len(given) == 1 else given)
         drawn = (drawn,) if len(sample) == 1 else tuple(drawn)
-        if jax.tree.structure(drawn).num_leaves != jax.tree.structure(sample).num_leaves:
+        if len(jax.tree.leaves(drawn)) != len(jax.tree.leaves(sample)):
             raise ValueError("sampler must return data with the structure that it is given")
         return _cast_floats(drawn, jnp.result_type(*jax.tree.leaves(sample), jnp.float32))
 

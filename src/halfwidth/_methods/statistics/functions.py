@@ -5,7 +5,7 @@ import dataclasses
 import dis
 import functools
 import types
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -94,7 +94,7 @@ class Weighted(Statistic):
         return self.function(data, weights if self.separate else weights[0])
 
 
-def _by_value_or_identity(value: Any) -> Hashable:
+def _by_value_or_identity(value: Any) -> Any:
     by_value = int | float | str | np.number | Statistic | types.MethodType
     return (type(value), value) if isinstance(value, by_value) else id(value)
 
