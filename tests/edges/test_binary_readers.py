@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-
 from edges.reading import read
+
 from halfwidth._edges.readers import binary
 from halfwidth._edges.readers.source import InputError
 

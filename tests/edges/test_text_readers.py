@@ -8,10 +8,10 @@ import lzma
 
 import numpy as np
 import pytest
+from edges.reading import read
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edges.reading import read
 from halfwidth._edges.readers import lines
 from halfwidth._edges.readers.source import InputError
 

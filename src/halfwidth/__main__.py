@@ -1,0 +1,8 @@
+"""`python -m halfwidth` is the `halfwidth` command."""
+
+import sys
+
+from halfwidth._edges.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

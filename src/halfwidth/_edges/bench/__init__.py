@@ -1,0 +1,1 @@
+"""Standard workloads, timed and checked on the devices that are present."""

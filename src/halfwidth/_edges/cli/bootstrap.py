@@ -1,0 +1,63 @@
+"""`halfwidth bootstrap`: its flags."""
+
+from typing import Any
+
+import click
+
+from halfwidth._edges.cli import options
+from halfwidth._edges.cli.choices import SCHEMES, STATISTICS, BootstrapOptions
+from halfwidth._edges.cli.options import Number
+from halfwidth._edges.cli.resampling import run
+from halfwidth._estimators.resampling.summarising import MOST_RESAMPLES
+from halfwidth._numerics.bootstrap_intervals import METHODS
+
+
+def _resamples(_context: Any, parameter: Any, text: str) -> int | str:
+    if text == "auto":
+        return text
+    takes = f"auto, or a whole number from 2 to {MOST_RESAMPLES:,}"
+    whole = Number(takes, lambda number: number == int(number) and 2 <= number <= MOST_RESAMPLES)
+    return int(whole.convert(text, parameter, None))
+
+
+@click.command(short_help="A bootstrap interval for a statistic of a file's columns.")
+@options.choosing
+@click.option("--statistic", type=options.one_of(STATISTICS), default="mean", show_default=True)
+@click.option(
+    "--quantile",
+    type=Number("from 0 to 1", lambda level: 0 <= level <= 1),
+    help="The level of quantile or expected-shortfall, such as 0.99.",
+)
+@click.option("--threshold", type=Number("finite"), help="Where the tail of tail-mean starts.")
+@click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, show_default=True)
+@click.option(
+    "--resamples", metavar="N|auto", default="9999", callback=_resamples, show_default=True
+)
+@click.option("--method", type=options.one_of(METHODS), help="[default: bca, or else percentile]")
+@click.option("--scheme", type=options.one_of(SCHEMES), help="[default: iid]")
+@click.option("--cluster", metavar="NAME", help="Resample whole clusters, labelled in this column.")
+@click.option("--strata", metavar="NAME", help="Resample within strata, labelled in this column.")
+@click.option(
+    "--block-length",
+    metavar="ROWS",
+    type=click.IntRange(1),
+    help="For the block schemes.  [default: chosen from the data]",
+)
+@click.option(
+    "--resample-size", metavar="ROWS", type=click.IntRange(1), help="The m of m-out-of-n."
+)
+@click.option(
+    "--stream/--no-stream",
+    default=None,
+    help="Resample in bounded memory, or load the columns.  [default: by size]",
+)
+@click.option("--checkpoint", metavar="PATH", help="Save progress here, and resume from it.")
+@click.option("--plot", metavar="PATH", help="Draw the result in a .png, .svg or .pdf file.")
+@options.reading
+def bootstrap(**flags: Any) -> None:
+    """Give a bootstrap interval for a statistic of the columns of FILE, or of standard input."""
+    implied = {"cluster": flags["cluster"], "stratified": flags["strata"], "iid": ""}
+    flags["scheme"] = flags["scheme"] or next(k for k, v in implied.items() if v is not None)
+    checked = BootstrapOptions(**flags)
+    checked.check()
+    run(checked)

@@ -1,0 +1,1 @@
+"""The adapter for programs written against `scipy.stats.bootstrap`."""
