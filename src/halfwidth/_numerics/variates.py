@@ -56,7 +56,8 @@ def centred_gamma(stream: Stream, replicate: Any, shape: np.ndarray) -> Any:
         return scale * step * (3 + step * (3 + step)) - 1 / 3, xp.log(coin) < log_ratio
 
     like = xp.zeros(np.broadcast_shapes(stream.first.shape, replicate.shape, shape.shape))
-    return until_accepted(xp, propose, like, like != 0)
+    with np.errstate(divide="ignore"):  # A step past -1 is rejected by its infinite logarithm.
+        return until_accepted(xp, propose, like, like != 0)
 
 
 def poisson_one(word: Any) -> Any:

@@ -2,6 +2,8 @@
 
 import collections
 import contextlib
+import functools
+import glob
 import json
 import os
 import secrets
@@ -38,6 +40,14 @@ def write(path: PathLike, kind: str, content: Any) -> None:
     except OSError as error:
         raise OSError(error.errno, error.strerror, os.fspath(path)) from error
     finally:
+        with contextlib.suppress(OSError):
+            scratch.unlink()
+
+
+def remove_unfinished(path: PathLike) -> None:
+    """Delete what writers of `path` left beside it when they were killed."""
+    target = Path(os.path.realpath(path))
+    for scratch in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.tmp"):
         with contextlib.suppress(OSError):
             scratch.unlink()
 
@@ -99,5 +109,11 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
         return dict(pairs) if node["type"] == "dict" else collections.OrderedDict(pairs)
     items = [_decode(item, archive) for item in node["items"]]
     if node["type"] == "named":
-        return collections.namedtuple(node["name"], node["fields"])(*items)
+        return _named_tuple(node["name"], tuple(node["fields"]))(*items)
     return {"tuple": tuple, "list": list}[node["type"]](items)
+
+
+@functools.lru_cache(maxsize=256)
+def _named_tuple(name: str, fields: tuple[str, ...]) -> type:
+    """One class for all fields of a result, which must have one pytree structure."""
+    return collections.namedtuple(name, fields)

@@ -44,6 +44,7 @@ class Checkpoint:
             seen = process_allgather(np.array(divmod(stored["done"], 2**30), np.int32))
             if np.any(seen != seen[0]):
                 raise ValueError(f"checkpoint {self._path} must be on storage that all hosts share")
+        archive.remove_unfinished(self._path)
         return stored["state"]
 
     def is_due(self) -> bool:

@@ -98,6 +98,11 @@ class BootstrapStream:
         settings = _Settings(stream, chosen, n_resamples, n_rows, cluster, nan_policy)
         return cls(settings, checks.count("first_row", first_row, least=0))
 
+    @property
+    def next_row(self) -> int:
+        """The number, in all the data, of the row that `update` expects next."""
+        return self._next_row
+
     def update(self, chunk: Any) -> "BootstrapStream":
         """The state with the next rows added: a table, or a tuple of paired tables."""
         with Workers() as workers:

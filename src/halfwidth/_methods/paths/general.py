@@ -57,7 +57,11 @@ class GeneralPath(Path):
 
     def influence_sums(self) -> Any:
         xp = self.runner.xp
-        samples = self._left_out(lambda n: n if n <= _MOST_EXACT_ROWS else _GROUPS)
+        try:
+            samples = self._left_out(lambda n: n if n <= _MOST_EXACT_ROWS else _GROUPS)
+        except (ArithmeticError, LookupError, TypeError, ValueError):
+            # It needs all n rows. Only BCa suffers, and its status will say so.
+            return xp.full((2, self.layout.size), xp.nan, self.value.dtype)
         return sum(power_sums(xp, sample.influence(xp)) for sample in samples)
 
     def _left_out(self, groups_for: Callable[[int], int]) -> list[LeftOut]:

@@ -1,0 +1,105 @@
+"""Time halfwidth beside its peers, and print the table of ratios. Run it on an idle machine."""
+
+import argparse
+import importlib.metadata
+import json
+import os
+import platform
+from pathlib import Path
+
+import harness
+import jax
+import speed_bootstrap
+import speed_simulation
+
+PACKAGES = [
+    "halfwidth",
+    "jax",
+    "numpy",
+    "scipy",
+    "foostrap",
+    "numba",
+    "arch",
+    "tsbootstrap",
+    "qmcpy",
+]
+HEADER = (
+    "| Work | Peer (setting) | Ours, ns a draw | Peer, ns a draw | Ratio | Range | Target | Compile, s |\n"
+    "|---|---|---|---|---|---|---|---|"
+)
+
+
+def environment():
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in PACKAGES)
+    devices = ", ".join(device.device_kind for device in jax.local_devices())
+    return f"{platform.machine()}, {os.cpu_count()} cores, on {devices}; Python {platform.python_version()}, {versions}"
+
+
+def figure(number):
+    return f"{number:,.0f}" if number >= 100 else f"{number:.3g}"
+
+
+def line(record):
+    target = record["target"]
+    verdict = (
+        "" if target is None else f"{target:g}×" + ("" if record["ratio"] >= target else ", missed")
+    )
+    cells = [
+        record["work"],
+        f"{record['peer']} ({record['setting']})",
+        figure(record["ours_ns"]),
+        figure(record["peer_ns"]),
+        f"**{figure(record['ratio'])}×**",
+        f"{figure(record['least_ratio'])} to {figure(record['most_ratio'])}",
+        verdict,
+        f"{record['compile_seconds']:.1f}",
+    ]
+    return "| " + " | ".join(cells) + " |"
+
+
+def chart(records, path):
+    from matplotlib.figure import Figure
+
+    records = [record for record in records if not record["peer"].startswith("halfwidth")]
+    canvas = Figure(figsize=(9, 0.3 * len(records) + 1), layout="constrained")
+    axes, places = canvas.subplots(), range(len(records))
+    bars = axes.barh(places, [record["ratio"] - 1 for record in records], left=1, color="#9cc3e4")
+    axes.bar_label(bars, [f"{figure(record['ratio'])}×" for record in records], padding=3)
+    aimed = [(record["target"], place) for place, record in enumerate(records) if record["target"]]
+    axes.scatter(
+        *zip(*aimed, strict=True), marker="|", s=150, color="#b5462f", label="target", zorder=3
+    )
+    axes.set_yticks(places, [f"{record['work']}: {record['peer']}" for record in records])
+    axes.set(xscale="log", xlabel="times faster than the peer")
+    axes.margins(x=0.12, y=0.01)
+    axes.set_xlim(left=0.5)
+    axes.axvline(1, color="black", linewidth=0.8)
+    axes.invert_yaxis()
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(loc="lower right", frameon=False)
+    canvas.savefig(path, dpi=110)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", default="", help="run the rows whose work contains this text")
+    parser.add_argument("--repeats", type=int, default=3, help="paired runs for each peer")
+    parser.add_argument("--json", type=Path, help="write the records here")
+    parser.add_argument("--chart", type=Path, help="draw the ratios here")
+    options = parser.parse_args()
+    print(environment(), "", HEADER, sep="\n")
+    records = []
+    for row in speed_bootstrap.ROWS + speed_simulation.ROWS:
+        if options.only in row.work:
+            jax.clear_caches()  # Each row pays for its own compiling.
+            for record in harness.measure(row, options.repeats):
+                records.append(record)
+                print(line(record), flush=True)
+    if options.json:
+        options.json.write_text(json.dumps(records, indent=1))
+    if options.chart:
+        chart(records, options.chart)
+
+
+if __name__ == "__main__":
+    main()
