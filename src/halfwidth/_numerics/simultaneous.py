@@ -79,9 +79,9 @@ def _sup_t_alpha(xp: Any, covariance: Any, joint: float, sides: int) -> Any:
         factor = xp.linalg.cholesky(correlation)
     except np.linalg.LinAlgError:
         return joint / size
-    free = matrix_product(xp, xp.asarray(normals, factor.dtype), factor.T)
+    free = matrix_product(xp, normals.astype(factor.dtype), factor.T)
     pull = correlation[chosen]
-    free = free - pull * free[np.arange(len(chosen)), chosen][:, None]
+    free = free - pull * free[np.arange(len(chosen), dtype=np.int32), chosen][:, None]
     alpha = joint / size
     for _ in range(3):
         critical = -ndtri(alpha / sides)
@@ -95,6 +95,6 @@ def _sup_t_alpha(xp: Any, covariance: Any, joint: float, sides: int) -> Any:
 def _integration_points(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Fixed nodes of a quadrature, so that the same data always give the same interval."""
     each = -(-_POINTS // size)
-    number = np.arange(each * size)
+    number = np.arange(each * size, dtype=np.int32)
     normals = np.random.RandomState(0).standard_normal((len(number), size))
     return normals, (number + 0.5) / len(number), number % size

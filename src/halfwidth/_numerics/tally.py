@@ -95,7 +95,8 @@ class Tally(NamedTuple):
     def rebased(self, xp: Any, origin: Any, scale: Any) -> "Tally":
         """The same rows, measured from another origin in another scale."""
         inverse = _inverse(xp, scale)
-        ratio = self.scale * inverse
+        # Exactly 1 for an unchanged scale, or its rounding would compound over many merges.
+        ratio = xp.where(self.scale == scale, 1, self.scale * inverse)
         gap = xp.where(self.count > 0, self.origin - origin, 0)
         shift, first = gap * inverse, self.first * inverse
         second, third = self.second * ratio**2, self.third * ratio**3

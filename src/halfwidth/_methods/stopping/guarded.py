@@ -52,7 +52,10 @@ class GuardedPlan(Plan):
 
     def is_ready(self, xp: Any, pilot: Evidence, alpha: Any, goal: Goal, budget: int) -> Any:
         target, excess = self.rule.target(xp, pilot.value, goal), pilot.kurtosis - 1
+        # Heavy tails never settle their variance. A pilot that halves the target knows enough.
+        is_ample = self.rule.half_width(xp, pilot, alpha, goal) <= target / 2
         knows_variance = pilot.n >= _DRAWS_PER_KURTOSIS * excess
+        knows_variance = knows_variance | (is_ample & self.rule.trusts(xp, pilot))
         knows_target = cautious_target(xp, self.rule, pilot, xp.inf, goal) >= 0.75 * target
         # Up to this size, one more pilot draw saves more than one draw of margin.
         planned = xp.minimum(normal_size(xp.sqrt(pilot.variance), target, alpha), float(budget))
@@ -68,8 +71,17 @@ class GuardedPlan(Plan):
             target = cautious_target(xp, self.rule, pilot, n, goal)
             return self.rule.half_width(xp, feared, alpha, goal) <= target
 
-        fewest = xp.maximum(_DRAWS_PER_KURTOSIS * excess, min(self.pilot, self.rule.min_samples))
+        fewest = xp.minimum(_DRAWS_PER_KURTOSIS * excess, pilot.n)
+        fewest = xp.maximum(fewest, min(self.pilot, self.rule.min_samples))
         return xp.maximum(least_count_where(xp, suffices, pilot.value.shape), fewest)
+
+    def half_width(self, xp: Any, pilot: Evidence, main: Evidence, alpha: Any, goal: Goal) -> Any:
+        # A large draw in the main run has already raised its variance, and needs no allowance too.
+        milder = main._replace(
+            squared_skewness=xp.minimum(main.squared_skewness, pilot.squared_skewness),
+            kurtosis=xp.minimum(main.kurtosis, pilot.kurtosis),
+        )
+        return self.rule.half_width(xp, milder, alpha, goal)
 
 
 def cautious_target(xp: Any, rule: Rule, pilot: Evidence, n: Any, goal: Goal) -> Any:

@@ -49,7 +49,8 @@ class ConcreteEngine:
         cells = study.width * (9 + study.width * study.crossed)
         self._slots = min(max(_CELLS_PER_TASK // cells, 1), _MOST_PIECES_PER_TASK)
         self._buffer = np.empty((0, study.width))
-        self._horizon = 0
+        self._horizon = self._forecast = 0
+        self._note = ""
         self.job: Job | None = None
 
     def first_draws(self, base: np.ndarray, count: int = DRAWS_FOR_ORIGIN) -> np.ndarray:
@@ -82,9 +83,10 @@ class ConcreteEngine:
             return spans, self._measure(base, spans, origin)
 
         each = map if isinstance(self.study.source, HostSource) else self._workers.in_order
+        self._horizon = self._forecast = looks.after(n)
         while True:
             n = int(run[stage]["n"])
-            self._horizon = max(self._horizon if n else 0, looks.after(n))
+            self._horizon = max(self._horizon, looks.after(n))
             for spans, measured in each(measure, self._tasks(n, looks)):
                 run, stopped = self._absorb(run, stage, spans, measured, looks, judge)
                 if stopped:
@@ -176,13 +178,10 @@ class ConcreteEngine:
         worst = np.argmax(np.nan_to_num(verdict.half_width / np.maximum(verdict.target, 1e-30)))
         self._note = f"half-width {verdict.half_width[worst]:.3g}"
 
-    _forecast = 0
-    _note = ""
-
     def _record(self, run: Run, stage: str) -> None:
         if self.job is not None:
             done = sum(int(run[name]["n"]) for name in ("pilot", "main") if name in run)
-            remaining = max(self._forecast, self._horizon) - int(run[stage]["n"])
+            remaining = self._forecast - int(run[stage]["n"])
             self.job.record(run, done, done + max(remaining, 0), lambda: self._note)
 
     def _appended(self, draws: np.ndarray, more: np.ndarray) -> np.ndarray:
