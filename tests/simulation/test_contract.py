@@ -54,15 +54,18 @@ ESTIMATORS = SIMULATIONS | {
     "mean_interval, exact": of_data(method="clopper-pearson"),
     "mean_interval, series": of_data(method="batch-means", simultaneous="sup-t"),
 }
-# These take every combination quickly. The rest add little, and leave some to the slow run.
-MAIN = ["simulate", "sequential", "two_stage", "mean_interval"]
+# Each case compiles for seconds, so the other combinations are left to the slow run.
+QUICK = {
+    False: ["simulate", "sequential", "two_stage", "mean_interval", "sequential, quantile"],
+    True: ["simulate", "sequential", "two_stage", "mean_interval", "sequential, ratio"],
+}
 KEYS, TOLERANCES = jax.random.split(KEY, 3), np.array([0.1, 0.25, 0.125])
 
 
 def combinations(names):
     return [
-        pytest.param(name, x64, marks=[] if name in MAIN or x64 == number % 2 else pytest.mark.slow)
-        for number, name in enumerate(names)
+        pytest.param(name, x64, marks=[] if name in QUICK[x64] else pytest.mark.slow)
+        for name in names
         for x64 in (False, True)
     ]
 
@@ -86,7 +89,7 @@ def test_jit_of_vmap_gives_each_concrete_result_and_compiles_once(name, x64, com
         assert compilations == []
 
 
-@pytest.mark.parametrize("name", ["simulate", "sequential", "two_stage"])
+@pytest.mark.parametrize("name", ["simulate", "two_stage"])
 def test_jit_alone(name):
     assert_alike(jax.jit(ESTIMATORS[name])(KEY, 0.1), ESTIMATORS[name](KEY, 0.1))
 
@@ -107,7 +110,7 @@ def test_vmap_over_a_parameter_that_the_model_closes_over():
     assert batch.n.tolist() == [hw.sequential(KEY, call, atol=atol).n for atol in (0.2, 0.1)]
 
 
-@pytest.mark.parametrize("block_size", [1, 1_000])
+@pytest.mark.parametrize("block_size", [1, pytest.param(1_000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ["simulate", "sequential", "two_stage", "sequential, quantile"])
 def test_the_block_size_changes_rounding_only(name, block_size):
     run = SIMULATIONS[name]

@@ -99,7 +99,7 @@ def test_float32_draws_of_extreme_size_stop_where_plain_ones_do():
 
 def test_selection_under_jit_matches_a_sort(x64):
     generator = np.random.default_rng(0)
-    buffer = generator.normal(size=(2 * kept_draws.CHUNK, 2)).astype(jnp.result_type(float))
+    buffer = generator.normal(size=(3 * kept_draws.CHUNK, 2)).astype(jnp.result_type(float))
     buffer[:, 1] = np.round(buffer[:, 1])
     n, ranks = 5_000, np.array([0, 1, 2_499, 2_500, 4_999])
     found = jax.jit(lambda *arguments: kept_draws.at_ranks(jnp, *arguments))(buffer, n, ranks)

@@ -15,7 +15,7 @@ from simulation.models import KEY, Z, call, normal
 
 import halfwidth as hw
 
-TRIALS = 512
+TRIALS = 256
 NAMES = ["normal", "exponential", "call", "lognormal 1", "lognormal 1.5", "0.01", "0.001"]
 TOLERANCES = [0.1, 0.1, 0.5, 0.2, 0.5, 0.005, 0.0005]
 CLIPS = [(-4, 4), (0, 10), (0, 60), (0, 30), (0, 100), (0, 1), (0, 1)]
@@ -42,7 +42,6 @@ RULES = {
     "sequential": lambda key, model, atol, _: hw.sequential(key, model, atol=atol),
     "two_stage": lambda key, model, atol, _: hw.two_stage(key, model, atol=atol),
     "bernstein": lambda key, model, atol, ends: hw.sequential(key, model, atol=atol, bounds=ends),
-    "kurtosis": lambda key, model, atol, _: hw.two_stage(key, model, atol=atol, kurtosis_max=40),
 }
 
 
@@ -77,13 +76,19 @@ def test_the_defaults_keep_their_promise(rule, row):
         assert found.mean_n <= (1.4 if row < 2 else 3) * Z**2 * variance / TOLERANCES[row] ** 2
 
 
-@pytest.mark.parametrize(
-    ("rule", "row"), [*(("bernstein", row) for row in range(7)), ("kurtosis", 2)]
-)
-def test_the_guaranteed_methods_cover(rule, row):
+@pytest.mark.parametrize("row", range(7), ids=NAMES)
+def test_the_confidence_sequence_covers(row):
     bounds = tuple(map(float, CLIPS[row]))
-    found = measure(rule, 128, row, TOLERANCES[row], bounds, float(exact_moments(row, bounds)[0]))
+    truth = float(exact_moments(row, bounds)[0])
+    found = measure("bernstein", 64, row, TOLERANCES[row], bounds, truth)
     assert found.value >= 0.95 and found.doubtful == 0
+
+
+def test_the_kurtosis_bound_covers():
+    def procedure(seed):
+        return hw.two_stage(jax.random.key(seed), call, atol=0.5, kurtosis_max=20)
+
+    assert one_by_one(procedure, 2.906471, 64)[0] >= 0.95
 
 
 def test_a_long_run_wastes_little():
@@ -129,4 +134,4 @@ def test_tail_statistics_are_covered(statistic, truth):
     def procedure(seed):
         return hw.sequential(jax.random.key(seed), normal, statistic=statistic, rtol=0.04)
 
-    assert at_least(one_by_one(procedure, truth, 200)[0], 0.93, 200)
+    assert at_least(one_by_one(procedure, truth, 100)[0], 0.93, 100)

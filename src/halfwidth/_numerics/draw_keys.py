@@ -27,6 +27,8 @@ def stream_of(key: jax.Array, number: int) -> Any:
 def advanced(base: Any, offset: Any) -> Any:
     """`base + offset`, as words on a last axis. A traced offset may have 32 or 64 bits."""
     xp = namespace(base, offset)
+    low: Any
+    high: Any
     if isinstance(offset, jax.core.Tracer):
         low = offset.astype(np.uint32)
         high = (offset >> 32).astype(np.uint32) if offset.dtype.itemsize == 8 else np.uint32(0)

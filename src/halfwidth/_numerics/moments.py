@@ -151,7 +151,8 @@ def _of_rows(table: tables.Table) -> Moments:
         rows = np.ascontiguousarray(rows) if xp is np else rows
         least, most = rows.min(axis=-1, initial=np.inf), rows.max(axis=-1, initial=-np.inf)
         if count == 0:
-            return _Sums(*[rows.sum(axis=-1)] * 4, least, most)
+            zero = rows.sum(axis=-1)
+            return _Sums(zero, zero, zero, zero, least, most)
         mean = xp.clip(rows.mean(axis=-1), least, most)  # Exact for a constant.
         offsets = rows - mean[..., None]
         rest = offsets.mean(axis=-1)

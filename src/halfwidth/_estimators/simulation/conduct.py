@@ -19,9 +19,8 @@ from halfwidth._numerics.simultaneous import Level
 from halfwidth._numerics.tracing import has_tracers, is_traced, widest_float
 from halfwidth._results.estimate import Estimate
 from halfwidth._results.status import Status, statuses_in, warn_about
-from halfwidth._running import fingerprints
 from halfwidth._running.job import Job, refuse_when_traced
-from halfwidth._running.simulation import state
+from halfwidth._running.simulation import resuming
 from halfwidth._running.simulation.concrete import ConcreteEngine
 from halfwidth._running.simulation.state import Run, Study
 from halfwidth._running.simulation.traced import TracedEngine, count_type
@@ -106,15 +105,9 @@ def conduct(
         refuse_when_traced(progress=progress, checkpoint=checkpoint)
     if mesh is not None and isinstance(study.source, HostSource):
         raise ValueError("mesh needs a JAX model: a host_model runs in this Python process")
-    identity = {
-        "streams": {"main": stream_of(key, 0), "pilot": stream_of(key, 1)},
-        **(_digests.__wrapped__ if not study.source.is_cacheable else _digests)(
-            study.source, study.quantity, jax.config.jax_enable_x64
-        ),
-    }
-    run = study.new_run(jnp if traced else np, identity, procedure.stages)
+    run = study.new_run(jnp if traced else np, resuming.identity_of(key, study), procedure.stages)
     if resume is not None:
-        run = _resumed(resume._run, run, study)
+        run = resuming.resumed(resume._run, run, study)
     if traced:
         return _traced(procedure, study, flat_mesh(mesh), run, goal)
 
@@ -135,12 +128,12 @@ def conduct(
             unit="draws",
             progress=progress,
             checkpoint=checkpoint,
-            identity=lambda: _fingerprints(engine, key, run) | procedure.settings(),
+            identity=lambda: resuming.checkpoint_identity(engine, key, run) | procedure.settings(),
             partial=partial,
             spans_hosts=workers.spans_hosts,
         ) as engine.job:
             assert engine.job is not None
-            run = _on_host(run if engine.job.state is None else engine.job.state)
+            run = resuming.on_host(run if engine.job.state is None else engine.job.state)
             procedure.check_start(run)
             with np.errstate(all="ignore"):
                 estimate = finish(procedure.proceed(engine, run, goal))
@@ -156,75 +149,6 @@ def _source_of(key: jax.Array, model: Any, resume: Any) -> Source:
         return HostSource(model, np.zeros(2, np.uint32))
     done = 0 if resume is None else int(np.max(resume._run["main"]["n"]))
     return HostSource(model, advanced(stream_of(key, 0), done))
-
-
-@functools.lru_cache(maxsize=64)
-def _digests(source: Source, quantity: Any, _x64: bool) -> Run:
-    return {
-        "model": state.model_digest(source),
-        "statistic": state.statistic_digest(quantity, source),
-    }
-
-
-def _fingerprints(engine: ConcreteEngine, key: jax.Array, run: Run) -> dict[str, Any]:
-    def by_maker(digest: np.ndarray) -> dict[str, Any]:
-        return {"is built in": bool(digest[0] == 0), f"made by {digest[0]}": digest[1:]}
-
-    study = engine.study
-    count = 1 if isinstance(study.source, HostSource) else state.DRAWS_FOR_ORIGIN
-    # In float32, the loosest precision, so that another machine's rounding is allowed for.
-    draws = engine.first_draws(run["streams"]["main"], count).astype(np.float32)
-    return {
-        "key": fingerprints.of_key(key),
-        "x64 mode": not isinstance(study.source, HostSource) and jax.config.jax_enable_x64,
-        "model": by_maker(run["model"]) | {"first draws": draws},
-        "statistic": by_maker(run["statistic"]),
-        "value of simultaneous": study.crossed,
-    }
-
-
-def _resumed(earlier: Run, fresh: Run, study: Study) -> Run:
-    """The earlier state, once it is known to belong to this call."""
-    if np.ndim(earlier["main"]["n"]):
-        raise ValueError("resume must be one result, got a batch of them; use jax.vmap")
-    if not has_tracers(earlier["streams"], fresh["streams"]) and not np.array_equal(
-        earlier["streams"]["main"], fresh["streams"]["main"]
-    ):
-        raise ValueError("resume was made with another key; pass the key of the original call")
-    for name in ("model", "statistic"):
-        if not has_tracers(earlier[name]) and state.digests_differ(earlier[name], fresh[name]):
-            also = ", or in another x64 mode" if name == "model" else ""
-            raise ValueError(f"resume was made with another {name}{also}; pass the original one")
-    if "pilot" in fresh and "pilot" not in earlier:
-        raise ValueError("resume has no pilot, as two_stage did not make it; use sequential")
-    kind = "draws" if study.quantity.keeps_draws else "tally"
-    if kind not in earlier["main"]:
-        raise ValueError(
-            "resume holds no draws: a quantile or expected shortfall keeps them only in a concrete "
-            "call"
-        )
-    kept = earlier["main"][kind]
-    if np.shape(kept if kind == "draws" else kept["count"])[-1] != study.width:
-        raise ValueError("resume was made with another model; pass the original one")
-    run = {name: earlier[name] for name in fresh}
-    if kind == "tally" and study.crossed and kept["cross"] is None:
-        raise ValueError("resume kept no covariances for simultaneous='sup-t'; use 'bonferroni'")
-    for stage in ("main", "pilot"):
-        if kind == "tally" and stage in run and not study.crossed:
-            run[stage] = {**run[stage], "tally": {**run[stage]["tally"], "cross": None}}
-    return run
-
-
-def _on_host(run: Run) -> Run:
-    """Totals in float64 and counts in int64, whatever made them. Kept draws stay as they are."""
-
-    def convert(path: Any, leaf: Any) -> Any:
-        name, array = path[-1].key, np.asarray(leaf)
-        if name == "n":
-            return array.astype(np.int64)[()]
-        return array.astype(np.float64) if array.dtype.kind == "f" and name != "draws" else array
-
-    return jax.tree.map_with_path(convert, run)
 
 
 def _range_seen(estimate: Estimate) -> str:

@@ -17,13 +17,11 @@ def per_component(name: str, value: Any, layout: Layout) -> Any:
     shapes = layout.structure.unflatten([np.broadcast_to(0, shape) for shape in layout.shapes])
 
     def spread(value: Any, like: Any) -> Any:
-        if isinstance(like, Mapping) and isinstance(value, Mapping):
+        if isinstance(like, dict) and isinstance(value, Mapping):
             if value.keys() != like.keys():
                 raise ValueError(f"keys {list(value)} are not {list(like)}")
-            return jax.tree.structure(like, is_leaf=lambda part: part is not like).unflatten(
-                [spread(value[k], like[k]) for k in _flattened_keys(like)]
-            )
-        if not isinstance(like, np.ndarray) and jax.tree.structure(value).num_nodes > 1:
+            return _with_values(like, {name: spread(value[name], like[name]) for name in like})
+        if not isinstance(like, np.ndarray) and is_container(value):
             return jax.tree.map(
                 lambda part, given: spread(given, part),
                 like,
@@ -88,6 +86,12 @@ def goal_of(atol: Any, rtol: Any, bounds: Any, layout: Layout) -> Goal:
     return Goal(*tolerances(atol, rtol, layout), *limits(bounds, layout))
 
 
-def _flattened_keys(mapping: Any) -> list[Any]:
-    paths, _ = jax.tree.flatten_with_path(mapping, is_leaf=lambda part: part is not mapping)
-    return [path[0].key for path, _ in paths]
+def is_container(value: Any) -> bool:
+    return not jax.tree_util.all_leaves([value])
+
+
+def _with_values(like: dict[Any, Any], values: dict[Any, Any]) -> dict[Any, Any]:
+    """A copy keeps the kind and the order of a dict, which JAX compares."""
+    copy = like.copy()
+    copy.update(values)
+    return copy

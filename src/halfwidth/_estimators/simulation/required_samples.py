@@ -52,7 +52,7 @@ def required_samples(
 
 def _layout(xp: Any, std: Any, *others: Any) -> Layout:
     """That of `std` if it is a pytree; otherwise all the arguments broadcast together."""
-    if not isinstance(std, list) and jax.tree.structure(std).num_nodes > 1:
+    if not isinstance(std, list) and options.is_container(std):
         return Layout.of(std)
     shapes = [xp.asarray(part).shape for part in (std, *others) if part is not None]
     try:

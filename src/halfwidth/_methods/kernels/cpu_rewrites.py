@@ -24,7 +24,7 @@ def _rewritten(step: Any) -> Any:
         is_same = inner is step.params["jaxpr"]
         return step if is_same else step.replace(params={**step.params, "jaxpr": inner})
     if name == "erf_inv":
-        faster = _stored_erf_inv
+        faster: Any = _stored_erf_inv
     elif name == "cumsum":
         options = {option: step.params[option] for option in ("axis", "reverse")}
         faster = functools.partial(_running_sum, **options)

@@ -9,18 +9,16 @@ import numpy as np
 
 from halfwidth._numerics import tables
 from halfwidth._numerics.lanes import in_any_lane
-from halfwidth._numerics.padding import ceil_div
 from halfwidth._numerics.tally import Tally
 
-CHUNK = 2**12  # A traced buffer holds a whole number of these.
-_DIGIT_BITS = 11
+CHUNK = 2**11  # A traced buffer holds a whole number of these.
 
 
 def at_ranks(xp: Any, draws: Any, n: Any, ranks: Any) -> Any:
     """`sort(draws[:n], axis=0)[ranks]`."""
     if xp is np:
         return np.sort(draws[:n], axis=0)[ranks].astype(np.float64)
-    return _radix_select(draws, n, ranks)
+    return _select_by_counting(draws, n, ranks)
 
 
 def tally_of(xp: Any, function: Callable[[Any], Any], draws: Any, n: Any, crossed: bool) -> Tally:
@@ -54,34 +52,26 @@ def _over_chunks(add: Callable[[Any, Any, Any], Any], start: Any, draws: Any, n:
     )[1]
 
 
-def _radix_select(draws: jax.Array, n: Any, ranks: jax.Array) -> jax.Array:
-    """Finds the bits of each answer a digit at a time, by counting. Sorting the whole buffer
-    would cost as much for a short run as for the longest."""
+def _select_by_counting(draws: jax.Array, n: Any, ranks: jax.Array) -> jax.Array:
+    """Finds each answer a bit at a time. Sorting the whole buffer would cost as much for a short
+    run as for the longest."""
     bits = 8 * draws.dtype.itemsize
-    word = np.dtype(f"uint{bits}").type
-    sign, digits, passes = word(1 << (bits - 1)), 1 << _DIGIT_BITS, ceil_div(bits, _DIGIT_BITS)
+    word = np.dtype(f"int{bits}").type
     shape = (len(ranks), draws.shape[1])
-    first_cell = np.arange(np.prod(shape), dtype=np.int32).reshape(shape) * digits
 
-    def narrow(done: Any, state: tuple[Any, Any]) -> tuple[Any, Any]:
-        prefix, remaining = state
-        shift = jnp.asarray((passes - 1 - done) * _DIGIT_BITS).astype(word)
+    def in_order(raw: Any) -> Any:
+        """Makes the bits of floats compare as the floats do. It is its own inverse."""
+        return raw ^ ((raw >> word(bits - 1)) & np.iinfo(word).max)
+
+    def narrow(done: Any, found: Any) -> Any:
+        trial = found + (word(1) << jnp.asarray(bits - 1 - done).astype(word))
 
         def count(counts: Any, rows: Any, used: Any) -> Any:
-            raw = jax.lax.bitcast_convert_type(rows, word)
-            leading = jnp.where(raw >= sign, ~raw, raw | sign)[:, None] >> shift
-            inside = (jnp.arange(CHUNK) < used)[:, None, None]
-            matches = inside & (leading >> word(_DIGIT_BITS) == prefix)
-            cells = first_cell + (leading & word(digits - 1)).astype(np.int32)
-            return counts.at[cells].add(matches.astype(np.int32), mode="promise_in_bounds")
+            below = in_order(jax.lax.bitcast_convert_type(rows.T, word)) < trial[..., None]
+            return counts + (below & (jnp.arange(CHUNK) < used))
 
-        counts = _over_chunks(count, jnp.zeros(first_cell.size * digits, np.int32), draws, n)
-        counts = counts.reshape(*shape, digits)
-        passed = jnp.cumsum(counts, axis=-1, dtype=np.int32) <= remaining[..., None]
-        digit = passed.sum(axis=-1).astype(word)
-        skipped = jnp.where(passed, counts, 0).sum(axis=-1, dtype=np.int32)
-        return (prefix << word(_DIGIT_BITS)) | digit, remaining - skipped
+        counts = _over_chunks(count, jnp.zeros((*shape, CHUNK), np.int32), draws, n)
+        return jnp.where(counts.sum(axis=-1) <= ranks[:, None], trial, found)
 
-    start = jnp.zeros(shape, word), jnp.broadcast_to(ranks.astype(np.int32)[:, None], shape)
-    found, _ = jax.lax.fori_loop(0, passes, narrow, start)
-    return jax.lax.bitcast_convert_type(jnp.where(found >= sign, found ^ sign, ~found), draws.dtype)
+    found = jax.lax.fori_loop(0, bits, narrow, jnp.full(shape, np.iinfo(word).min, word))
+    return jax.lax.bitcast_convert_type(in_order(found), draws.dtype)

@@ -30,6 +30,8 @@ class Looks:
 
     def after(self, n: Any) -> Any:
         """The next look after n draws; n itself if it is at or past the last."""
+        step: Any
+        gap: Any
         if isinstance(n, int):
             scale = 1 << max(n.bit_length() - 1, 0)
             step = scale // (self.per_doubling * (4 if n >= _LONG_RUN else 1))

@@ -141,7 +141,7 @@ class ConcreteEngine:
         quantity, ends = self.study.quantity, spans[:, 1]
         if quantity.keeps_draws:
             finite = np.isfinite(measured).all()[None]
-            kept = self._appended(run[stage]["draws"], measured)
+            kept: Any = self._appended(run[stage]["draws"], measured)
         else:
             finite = np.isfinite(measured.origin + measured.first).all(axis=-1)
             kept = Tally(**run[stage]["tally"]).running(measured)

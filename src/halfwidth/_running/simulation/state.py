@@ -16,22 +16,17 @@ Saved files hold these keys, so add to them and never change one.
 """
 
 import dataclasses
-import hashlib
-import sys
 from typing import Any
 
-import jax.extend.core
 import numpy as np
 
 from halfwidth._methods.kernels.draw_blocks import Sampler, as_data
-from halfwidth._methods.kernels.models import HostSource, Source
-from halfwidth._methods.statistics.of_means import OfMeans
+from halfwidth._methods.kernels.models import Source
 from halfwidth._methods.stopping.quantities import Quantity
 from halfwidth._methods.stopping.verdicts import Verdict
 from halfwidth._numerics.simultaneous import Level
 from halfwidth._numerics.tally import Evidence, Tally
 from halfwidth._numerics.tracing import widest_float
-from halfwidth._running import fingerprints
 
 Run = dict[str, Any]
 
@@ -101,41 +96,3 @@ def with_looks(xp: Any, history: Run, n: Any, evidence: Evidence, verdict: Verdi
         name: xp.where(chosen if name == "n" else chosen[:, None], found[name], column)
         for name, column in history.items()
     }
-
-
-def model_digest(source: Source) -> np.ndarray:
-    if isinstance(source, HostSource):
-        function = getattr(source.function, "func", source.function)
-        code = getattr(function, "__code__", None)
-        literals = [c for c in getattr(code, "co_consts", ()) if isinstance(c, int | float)]
-        text = repr((code.co_code, code.co_names, literals) if code else type(function).__name__)
-        return _digest({f"python {sys.version_info[:2]}": text})
-    if not source.is_cacheable:
-        return _digest({"closes over tracers": ""})
-
-    draw = jax.extend.core.jaxpr_as_fun(source.program)
-    return _digest(fingerprints.of_program(draw, np.zeros(2, np.uint32)))
-
-
-def statistic_digest(quantity: Quantity, source: Source) -> np.ndarray:
-    """Its first word is 0 for a built-in statistic, which is compared under any version."""
-    statistic = quantity.statistic
-    if not isinstance(statistic, OfMeans):
-        return _digest({"": repr(statistic)}) * np.array([0, 1, 1], np.uint32)
-    draws = np.zeros((2, source.layout.size), np.float32)
-    return _digest(
-        fingerprints.of_program(lambda rows: statistic(*as_data(source.layout, rows)), draws)
-    )
-
-
-def digests_differ(stored: Any, current: Any) -> bool:
-    """Digests of programs count only under the version that made them."""
-    comparable = stored[0] == current[0] or 0 in (stored[0], current[0])
-    return bool(comparable and not np.array_equal(stored, current))
-
-
-def _digest(record: dict[str, str]) -> np.ndarray:
-    """One word for what made a record, and two for its content."""
-    ((maker, content),) = record.items()
-    made_by, said = (hashlib.sha256(text.encode()).digest() for text in (maker, content))
-    return np.frombuffer(made_by[:4] + said[:8], "<u4").astype(np.uint32)
