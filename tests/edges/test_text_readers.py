@@ -85,6 +85,8 @@ def test_columns_by_position(form):
         ("  1.5\n 2\n", [1.5, 2]),
         ("NA\n2\n", [np.nan, 2]),
         ("# a comment, with a comma\n1.5\n2\n", [1.5, 2]),
+        ("x\n950\n1.125\n", [950, 1.125]),
+        ("x\n1.200\n2.500\n", [1.2, 2.5]),
         ("x\n1,5\n2,25\n", [1.5, 2.25]),
         ("unit price\n1\n2\n", [1, 2]),
         ("x\n1 000\n2 000\n", [1000, 2000]),
@@ -112,6 +114,8 @@ def test_what_numpy_writes():
         ("joined files", "repeats of the header skipped: 1, the first at line 3"),
         ("short row", "short rows, whose last cells were taken as empty: 1, the first at line 3"),
         ("cell of several lines", "several lines: 1, the first at line 3"),
+        ("last delimiter in rows only", "long rows, whose extra cells are empty: 3"),
+        ("decimal commas", "commas in column 'price' were read as decimal marks"),
         ("cp1252", "line 2 is not UTF-8, so the text was read as cp1252"),
     ],
 )
@@ -133,6 +137,8 @@ def test_the_name_asked_for_tells_the_code_page():
     ("text", "message", "option", "expected"),
     [
         ("a;x\nu;7\nv;1.234\n", "line 3.*'1.234'.*--decimal", {"decimal": ","}, [7, 1234]),
+        ("a\tx\n0,5\t1.234\n", "line 2.*--decimal", {"decimal": ","}, [1234]),
+        ("x\n950\n1.200\n", "line 3.*--decimal", {"decimal": "."}, [950, 1.2]),
         ("a;x\nu;7\nv;1,234\n", "line 3.*'1,234'.*--decimal", {"decimal": ","}, [7, 1.234]),
         ('a,x\nu,7\nv,"1,234"\n', "line 3.*--decimal", {"decimal": "."}, [7, 1234]),
         ("a,x\nu,1\nv,2\nTotal,3\n", "line 4.*--last-line 3", {"last_line": 3}, [1, 2]),

@@ -45,7 +45,7 @@ def bench(
     if compare:
         if quick or workloads or precision or save:
             raise click.UsageError("--compare runs nothing; it goes with --json and --plot alone")
-        _compare(*map(runs.load_run, compare), plot, as_json)
+        _compare(runs.load_run(compare[0]), runs.load_run(compare[1]), plot, as_json)
         return 0
     precisions = [precision] if precision else runs.PRECISIONS
     run = runs.new_run(list(dict.fromkeys(workloads or WORKLOADS)), precisions, quick, _track)

@@ -49,8 +49,9 @@ def component(estimate: Estimate, index: int, n_omitted: int) -> Estimate:
 
 def too_few_rows(n: int, confidence: float, method: str) -> Estimate:
     """What a group with fewer than two rows gets, so that it stays in the output."""
+    unknown: dict[str, Any] = dict.fromkeys(_ESTIMATED, np.float64(np.nan))
     return Estimate(
-        **dict.fromkeys(_ESTIMATED, np.float64(np.nan)),
+        **unknown,
         n=n,
         confidence=confidence,
         method=method,

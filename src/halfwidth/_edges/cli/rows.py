@@ -127,7 +127,7 @@ class Rows:
         ).items():
             if gap.any():
                 count, first = self._missing_cells.get(name, (0, chunk.places[int(gap.argmax())]))
-                self._missing_cells[name] = (count + np.count_nonzero(gap), first)
+                self._missing_cells[name] = (count + int(gap.sum()), first)
         incomplete = np.logical_or.reduce(gaps)
         self._incomplete_rows += int(np.count_nonzero(incomplete))
         return ~incomplete

@@ -108,7 +108,7 @@ def bootstrap(
 
     known = arguments.known_statistic(statistic, samples)
     on_host = known is None and not arguments.is_traceable(on_rows, samples)
-    words = generator.integers(2**32, size=2, dtype=np.uint32)
+    words: Any = generator.integers(2**32, size=2, dtype=np.uint32)
     with warnings.catch_warnings():  # These would speak of replicates that are not the final ones.
         warnings.simplefilter("ignore", hw.StatusWarning)
         warnings.filterwarnings("ignore", "JAX cannot trace")

@@ -74,9 +74,8 @@ def label_rows(ax: Axes, names: Sequence[str]) -> None:
     ax.set_axisbelow(True)
 
 
-def legend_above(ax: Axes, columns: int = 3) -> None:
-    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.2}
-    for text in ax.legend(frameon=False, fontsize="small", ncols=columns, **place).get_texts():
+def add_legend(ax: Axes, **options: Any) -> None:
+    for text in ax.legend(fontsize="small", edgecolor="none", **options).get_texts():
         text.set(**LITERAL)
 
 

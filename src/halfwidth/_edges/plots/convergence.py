@@ -47,11 +47,10 @@ def convergence(
     ax.plot(n, value, color=canvas.MAIN, linewidth=1.5, label="estimate")
     ax.errorbar(n[-1:], value[-1:], width[-1:], color=canvas.MAIN, marker="o", markersize=4)
     if target > 0:
-        style = {"color": canvas.ALERT, "linestyle": "--", "linewidth": 1}
-        ax.axhline(value[-1] + target, label=f"tolerance ±{target:.3g}", **style)
-        ax.axhline(value[-1] - target, **style)
+        for side, label in ((target, f"tolerance ±{target:.3g}"), (-target, None)):
+            ax.axhline(value[-1] + side, color=canvas.ALERT, ls="--", linewidth=1, label=label)
     ax.set_xscale("log")
     ax.set_xlabel("draws")
     ax.set_ylabel(canvas.shown(names[index]), **canvas.LITERAL)
-    canvas.legend_above(ax)
+    canvas.add_legend(ax)
     return ax

@@ -46,14 +46,15 @@ def distribution(
     ax = canvas.axes_or_new(ax)
     counts, edges = np.histogram(defined, _bin_edges(defined))
     ax.stairs(counts, edges, fill=True, color=canvas.FILL)
-    ax.axvline(value, color=canvas.INK, linewidth=1, label=f"estimate {value:.4g}")
+    top = counts.max() * (1.05 + 0.07 * len(ends))
+    ax.plot([value, value], [0, top], color=canvas.INK, linewidth=1, label=f"estimate {value:.4g}")
     ax.update_datalim([(end, 0) for end in np.ravel(ends) if np.isfinite(end)])
     ax.autoscale_view()
     left, right = sorted(ax.get_xlim())
     for row, (estimate, (low, high)) in enumerate(zip(estimates, ends, strict=True)):
         ax.plot(
             np.clip([low, high], left, right),
-            [counts.max() * (1 + 0.06 * (len(ends) - row))] * 2,
+            [counts.max() * (1 + 0.07 * (len(ends) - row))] * 2,
             color=canvas.COLOURS[row % len(canvas.COLOURS)],
             linewidth=2,
             marker="|",
@@ -63,11 +64,12 @@ def distribution(
             label=f"{canvas.percent(confidence)} {estimate.method}: {low:.4g} to {high:.4g}",
         )
     ax.set_xlim(left, right)
+    ax.set_ylim(0, top * (1.15 + 0.08 * (len(ends) // 2)))  # Room for the legend.
     hidden = {"undefined": len(replicates) - len(defined), "off scale": len(defined) - counts.sum()}
     remarks = ", ".join(f"{count:,} {why}" for why, count in hidden.items() if count)
     ax.set_ylabel("resamples" + (f" ({remarks})" if remarks else ""), **canvas.LITERAL)
     ax.set_xlabel(canvas.shown(names[index]), **canvas.LITERAL)
-    canvas.legend_above(ax, columns=2)
+    canvas.add_legend(ax, loc="upper left", ncols=2, markerscale=0)
     return ax
 
 

@@ -79,10 +79,11 @@ def coverage(
     levels = [result.confidence for _, result in named]
     ax = _draw(rows, levels, ax)
     places = np.arange(len(rows))
-    ax.vlines(levels, places - 0.5, places + 0.5, color=canvas.INK, linewidth=1, label="nominal")
+    promise = "nominal " + " or ".join(map(canvas.percent, sorted(set(levels))))
+    ax.vlines(levels, places - 0.5, places + 0.5, color=canvas.INK, linewidth=1, label=promise)
     ax.xaxis.set_major_formatter(lambda share, _: canvas.percent(share))
     ax.set_xlabel("share of intervals that hold the truth")
-    canvas.legend_above(ax)
+    canvas.add_legend(ax)
     return ax
 
 

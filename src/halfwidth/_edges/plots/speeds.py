@@ -17,5 +17,5 @@ def speeds(cases: Sequence[str], runs: Mapping[str, Sequence[float | None]], ax:
     ax.grid(axis="y", alpha=0.25)
     ax.set_xlabel("draws per second")
     if len(runs) > 1:
-        canvas.legend_above(ax)
+        canvas.add_legend(ax)
     return ax

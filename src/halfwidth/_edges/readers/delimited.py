@@ -13,7 +13,7 @@ from pyarrow import csv as arrow_csv
 from halfwidth._edges.readers import lines
 from halfwidth._edges.readers.layout import Layout, find_layout
 from halfwidth._edges.readers.lines import Block
-from halfwidth._edges.readers.numerals import NumberColumn, as_labels
+from halfwidth._edges.readers.numerals import NumberColumn, as_labels, has_decimal_comma
 from halfwidth._edges.readers.records import (
     SPACES,
     Record,
@@ -56,9 +56,9 @@ def read(stream: BinaryIO, request: Request, notes: Notes) -> Source:
             f"{error}; if line {line} is a header, pass --header-line {line}"
         ) from None
     names = [name or str(position + 1) for position, name in enumerate(layout.names)]
-    # Semicolons divide cells where commas are decimal marks, and there 1.234 may be a thousand.
+    point_is_usual = _point_is_usual(head.part(layout.body, layout.body + 30), layout.delimiter)
     converters = {
-        position: NumberColumn(names[position], request.decimal, layout.delimiter != ";", notes)
+        position: NumberColumn(names[position], request.decimal, point_is_usual, notes)
         for position in numbers
     }
     splitter = _Splitter(layout, sorted({*numbers, *labels}), notes)
@@ -79,6 +79,12 @@ def read(stream: BinaryIO, request: Request, notes: Notes) -> Source:
             splitter.refuse_total()
 
     return Source([names[i] for i in numbers], [names[i] for i in labels], "line", chunks())
+
+
+def _point_is_usual(first_rows: Block, delimiter: str) -> bool:
+    """Beside semicolons, or decimal commas in any column, 1.234 may be over a thousand."""
+    cells = (cell for record in records(first_rows.lines(), delimiter) for cell in record.cells)
+    return delimiter != ";" and not any(map(has_decimal_comma, cells))
 
 
 class _Splitter:
@@ -225,6 +231,8 @@ class _Splitter:
                 "quote any cell that holds the delimiter, or pass --delimiter, --header-line or "
                 "--last-line"
             )
-        if any(names[len(record.cells) :]):
+        if len(record.cells) > len(names):
+            self._notes.tally("long rows, whose extra cells are empty", line)
+        elif any(names[len(record.cells) :]):
             self._notes.tally("short rows, whose last cells were taken as empty", line)
         return True

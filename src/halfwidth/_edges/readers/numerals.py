@@ -43,6 +43,10 @@ def is_numeral(cell: str) -> bool:
     return _ANY_NUMERAL.match(cell) is not None
 
 
+def has_decimal_comma(cell: str) -> bool:
+    return is_numeral(cell) and not re.match(_PATTERNS["."], cell.lower())
+
+
 def is_word(cell: str) -> bool:
     """Whether a cell is one of the words that a column of numbers may hold."""
     return cell.lower() in _WORDS
@@ -68,15 +72,14 @@ class NumberColumn:
 
     def _plain(self, cells: pa.Array) -> np.ndarray | None:
         """The quick way, for cells that Arrow reads as they are."""
-        if self._mark == "," or not (self._mark or self._point_is_usual):
+        unsettled = self._mark is None and pc.any(pc.match_substring(cells, ".")).as_py()
+        if self._mark == "," or unsettled:
             return None
         present = pc.if_else(pc.is_in(cells, _USUAL_MISSING), None, cells)
         try:
             numbers = pc.cast(present, pa.float64())
         except pa.ArrowInvalid:
             return None
-        if self._mark is None and pc.any(pc.match_substring(cells, ".")).as_py():
-            self._mark = "."
         return numbers.to_numpy(zero_copy_only=False)
 
     def _spelt_any_way(self, cells: pa.Array, place: Place) -> np.ndarray:
@@ -114,7 +117,10 @@ class NumberColumn:
         if telling.any():
             self._mark = "." if with_point[np.argmax(telling)] else ","
         else:
-            doubtful = with_point & _matches(numerals, "," if self._point_is_usual else "[.,]")
+            # Whatever wrote 1.200 as a fraction would not have written 950 without one.
+            has_whole = _matches(numerals, "^-?[1-9][0-9]{0,2}$").any()
+            suspect = (",|[.]..0$" if has_whole else ",") if self._point_is_usual else "[.,]"
+            doubtful = with_point & _matches(numerals, suspect)
             if doubtful.any():
                 refuse(
                     doubtful,
@@ -123,7 +129,7 @@ class NumberColumn:
                 )
             if _matches(numerals, "[.]").any():
                 self._mark = "."
-        if self._mark == "," and self._point_is_usual:
+        if self._mark == ",":
             self._notes.add(f"commas in column {quoted(self._name)} were read as decimal marks")
         return self._mark or "."
 
