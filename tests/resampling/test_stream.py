@@ -1,4 +1,5 @@
 import functools
+import itertools
 import pickle
 import tracemalloc
 
@@ -56,7 +57,7 @@ def test_parts_cut_anywhere_merge_in_any_order(n_rows, cuts, random):
     edges = [0, *sorted(cuts), len(SHORT)]
     parts = [
         start(stats.std(), n_rows=n_rows, first_row=a).update(SHORT[a:b])
-        for a, b in zip(edges, edges[1:], strict=False)
+        for a, b in itertools.pairwise(edges)
     ]
     random.shuffle(parts)
     merged = functools.reduce(hw.BootstrapStream.merge, pickle.loads(pickle.dumps(parts))).result()

@@ -32,6 +32,11 @@ def has_large_sort(program: Any) -> bool:
 
 def with_host_sorts(program: Any) -> Callable[..., Sequence[Any]]:
     """A function of the program's flat arguments that gives its flat results."""
+    run = _in_steps(program)
+    return lambda *arguments: run({}, *arguments)
+
+
+def _in_steps(program: Any) -> Callable[..., Sequence[Any]]:
     jaxpr = program.jaxpr
     steps: list[Step] = []
     start = 0
@@ -44,9 +49,9 @@ def with_host_sorts(program: Any) -> Callable[..., Sequence[Any]]:
                 function = functools.partial(_sort, cut.params["dimension"])
                 steps.append((function, cut.invars, cut.outvars))
             else:
-                steps.append((with_host_sorts(cut.params["jaxpr"]), cut.invars, cut.outvars))
+                steps.append((_in_steps(cut.params["jaxpr"]), cut.invars, cut.outvars))
 
-    def run(*arguments: Any) -> list[Any]:
+    def run(last_sorts: dict[Any, Any], *arguments: Any) -> list[Any]:
         known = dict(
             zip([*jaxpr.constvars, *jaxpr.invars], [*program.consts, *arguments], strict=True)
         )
@@ -55,7 +60,7 @@ def with_host_sorts(program: Any) -> Callable[..., Sequence[Any]]:
             return [v.val if isinstance(v, core.Literal) else known[v] for v in variables]
 
         for function, inputs, outputs in steps:
-            known.update(zip(outputs, function(*read(inputs)), strict=True))
+            known.update(zip(outputs, function(last_sorts, *read(inputs)), strict=True))
         return read(jaxpr.outvars)
 
     return run
@@ -70,8 +75,13 @@ def _is_cut(equation: Any) -> bool:
     return array.dtype.kind in "fiu" and array.shape[equation.params["dimension"]] >= _LEAST_SORTED
 
 
-def _sort(axis: int, array: Any) -> list[np.ndarray]:
-    return [np.sort(np.asarray(array), axis=axis)]
+def _sort(axis: int, last: dict[Any, Any], array: Any) -> list[np.ndarray]:
+    """Two quantiles of one resample would sort it twice, so `last` remembers a run's sorts."""
+    array = np.asarray(array)
+    kind = (axis, array.shape, array.dtype)
+    if kind not in last or not np.array_equal(array, last[kind][0]):
+        last[kind] = array, np.sort(array, axis=axis)
+    return [last[kind][1]]
 
 
 def _compiled_stretch(jaxpr: Any, start: int, stop: int | None) -> Step:
@@ -89,4 +99,4 @@ def _compiled_stretch(jaxpr: Any, start: int, stop: int | None) -> Step:
     names = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
     part = core.Jaxpr([], inputs, outputs, stretch, jaxpr.effects, names)
     compiled = jax.jit(core.jaxpr_as_fun(core.ClosedJaxpr(part, [])))
-    return compiled, inputs, outputs
+    return lambda _, *arguments: compiled(*arguments), inputs, outputs

@@ -18,26 +18,36 @@ def step_depth(wide: bool, lanes: int, width: int, most: int) -> int:
 
 
 def summed_steps(wide: bool, term: Callable[[Any], Any], count: Any, depth: int) -> Any:
-    """The sum of `term(positions)` over its first axis, for positions from 0 to past `count`.
+    """The sums along axis 0 of the arrays `term(positions)`, for positions from 0 past `count`.
 
     `positions` has shape (depth, 1); `term` must give zero at and beyond `count`.
     """
 
-    def of_step(step: Any) -> jax.Array:
+    def of_step(step: Any) -> Any:
         terms = term((jnp.int32(step) * depth + jnp.arange(depth, dtype=jnp.int32))[:, None])
-        return terms.sum(axis=0) if wide else terms  # The CPU reduces slowly, so it does so once.
+        return reduced(terms) if wide else terms  # The CPU reduces slowly, so it does so once.
 
-    def add(step: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def reduced(terms: Any) -> Any:
+        return jax.tree.map(lambda array: array.sum(axis=0, dtype=array.dtype), terms)
+
+    def add(gain: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
         if len(state) == 1:
-            return (state[0] + of_step(step),)
-        total, lost = state  # Kahan's summation: float32 would drift over millions of steps.
-        gain = of_step(step) - lost
+            return (state[0] + gain,)
+        total, gain = state[0], gain - state[1]  # Kahan's summation: float32 would drift.
         return total + gain, (total + gain - total) - gain
 
     like = jax.eval_shape(of_step, 0)
-    zeros = (jnp.zeros(like.shape, like.dtype),) * (1 if like.dtype == jnp.float64 else 2)
-    total = jax.lax.fori_loop(0, ceil_div(count, depth), add, zeros)[0]
-    return total if wide else total.sum(axis=0)
+    start = jax.tree.map(
+        lambda x: (jnp.zeros_like(x),) * (2 if x.dtype == jnp.float32 else 1), like
+    )
+    end = jax.lax.fori_loop(
+        0,
+        ceil_div(count, depth),
+        lambda step, state: jax.tree.map(add, of_step(step), state),
+        start,
+    )
+    totals = jax.tree.map(lambda _, state: state[0], like, end)
+    return totals if wide else reduced(totals)
 
 
 def stored(wide: bool, draws: Any) -> Any:

@@ -11,34 +11,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from halfwidth._methods.kernels.looping import rows_at, step_depth, stored, summed_steps
-from halfwidth._numerics.generator import Stream, scale
+from halfwidth._methods.kernels.looping import counts_of, rows_at, step_depth, stored, summed_steps
+from halfwidth._numerics.generator import Stream
 from halfwidth._numerics.padding import ceil_div, pad_rows
 
 TILE = 4096  # Part of the definition of the draws: changing it changes every stream.
 
+# Indices travel in pairs, one in each half of a 32-bit word; a block of the generator has four.
+_PER_BLOCK = 4
+_HALF = np.uint32(16)
 _LOW_HALF = np.uint32(0xFFFF)
 _BOTH_HALVES = np.uint32(0x10001)
-_HALF = np.uint32(16)
+_INDEX_BITS = np.uint32(2 * TILE - 1)
+_NOTHING = np.uint32(TILE)  # A row of zeros.
+_REJECTED_BIT = np.uint32(TILE.bit_length())
+_REJECTED = _NOTHING | np.uint32(1) << _REJECTED_BIT
+_BLOCKS_PER_ROUND = 2**20
 
-# Indices travel in pairs, one in each half of a 32-bit word.
 PairedIndices = Callable[[Any], tuple[Any, ...]]
-
-
-def full_tile_indices(stream: Stream, numbers: Any) -> PairedIndices:
-    """Four indices from each block of the generator."""
-    mask = np.uint32(TILE - 1) * _BOTH_HALVES
-    return lambda block: tuple(word & mask for word in stream.words(numbers, block))
-
-
-def short_tile_indices(stream: Stream, numbers: Any, rows: Any) -> PairedIndices:
-    """Two indices from each block: the first two digits of its fraction in base `rows`."""
-
-    def indices(block: Any) -> tuple[Any, ...]:
-        first, rest = scale(stream.words(numbers, block), rows)
-        return (first | (scale(rest, rows)[0] << _HALF),)
-
-    return indices
 
 
 def full_tile_sums(
@@ -48,13 +38,12 @@ def full_tile_sums(
     numbers, counts = lanes
 
     def add_tile(tile: Any, sums: jax.Array) -> jax.Array:
-        rows = jax.lax.dynamic_slice_in_dim(slab, tile * TILE, TILE)
-        indices = full_tile_indices(stream.child(first + tile), numbers)
-        return sums + _tile_sums(wide, rows, counts[:, tile], indices, per_block=4)
+        table = _with_zeros(jax.lax.dynamic_slice_in_dim(slab, tile * TILE, TILE))
+        indices = _full_tile_indices(stream.child(first + tile), numbers)
+        return sums + _gathered(wide, table, counts[:, tile], indices)[0]
 
-    return jax.lax.fori_loop(
-        0, count, add_tile, jnp.zeros((len(numbers), slab.shape[1]), slab.dtype)
-    )
+    empty = jnp.zeros((len(numbers), slab.shape[1]), slab.dtype)
+    return jax.lax.fori_loop(0, count, add_tile, empty)
 
 
 def short_tile_sums(
@@ -62,43 +51,107 @@ def short_tile_sums(
 ) -> jax.Array:
     """Sums over the first `rows` rows of the last tile, whose own stream is given."""
     numbers, counts = lanes
-    return _tile_sums(wide, tile, counts, short_tile_indices(stream, numbers, rows), per_block=2)
+    table = _with_zeros(tile)
+    empty = jnp.zeros((len(numbers), tile.shape[1]), tile.dtype)
+    return _until_drawn(
+        stream, numbers, rows, counts, empty, lambda *drawing: _gathered(wide, table, *drawing)
+    )
 
 
-def _tile_sums(wide: bool, tile: Any, counts: Any, indices: PairedIndices, per_block: int) -> Any:
-    # A lane that has all its draws reads the zero row at TILE. Masking indices to the padded
-    # size lets the compiler drop its bounds checks.
-    table = pad_rows(jnp.asarray(tile), 2 * TILE)
-    nothing = np.uint32(TILE)
+def full_tile_index(stream: Stream, number: Any, draw: Any) -> jax.Array:
+    """The row that each numbered draw of one replicate takes."""
+    return _unpacked(_full_tile_indices(stream, number), draw)
 
-    def term(block: Any) -> jax.Array:
-        left = counts - block * per_block
+
+def short_tile_counts(stream: Stream, number: Any, rows: Any, draws: Any, most: int) -> jax.Array:
+    """How often one replicate, with at most `most` draws here, takes each row of the last tile."""
+
+    def count(left: Any, indices: PairedIndices) -> tuple[Any, Any]:
+        draw = jnp.arange(most)
+        index = jnp.where(draw < left, _unpacked(indices, draw), TILE)
+        return counts_of(index, TILE, index < TILE), (index > TILE).sum(dtype=jnp.int32)
+
+    return _until_drawn(stream, number, rows, draws, jnp.zeros(TILE, jnp.int32), count)
+
+
+def _full_tile_indices(stream: Stream, numbers: Any) -> PairedIndices:
+    mask = np.uint32(TILE - 1) * _BOTH_HALVES
+    return lambda block: tuple(word & mask for word in stream.words(numbers, block))
+
+
+def _until_drawn(
+    stream: Stream, numbers: Any, rows: Any, counts: Any, total: Any, take: Any
+) -> Any:
+    """Lemire's exact method on 16 bits. Each round draws again for those that the last rejected."""
+    rows = jnp.asarray(rows).astype(jnp.uint32)
+    surplus = (2**16 % jnp.maximum(rows, 1)).astype(jnp.int32)
+
+    def index(bits: Any) -> Any:
+        product = bits * rows
+        return jnp.where(
+            (product & _LOW_HALF).astype(jnp.int32) < surplus, _REJECTED, product >> _HALF
+        )
+
+    def draw_round(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        first, left, total = state
+
+        def indices(block: Any) -> tuple[Any, ...]:
+            words = stream.words(numbers, first + block)
+            return tuple(
+                index(word & _LOW_HALF) | (index(word >> _HALF) << _HALF) for word in words
+            )
+
+        gain, rejected = take(left, indices)
+        return first + _BLOCKS_PER_ROUND, rejected, total + gain
+
+    start = (jnp.int32(0), jnp.asarray(counts, jnp.int32), total)
+    return jax.lax.while_loop(lambda state: state[1].max() > 0, draw_round, start)[2]
+
+
+def _with_zeros(tile: Any) -> Any:
+    """Masking indices to this padded size lets the compiler drop its bounds checks."""
+    return pad_rows(jnp.asarray(tile), 2 * TILE)
+
+
+def _gathered(wide: bool, table: Any, counts: Any, indices: PairedIndices) -> tuple[Any, Any]:
+    """Each lane's sum over its first `counts` draws, and how many of them were rejected."""
+
+    def term(block: Any) -> tuple[Any, Any]:
+        left = counts - block * _PER_BLOCK
         words = [
             jnp.where(
                 left > 2 * i + 1,
                 word,
-                jnp.where(left > 2 * i, word & _LOW_HALF, nothing) | (nothing << _HALF),
+                jnp.where(left > 2 * i, word & _LOW_HALF, _NOTHING) | (_NOTHING << _HALF),
             )
             for i, word in enumerate(indices(block))
         ]
-        halves = [
-            (word >> shift) & np.uint32(2 * TILE - 1)
-            for word in _stored_together(wide, words)
-            for shift in (np.uint32(0), _HALF)
+        words = _stored_together(wide, *words)
+        rows = [
+            rows_at(table, (half & _INDEX_BITS).astype(jnp.int32))
+            for word in words
+            for half in (word, word >> _HALF)
         ]
-        rows = [rows_at(table, half.astype(jnp.int32)) for half in halves]
-        return rows[0] + rows[1] if len(rows) == 2 else (rows[0] + rows[1]) + (rows[2] + rows[3])
+        rejected = sum((word >> _REJECTED_BIT) & _BOTH_HALVES for word in words)
+        return (rows[0] + rows[1]) + (rows[2] + rows[3]), rejected
 
-    depth = step_depth(wide, len(counts), table.shape[1], most=(TILE + TILE // 8) // per_block)
-    return summed_steps(wide, term, ceil_div(counts.max(), per_block), depth)
+    depth = step_depth(wide, len(counts), table.shape[1], most=(TILE + TILE // 8) // _PER_BLOCK)
+    sums, rejected = summed_steps(wide, term, ceil_div(counts.max(), _PER_BLOCK), depth)
+    return sums, ((rejected & _LOW_HALF) + (rejected >> _HALF)).astype(jnp.int32)
 
 
-def _stored_together(wide: bool, words: list[Any]) -> list[Any]:
+def _stored_together(wide: bool, low: Any, high: Any) -> list[Any]:
     """XLA's CPU loops have one output each, and would run the generator once for each word.
 
-    So two words pass as the bits of one complex number, on which no arithmetic is done.
+    So the two words pass as the bits of one complex number, on which no arithmetic is done.
     """
-    if wide or len(words) == 1:
-        return stored(wide, words)
-    pair = stored(wide, jax.lax.complex(*(word.view(jnp.float32) for word in words)))
+    if wide:
+        return [low, high]
+    pair = stored(wide, jax.lax.complex(low.view(jnp.float32), high.view(jnp.float32)))
     return [pair.real.view(jnp.uint32), pair.imag.view(jnp.uint32)]
+
+
+def _unpacked(indices: PairedIndices, draw: Any) -> jax.Array:
+    low, high = indices((draw // _PER_BLOCK).astype(jnp.int32))
+    word = jnp.where(draw % _PER_BLOCK < 2, low, high)
+    return jnp.where(draw % 2 == 0, word & _LOW_HALF, word >> _HALF).astype(jnp.int32)

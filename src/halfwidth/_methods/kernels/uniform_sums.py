@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -92,12 +93,16 @@ class UniformDraws:
         )[0]
         ends, position = jnp.cumsum(counts), jnp.arange(most_draws)
         tile = jnp.minimum(jnp.searchsorted(ends, position, side="right"), capacity - 1)
-        order, stream = position - (ends - counts)[tile], self.tiles.child(tile)
-        low, high = tiles.full_tile_indices(stream, number)(order // 4)
-        (short,) = tiles.short_tile_indices(stream, number, self.n % TILE)(order // 2)
-        word = jnp.where(tile < self.n // TILE, jnp.where(order % 4 < 2, low, high), short)
-        index = jnp.where(order % 2 == 0, word & 0xFFFF, word >> 16).astype(jnp.int32)
-        return counts_of(tile * TILE + index, length, position < self.draws)
+        full = self.n // TILE
+        index = tiles.full_tile_index(
+            self.tiles.child(tile), number, position - (ends - counts)[tile]
+        )
+        weights = counts_of(
+            tile * TILE + index, (capacity + 1) * TILE, (position < self.draws) & (tile < full)
+        )
+        last = (self.tiles.child(full), number, self.n % TILE, jnp.append(counts, 0)[full])
+        short = tiles.short_tile_counts(*last, most=min(most_draws, 2 * TILE))
+        return jax.lax.dynamic_update_slice_in_dim(weights, short, full * TILE, 0)[:length]
 
     def _traced_piece(self, features: Any) -> Callable[[Any], Any]:
         capacity = ceil_div(len(features), TILE)

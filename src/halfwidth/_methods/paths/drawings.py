@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from halfwidth._methods.kernels.looping import rows_at
 from halfwidth._methods.kernels.running import Runner
 from halfwidth._methods.paths.base import samples_of
 from halfwidth._methods.schemes.base import Plan, pytree
@@ -36,7 +37,7 @@ class Drawing:
         if self.gives == "weights":
             return statistic.weighted(xp, data, drawn)
         if self.gives == "rows":
-            drawn = tuple(map(tables.take_rows, samples_of(data, len(drawn)), drawn))
+            drawn = tuple(map(resampled, samples_of(data, len(drawn)), drawn))
         return statistic.evaluate(xp, hold(sum(drawn, ())))
 
 
@@ -114,6 +115,12 @@ class WeightsLeftOut(Drawing):
     def draw(self, xp: Any, number: Any, data: Any) -> tuple[Any, ...]:
         kept = (self.group != xp.asarray(number).astype(np.int32)).astype(float)
         return tuple(kept if i == self.sample else xp.ones(n) for i, n in enumerate(self.lengths))
+
+
+def resampled(sample: tuple[Table, ...], rows: Any) -> tuple[Table, ...]:
+    if isinstance(rows, jax.Array):
+        return tables.map_arrays(lambda array: rows_at(jnp.asarray(array), rows), sample)
+    return tables.take_rows(sample, rows)
 
 
 def each(xp: Any, function: Callable[[Any], Any], stacked: Any) -> Any:

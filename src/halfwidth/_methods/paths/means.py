@@ -11,14 +11,12 @@ import numpy as np
 from halfwidth._methods.kernels.running import FeatureRows, Runner
 from halfwidth._methods.paths.base import LeftOut, Path, power_sums
 from halfwidth._methods.schemes.base import Plan
-from halfwidth._methods.schemes.stratified import centred_within
 from halfwidth._methods.statistics.means import Features, MeanFunction
 from halfwidth._numerics import tables
 from halfwidth._numerics.generator import Stream
 from halfwidth._numerics.tables import Table
 
 _MOST_EXACT_WORK = 2**26  # Units times features squared, for an exact jackknife.
-_MOST_EXACT_UNITS_FLOAT32 = 512  # Past this, leaving out one unit is lost in rounding.
 
 
 class MeansPath(Path):
@@ -36,8 +34,7 @@ class MeansPath(Path):
         self._origin = origin = features.origin(xp, data)
         self.layout, self._n = features.form.layout, tables.row_count(data)
         rows = _feature_rows(xp, features, origin, data)
-        grouped = plan.units(xp, rows)
-        self._units, self._sized = grouped or rows, grouped is not None
+        self._units = plan.units(xp, rows) or rows
         self._totals: Any = sum(self._units.read(part).sum(axis=0) for part in self._parts())
         means = self._totals[: features.size] / self._n
         self.value = features.values(xp, origin, means, self._n)
@@ -65,43 +62,38 @@ class MeansPath(Path):
     def influence_sums(self) -> Any:
         xp, units, strata = self.runner.xp, self._units, self._plan.strata()
         exact = units.n * units.width**2 <= _MOST_EXACT_WORK
-        exact &= self.value.dtype == np.float64 or units.n <= _MOST_EXACT_UNITS_FLOAT32
-        if exact and (xp is not np or self._sized or strata is not None or len(self._parts()) == 1):
-            return super().influence_sums()
-        if exact:
-            return self._exact_sums_by_parts()
-        # Each unit's influence is its distance from the mean along the statistic's gradient.
-        with (
-            jax.enable_x64(self.value.dtype == np.float64)
-            if xp is np
-            else jax.default_matmul_precision("highest")
-        ):
-            slopes = xp.asarray(_slopes(self._features, self._origin, self._totals, self._n))
-            mean = self._totals / self._plan.unit_count()
-            parts = (self._present(units.read(part), mean) @ slopes.T for part in self._parts())
-            if strata is not None:
-                return power_sums(xp, centred_within(xp, strata, xp.concatenate(list(parts))))
-            return sum(power_sums(xp, influence) for influence in parts)
-
-    def _exact_sums_by_parts(self) -> np.ndarray:
-        """The jackknife's sums in bounded memory. The mean shift is tiny, so nothing cancels."""
-        first = second = third = 0
-        for part in self._parts():
-            shifts = self._shifts(part)
-            squares, cubes = power_sums(np, shifts)
-            first, second, third = first + shifts.sum(axis=0), second + squares, third + cubes
-        mean, scale = first / self._n, (self._n - 1) / self._n
+        shifts = (self._shifts(p) if exact else self._linear_shifts(p) for p in self._parts())
+        if strata is not None or len(self._parts()) == 1:
+            left_out = LeftOut(xp.concatenate(list(shifts)), self._plan.unit_count(), strata)
+            return power_sums(xp, left_out.influence(xp))
+        # In bounded memory. The mean shift is tiny, so nothing cancels.
+        first, second, third = sum(np.vstack([s.sum(axis=0), power_sums(np, s)]) for s in shifts)  # type: ignore[misc]
+        mean, scale = first / units.n, (units.n - 1) / units.n
         cubes = third - 3 * mean * second + 2 * mean**2 * first
         return np.stack([scale**2 * np.maximum(second - mean * first, 0), -(scale**3) * cubes])
-
-    def _present(self, units: Any, mean: Any) -> Any:
-        return (units - mean) * (units[:, -1:] > 0) if self._sized else units - mean
 
     def _parts(self) -> list[slice]:
         return list(self._units.slices()) if self.runner.xp is np else [slice(None)]
 
     def _shifts(self, part: slice) -> Any:
-        return self._values(self._totals - self._units.read(part), self._n - 1) - self.value
+        shifts = self._values(self._totals - self._units.read(part), self._n - 1) - self.value
+        if self.value.dtype == np.float64:
+            return shifts
+        # In float32 one row's shift drowns in rounding, so the gradient stands in where they agree.
+        linear = self._linear_shifts(part)
+        noise = 4 * self.eps * (abs(self.value) + abs(linear).sum(axis=0))
+        return jnp.where(abs(shifts - linear) <= noise, linear, shifts)
+
+    def _linear_shifts(self, part: slice) -> Any:
+        """A unit's distance from the mean unit, along the statistic's gradient."""
+        xp, count = self.runner.xp, self._plan.unit_count()
+        options = {} if xp is np else {"precision": "highest"}
+        distance = self._totals / count - self._units.read(part)
+        return xp.matmul(distance, self._gradient.T, **options) * (count / (count - 1))
+
+    @functools.cached_property
+    def _gradient(self) -> Any:
+        return self.runner.xp.asarray(_slopes(self._features, self._origin, self._totals, self._n))
 
     def _values(self, sums: Any, counts: Any) -> Any:
         return from_sums(self.runner.xp, self._features, self._origin, sums, counts)

@@ -10,7 +10,14 @@ import numpy as np
 
 from halfwidth._methods.kernels.running import Runner
 from halfwidth._methods.paths.base import Path, Problem, samples_of
-from halfwidth._methods.paths.drawings import Drawing, Hold, RandomDrawing, Resamples, each
+from halfwidth._methods.paths.drawings import (
+    Drawing,
+    Hold,
+    RandomDrawing,
+    Resamples,
+    each,
+    resampled,
+)
 from halfwidth._methods.paths.general import GeneralPath
 from halfwidth._methods.schemes.base import Plan, pytree
 from halfwidth._methods.statistics.base import Statistic
@@ -113,7 +120,7 @@ class _DeltaErrors(Drawing):
             weights = drawn
         else:
             if self.resamples.gives == "rows":
-                drawn = tuple(map(tables.take_rows, samples_of(data, len(plans)), drawn))
+                drawn = tuple(map(resampled, samples_of(data, len(plans)), drawn))
             elif self.undisturbed:
                 drawn = samples_of(data, len(plans))
             data, weights = (
