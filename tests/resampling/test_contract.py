@@ -52,6 +52,7 @@ LABELS = np.arange(60) % 11
 CASES = {
     "tiles": Case(stats.correlation(), (9000, 2)),
     "few values": Case(stats.mean(), (40_000,), decimals=0),
+    "wide table": Case(stats.mean(), (60, 50)),
     "ols": Case(stats.ols(), (60, 3)),
     "of_means": Case(stats.of_means(jnp.log, jnp.exp)),
     "quantiles": Case(stats.quantile([0.2, 0.5])),

@@ -99,6 +99,27 @@ def test_the_fused_kernel_sums_exactly_its_n_draws():
     np.testing.assert_allclose(sums[:8], weights @ table, atol=1e-10)
 
 
+@pytest.mark.parametrize("n", [300, 9001])
+def test_a_wide_table_gets_the_draws_of_a_narrow_one(n):
+    table = np.random.default_rng(0).normal(size=(n, 50))
+    wide, narrow = (
+        hw.bootstrap(KEY, t, stats.mean(), n_resamples=99) for t in (table, table[:, :1])
+    )
+    np.testing.assert_allclose(wide.replicates[:, :1], narrow.replicates, atol=1e-14)
+
+
+def test_many_regressors_match_least_squares_on_the_same_resamples():
+    table = np.random.default_rng(0).normal(size=(200, 30))
+    built_in, plain = (
+        hw.bootstrap(KEY, table, statistic, n_resamples=20)
+        for statistic in (
+            stats.ols(intercept=False),
+            lambda t: np.linalg.lstsq(t[:, :-1], t[:, -1])[0],
+        )
+    )
+    np.testing.assert_allclose(built_in.replicates, plain.replicates, atol=1e-12)
+
+
 @pytest.mark.parametrize("n", [16_385, 100_003, 300_001])
 def test_an_order_statistic_has_its_beta_law_at_awkward_sizes(n):
     ranks = np.random.default_rng(0).permutation(n).astype(float)

@@ -59,8 +59,8 @@ def test_large_data_get_a_closed_form_a_gradient_or_groups():
         return hw.bootstrap(jax.random.key(0), data, statistic, n_resamples=2).acceleration
 
     assert acceleration(y, stats.mean()) == pytest.approx(exact, rel=1e-6)
-    np.testing.assert_allclose(
-        acceleration(np.tile(y[:, None], 20), stats.mean()), exact, rtol=1e-6
+    assert acceleration(y, stats.of_means(lambda y: y, lambda mean: mean**2)) == pytest.approx(
+        exact
     )
     # The skewness of 128 group sums has a standard deviation near √(6 / 128).
     assert acceleration(y, lambda y: y.mean()) == pytest.approx(exact, abs=4.5 * 6**0.5 / 6 / 128)

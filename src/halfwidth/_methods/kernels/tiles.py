@@ -4,6 +4,7 @@ Each replicate's draws are shared among the tiles by a multinomial draw, and are
 a tile. That is exactly a uniform resample, with no cache miss and 16 random bits a draw.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from halfwidth._methods.kernels.looping import counts_of, rows_at, step_depth, stored, summed_steps
 from halfwidth._numerics.generator import Stream
-from halfwidth._numerics.padding import ceil_div, pad_rows
+from halfwidth._numerics.padding import bucket, ceil_div, pad_rows
 
 TILE = 4096  # Part of the definition of the draws: changing it changes every stream.
 
@@ -27,6 +28,7 @@ _NOTHING = np.uint32(TILE)  # A row of zeros.
 _REJECTED_BIT = np.uint32(TILE.bit_length())
 _REJECTED = _NOTHING | np.uint32(1) << _REJECTED_BIT
 _BLOCKS_PER_ROUND = 2**20
+_MOST_GATHERED = 40  # With more features, counting the draws and multiplying is faster.
 
 PairedIndices = Callable[[Any], tuple[Any, ...]]
 
@@ -38,9 +40,13 @@ def full_tile_sums(
     numbers, counts = lanes
 
     def add_tile(tile: Any, sums: jax.Array) -> jax.Array:
-        table = _with_zeros(jax.lax.dynamic_slice_in_dim(slab, tile * TILE, TILE))
-        indices = _full_tile_indices(stream.child(first + tile), numbers)
-        return sums + _gathered(wide, table, counts[:, tile], indices)[0]
+        rows = jax.lax.dynamic_slice_in_dim(slab, tile * TILE, TILE)
+        own, draws = stream.child(first + tile), counts[:, tile]
+        if slab.shape[1] > _MOST_GATHERED:
+            return sums + _by_product(
+                lambda *lane: _full_tile_counts(own, *lane), numbers, draws, rows
+            )
+        return sums + _gathered(wide, _with_zeros(rows), draws, _full_tile_indices(own, numbers))[0]
 
     empty = jnp.zeros((len(numbers), slab.shape[1]), slab.dtype)
     return jax.lax.fori_loop(0, count, add_tile, empty)
@@ -51,6 +57,10 @@ def short_tile_sums(
 ) -> jax.Array:
     """Sums over the first `rows` rows of the last tile, whose own stream is given."""
     numbers, counts = lanes
+    if tile.shape[1] > _MOST_GATHERED:
+        return _by_product(
+            lambda *lane: short_tile_counts(stream, rows, len(tile), *lane), numbers, counts, tile
+        )
     table = _with_zeros(tile)
     empty = jnp.zeros((len(numbers), tile.shape[1]), tile.dtype)
     return _until_drawn(
@@ -63,15 +73,35 @@ def full_tile_index(stream: Stream, number: Any, draw: Any) -> jax.Array:
     return _unpacked(_full_tile_indices(stream, number), draw)
 
 
-def short_tile_counts(stream: Stream, number: Any, rows: Any, draws: Any, most: int) -> jax.Array:
-    """How often one replicate, with at most `most` draws here, takes each row of the last tile."""
+def short_tile_counts(stream: Stream, rows: Any, length: int, number: Any, draws: Any) -> jax.Array:
+    """How often one replicate takes each row of the last tile, which is padded to `length`."""
 
     def count(left: Any, indices: PairedIndices) -> tuple[Any, Any]:
-        draw = jnp.arange(most)
+        draw = jnp.arange(_most_draws(length))
         index = jnp.where(draw < left, _unpacked(indices, draw), TILE)
-        return counts_of(index, TILE, index < TILE), (index > TILE).sum(dtype=jnp.int32)
+        return counts_of(index, length, index < TILE), (index > TILE).sum(dtype=jnp.int32)
 
-    return _until_drawn(stream, number, rows, draws, jnp.zeros(TILE, jnp.int32), count)
+    return _until_drawn(stream, number, rows, draws, jnp.zeros(length, jnp.int32), count)
+
+
+def short_tile_length(rows: int, width: int) -> int:
+    """The length to pad the last tile to: one for all narrow tables, so that they compile once."""
+    return bucket(rows) if width > _MOST_GATHERED else TILE
+
+
+def _most_draws(rows: int) -> int:
+    """A tile of this many rows gets more draws with a probability below 1e-30."""
+    return rows + 12 * math.isqrt(rows) + 64
+
+
+def _full_tile_counts(stream: Stream, number: Any, draws: Any) -> jax.Array:
+    draw = jnp.arange(_most_draws(TILE))
+    return counts_of(full_tile_index(stream, number, draw), TILE, draw < draws)
+
+
+def _by_product(row_counts: Callable[[Any, Any], Any], numbers: Any, draws: Any, tile: Any) -> Any:
+    weights = jax.vmap(row_counts)(numbers, draws).astype(tile.dtype)
+    return jnp.matmul(weights, tile, precision="highest")
 
 
 def _full_tile_indices(stream: Stream, numbers: Any) -> PairedIndices:
@@ -135,7 +165,7 @@ def _gathered(wide: bool, table: Any, counts: Any, indices: PairedIndices) -> tu
         rejected = sum((word >> _REJECTED_BIT) & _BOTH_HALVES for word in words)
         return (rows[0] + rows[1]) + (rows[2] + rows[3]), rejected
 
-    depth = step_depth(wide, len(counts), table.shape[1], most=(TILE + TILE // 8) // _PER_BLOCK)
+    depth = step_depth(wide, len(counts), table.shape[1], most=_most_draws(TILE) // _PER_BLOCK)
     sums, rejected = summed_steps(wide, term, ceil_div(counts.max(), _PER_BLOCK), depth)
     return sums, ((rejected & _LOW_HALF) + (rejected >> _HALF)).astype(jnp.int32)
 

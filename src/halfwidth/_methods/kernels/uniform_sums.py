@@ -78,10 +78,13 @@ class UniformDraws:
         full = min(last + 1, self.n // TILE) - first
         capacity = slab_rows(features.shape[1]) // TILE
         capacity = min(capacity, 8) if last - first < 8 else capacity
-        slab = np.zeros(((capacity if full else 1) * TILE, features.shape[1]))
+        short_rows = tiles.short_tile_length(self.n % TILE, features.shape[1])
+        slab = np.zeros((capacity * TILE if full else short_rows, features.shape[1]))
         slab[start - first * TILE :][: len(features)] = features
         placed = self.runner.place(slab) if full else None
-        short = self.runner.place(slab[full * TILE :][:TILE]) if first + full <= last else None
+        short = (
+            self.runner.place(slab[full * TILE :][:short_rows]) if first + full <= last else None
+        )
         return self._sums(placed, short, first, full, last - first + 1, _MOST_SLAB_TILES)
 
     def weights(self, number: Any, length: int, most_draws: int) -> Any:
@@ -100,18 +103,19 @@ class UniformDraws:
         weights = counts_of(
             tile * TILE + index, (capacity + 1) * TILE, (position < self.draws) & (tile < full)
         )
-        last = (self.tiles.child(full), number, self.n % TILE, jnp.append(counts, 0)[full])
-        short = tiles.short_tile_counts(*last, most=min(most_draws, 2 * TILE))
+        in_last = jnp.append(counts, 0)[full]
+        short = tiles.short_tile_counts(
+            self.tiles.child(full), self.n % TILE, TILE, number, in_last
+        )
         return jax.lax.dynamic_update_slice_in_dim(weights, short, full * TILE, 0)[:length]
 
     def _traced_piece(self, features: Any) -> Callable[[Any], Any]:
         capacity = ceil_div(len(features), TILE)
-        slab = pad_rows(features, capacity * TILE)
-        full = self.n // TILE
-        has_short = not isinstance(self.n, int) or self.n % TILE
-        short = (
-            slab.reshape(capacity, TILE, -1)[jnp.minimum(full, capacity - 1)] if has_short else None
-        )
+        length = TILE if capacity > 1 else tiles.short_tile_length(*features.shape)
+        slab = pad_rows(features, capacity * length)
+        full, short = self.n // TILE, None
+        if not isinstance(self.n, int) or self.n % TILE:
+            short = slab.reshape(capacity, length, -1)[jnp.minimum(full, capacity - 1)]
         placed = slab if len(features) >= TILE else None
         return self._sums(placed, short, 0, full, ceil_div(self.n, TILE), capacity)
 
@@ -120,11 +124,10 @@ class UniformDraws:
     ) -> Callable[[Any], Any]:
         runner, xp = self.runner, self.runner.xp
         short_stream = None if short is None else self.tiles.child(first + full)
+        is_one_tile = capacity == 1 or (isinstance(self.n, int) and self.n <= TILE)
 
         def sums(numbers: Any) -> Any:
-            if capacity == 1 or (
-                isinstance(self.n, int) and self.n <= TILE
-            ):  # Spares compiling the multinomial.
+            if is_one_tile:  # Spares compiling the multinomial.
                 counts = xp.full((len(numbers), 1), self.draws, np.int32)
             else:
                 static = (capacity, nodes_at_once(runner.wide, len(numbers) // runner.devices))
@@ -139,8 +142,9 @@ class UniformDraws:
             if short is not None:
                 rows = self.n % TILE
                 own = xp.where(rows > 0, counts[:, xp.minimum(full, counts.shape[1] - 1)], 0)
-                shared = (short_stream, short, rows)  # type: ignore[assignment]
-                total += runner.run(tiles.short_tile_sums, runner.wide, (numbers, own), *shared)
+                total += runner.run(
+                    tiles.short_tile_sums, runner.wide, (numbers, own), short_stream, short, rows
+                )
             return total, counts.sum(axis=1)
 
         return sums

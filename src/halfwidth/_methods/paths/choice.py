@@ -33,7 +33,11 @@ def choose_path(runner: Runner, stream: Stream, problem: Problem, batch_size: in
         n = tables.row_count(data)
         whole = choose_path(runner, stream, dataclasses.replace(problem, plans=(Uniform(n, n),)), 1)
         return LittlePath(runner, stream, problem, whole, batch_size)
-    if isinstance(statistic, MeanFunction) and plan.gives != "data":
+    if (
+        isinstance(statistic, MeanFunction)
+        and plan.gives != "data"
+        and not statistic.bind(data).is_dense
+    ):
         return MeansPath(runner, stream, statistic, data, plan)
     if (
         isinstance(statistic, OrderStatistic)

@@ -12,11 +12,13 @@ from halfwidth._methods.kernels.running import FeatureRows, Runner
 from halfwidth._methods.paths.base import LeftOut, Path, power_sums
 from halfwidth._methods.schemes.base import Plan
 from halfwidth._methods.statistics.means import Features, MeanFunction
+from halfwidth._methods.statistics.of_means import OfMeans
 from halfwidth._numerics import tables
 from halfwidth._numerics.generator import Stream
+from halfwidth._numerics.padding import bucket, pad_rows
 from halfwidth._numerics.tables import Table
 
-_MOST_EXACT_WORK = 2**26  # Units times features squared, for an exact jackknife.
+_MOST_EXACT_UNITS = 2**17  # For a user's own `combine`, which may be costly.
 
 
 class MeansPath(Path):
@@ -61,7 +63,7 @@ class MeansPath(Path):
 
     def influence_sums(self) -> Any:
         xp, units, strata = self.runner.xp, self._units, self._plan.strata()
-        exact = units.n * units.width**2 <= _MOST_EXACT_WORK
+        exact = units.n <= _MOST_EXACT_UNITS or not isinstance(self._features.statistic, OfMeans)
         shifts = (self._shifts(p) if exact else self._linear_shifts(p) for p in self._parts())
         if strata is not None or len(self._parts()) == 1:
             left_out = LeftOut(xp.concatenate(list(shifts)), self._plan.unit_count(), strata)
@@ -87,13 +89,10 @@ class MeansPath(Path):
     def _linear_shifts(self, part: slice) -> Any:
         """A unit's distance from the mean unit, along the statistic's gradient."""
         xp, count = self.runner.xp, self._plan.unit_count()
-        options = {} if xp is np else {"precision": "highest"}
-        distance = self._totals / count - self._units.read(part)
-        return xp.matmul(distance, self._gradient.T, **options) * (count / (count - 1))
-
-    @functools.cached_property
-    def _gradient(self) -> Any:
-        return self.runner.xp.asarray(_slopes(self._features, self._origin, self._totals, self._n))
+        step = (self._totals / count - self._units.read(part)) * (count / (count - 1))
+        padded = pad_rows(step, bucket(len(step))) if xp is np else step
+        changes = _along_gradient(self._features, self._origin, self._totals, self._n, padded)
+        return xp.asarray(changes)[: len(step)]
 
     def _values(self, sums: Any, counts: Any) -> Any:
         return from_sums(self.runner.xp, self._features, self._origin, sums, counts)
@@ -126,8 +125,9 @@ def from_sums(xp: Any, features: Features, origin: Any, sums: Any, counts: Any) 
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _slopes(features: Features, origin: Any, totals: Any, n: Any) -> jax.Array:
-    return jax.jacfwd(lambda sums: from_sums(jnp, features, origin, sums, n))(totals)
+def _along_gradient(features: Features, origin: Any, totals: Any, n: Any, steps: Any) -> jax.Array:
+    _, change = jax.linearize(lambda sums: from_sums(jnp, features, origin, sums, n), totals)
+    return jax.vmap(change)(steps)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Hashable
 from typing import Any
@@ -63,15 +64,13 @@ class MeanFunction(Statistic):
 
     def weighted(self, xp: Any, prepared: Any, weights: tuple[Any, ...] | None) -> Any:
         features = self.bind(prepared)
-        origin, rows, count = features.centred(xp, prepared, weights and weights[0])
-        means = weighted_mean(xp, rows, weights and weights[0])
-        return features.form.layout.unflatten(features.values(xp, origin, means, count))
+        moments = features.moments(xp, prepared, None if weights is None else weights[0])
+        return features.form.layout.unflatten(features.values(xp, *moments))
 
     def parameter(self, xp: Any, data: tuple[Table, ...]) -> Any:
         features = self.bind(data)
-        origin, rows, _ = features.centred(xp, data, None)
-        values = features.values(xp, origin, rows.mean(axis=0), math.inf)
-        return features.form.layout.unflatten(values)
+        origin, means, _ = features.moments(xp, data, None)
+        return features.form.layout.unflatten(features.values(xp, origin, means, math.inf))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,17 +105,27 @@ class Features:
         """The (n, size) features."""
         return self._with_products(xp, self._columns(xp, data) - origin)
 
-    def centred(self, xp: Any, data: tuple[Table, ...], weights: Any) -> tuple[Any, Any, Any]:
-        """The weighted mean as the origin, the features about it, and the total weight."""
+    @property
+    def is_dense(self) -> bool:
+        """Whether there are so many pairs that a matrix product beats summing each one's rows."""
+        return len(self.form.pairs) > 12 * self.form.width
+
+    def moments(self, xp: Any, data: tuple[Table, ...], weights: Any) -> tuple[Any, Any, Any]:
+        """The weighted mean as the origin, the features' means about it, and the total weight."""
         columns = self._columns(xp, data)
-        origin = weighted_mean(xp, columns, weights)
-        count = len(columns) if weights is None else weights.sum()
-        return origin, self._with_products(xp, columns - origin), count
+        origin = _weighted_mean(columns, weights)
+        offsets, count = columns - origin, len(columns) if weights is None else weights.sum()
+        if not self.is_dense:
+            return origin, _weighted_mean(self._with_products(xp, offsets), weights), count
+        scaled = offsets.T if weights is None else offsets.T * weights
+        products = xp.matmul(scaled, offsets, **({} if xp is np else {"precision": "highest"}))
+        means = [_weighted_mean(offsets, weights), products[tuple(self._sides)] / count]
+        return origin, xp.concatenate(means), count
 
     def values(self, xp: Any, origin: Any, means: Any, n: Any) -> Any:
         """The flat components from the (..., size) means of the features over n rows."""
         offsets, products = means[..., : self.form.width], means[..., self.form.width :]
-        left, right = self._sides()
+        left, right = self._sides
         covariances = products - offsets[..., left] * offsets[..., right]
         # A resample of one repeated row must have no variance, not a rounding error's worth.
         noise = 64 * np.finfo(means.dtype).eps * abs(products)
@@ -126,26 +135,29 @@ class Features:
 
     def moved(self, sums: np.ndarray, counts: Any, origin: Any, new_origin: Any) -> np.ndarray:
         """Sums of features over `counts` rows, as they would be if measured from `new_origin`."""
-        shift, (left, right) = origin - new_origin, self._sides()
+        shift, (left, right) = origin - new_origin, self._sides
         firsts = sums[..., : self.form.width]
         moved = firsts + counts[..., None] * shift
         gain = moved[..., left] * shift[right] + firsts[..., right] * shift[left]
         return np.concatenate([moved, sums[..., self.form.width :] + gain], axis=-1)
 
     def _columns(self, xp: Any, data: tuple[Table, ...]) -> Any:
-        return self.statistic.columns(xp, self.form, tables.as_floats(data, xp))
+        columns = self.statistic.columns(xp, self.form, tables.as_floats(data, xp))
+        # NumPy is slow along a short last axis.
+        return np.asfortranarray(columns) if xp is np and self.form.width <= 16 else columns
 
+    @functools.cached_property
     def _sides(self) -> np.ndarray:
         return np.array(self.form.pairs, dtype=np.int32).reshape(-1, 2).T
 
     def _with_products(self, xp: Any, offsets: Any) -> Any:
         if not self.form.pairs:
             return offsets
-        left, right = self._sides()
+        left, right = self._sides
         return xp.concatenate([offsets, offsets[:, left] * offsets[:, right]], axis=1)
 
 
-def weighted_mean(xp: Any, rows: Any, weights: Any) -> Any:
+def _weighted_mean(rows: Any, weights: Any) -> Any:
     if weights is None:
         return rows.mean(axis=0)
     return (weights[:, None] * rows).sum(axis=0) / weights.sum()
