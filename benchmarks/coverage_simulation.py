@@ -228,9 +228,7 @@ def joint_table(trials):
 
     procedures = {
         "`mean_interval`, n = 200": from_draws,
-        "`simulate`, n = 1,000": lambda k, **o: hw.simulate(k, correlated, 1_000, **o),
         "`sequential`, atol 0.1": lambda k, **o: hw.sequential(k, correlated, atol=0.1, **o),
-        "`two_stage`, atol 0.1": lambda k, **o: hw.two_stage(k, correlated, atol=0.1, **o),
     }
     show("Procedure", "`simultaneous=`", "All 20 covered", "Mean width", "Mean n", header=True)
     for name, procedure in procedures.items():
@@ -242,7 +240,7 @@ def joint_table(trials):
 
 def series_table(trials):
     show("φ", "n", "`t`", "`batch-means`", "Width / ideal", "With a status", header=True)
-    for phi, n in ((0.9, 100_000), (0.9, 2_000), (0.99, 2_000), (0.0, 1_000), (-0.5, 1_000)):
+    for phi, n in ((0.9, 100_000), (0.9, 2_000), (0.99, 2_000)):
 
         def interval(key, method, phi=phi, n=n):
             z = random.normal(key, (n + 1,))
