@@ -165,7 +165,7 @@ def test_as_a_process():
     arguments = [sys.executable, "-m", "halfwidth", "mean", "--column", "GRÖSSE"]
     done = subprocess.run(arguments, input=content, capture_output=True, check=True)
     assert done.stdout.splitlines()[2].split()[1:3] == [b"2", b"0.5"]
-    assert done.stderr == b""
+    assert done.stderr.count(b"\n") == 1 and b"read as decimal marks" in done.stderr
 
 
 def test_importing_the_library_imports_no_extra():

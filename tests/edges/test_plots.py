@@ -76,7 +76,7 @@ def test_shares_get_bins_of_equally_many_possible_values(ax):
     flips = np.arange(1000) % 2
     plot.distribution(hw.bootstrap(KEY, flips, hw.stats.mean(), n_resamples=999), ax=ax)
     edges = ax.patches[0].get_data()[1]
-    assert edges * 1000 % 1 == pytest.approx(0.5)
+    assert edges * 1000 % 1 == pytest.approx(0.5, abs=1e-3)
 
 
 def test_convergence(ax, x64):

@@ -45,6 +45,7 @@ SAME_TABLE = {
     "empty rows": CLEAN.replace("\nOslo", "\n,,\nOslo"),
     "stray spaces": CLEAN.replace(",", " , ").replace("\n", "\u00a0\n"),
     "space before a quote": CLEAN.replace(",-3,", ', "-3" ,'),
+    "combining accents": CLEAN.replace("ö", "o\u0308", 1),
     "letter case": CLEAN.replace("city,price", "CITY,Price"),
     "last delimiter": CLEAN.replace("\n", ",\n"),
     "last delimiter in rows only": CLEAN.replace("\n", ",\n").replace("note,", "note"),

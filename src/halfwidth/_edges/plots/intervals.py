@@ -83,7 +83,8 @@ def coverage(
     ax.vlines(levels, places - 0.5, places + 0.5, color=canvas.INK, linewidth=1, label=promise)
     ax.xaxis.set_major_formatter(lambda share, _: canvas.percent(share))
     ax.set_xlabel("share of intervals that hold the truth")
-    canvas.add_legend(ax)
+    ax.set_ylim(top=-1.5)  # Room for the legend.
+    canvas.add_legend(ax, loc="upper right", borderaxespad=0)
     return ax
 
 
