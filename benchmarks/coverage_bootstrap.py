@@ -40,7 +40,6 @@ ROWS = [
         (SMALL, hw.schemes.iid(), method)
         for method in ("studentized", "expanded", "bca", "percentile", "basic")
     ),
-    (CLUSTERS, hw.schemes.cluster(CLUSTER_OF_ROW), "studentized"),
     (CLUSTERS, hw.schemes.cluster(CLUSTER_OF_ROW), "bca"),
     (CLUSTERS, hw.schemes.iid(), "bca"),
     (SERIES, hw.schemes.stationary(), "percentile"),

@@ -31,10 +31,10 @@ def flight_delays():
 
 
 def outcome(replicates, n):
-    replicates = np.ravel(replicates)
-    spread, kurtosis = replicates.std(ddof=1), scipy.stats.kurtosis(replicates, fisher=False)
-    error = spread * np.sqrt((kurtosis - 1) / (4 * len(replicates)))
-    return Outcome(spread, error, n * len(replicates))
+    centred = np.ravel(replicates) - np.mean(replicates)
+    squares = centred * centred
+    spread = squares.mean() ** 0.5
+    return Outcome(spread, squares.std() / (2 * spread * len(squares) ** 0.5), n * len(squares))
 
 
 def ours(data, statistic, resamples, **options):
@@ -42,9 +42,8 @@ def ours(data, statistic, resamples, **options):
 
     def run(seed):
         boot = hw.bootstrap(keys[seed], data, statistic, n_resamples=resamples, **options)
-        boot.interval()
-        error = boot.monte_carlo_error(method="normal").standard_error
-        return Outcome(boot.standard_error, error, len(data) * resamples)
+        boot.interval(0.9)
+        return outcome(boot.replicates, len(data))
 
     return run
 

@@ -1,9 +1,61 @@
 """Confidence intervals, run-length control and the bootstrap, on JAX."""
 
-from halfwidth import schemes, stats  # noqa: F401
-from halfwidth._estimators.resampling import *  # noqa: F403
-from halfwidth._estimators.simulation import *  # noqa: F403
-from halfwidth._results.estimate import Estimate  # noqa: F401
-from halfwidth._results.saving import load  # noqa: F401
-from halfwidth._results.status import Status, StatusWarning  # noqa: F401
-from halfwidth._version import VERSION as __version__  # noqa: F401
+import importlib
+from typing import Any
+
+from halfwidth import schemes, stats
+from halfwidth._estimators.resampling.bootstrap import bootstrap
+from halfwidth._estimators.resampling.jackknife import Jackknife, jackknife
+from halfwidth._estimators.resampling.result import Bootstrap
+from halfwidth._estimators.resampling.stream import bootstrap_stream
+from halfwidth._estimators.resampling.stream_state import BootstrapStream
+from halfwidth._estimators.simulation import (
+    Coverage,
+    Moments,
+    coverage,
+    host_model,
+    mean_interval,
+    required_samples,
+    sequential,
+    simulate,
+    two_stage,
+)
+from halfwidth._results.estimate import Estimate
+from halfwidth._results.saving import load
+from halfwidth._results.status import Status, StatusWarning
+from halfwidth._version import VERSION
+
+__version__ = VERSION
+
+__all__ = [
+    "Bootstrap",
+    "BootstrapStream",
+    "Coverage",
+    "Estimate",
+    "Jackknife",
+    "Moments",
+    "Status",
+    "StatusWarning",
+    "bootstrap",
+    "bootstrap_stream",
+    "coverage",
+    "host_model",
+    "jackknife",
+    "load",
+    "mean_interval",
+    "required_samples",
+    "schemes",
+    "sequential",
+    "simulate",
+    "stats",
+    "two_stage",
+]
+
+_ON_DEMAND = ("compat", "dask", "plot")
+
+
+def __getattr__(name: str) -> Any:
+    """`hw.plot` and its like work without an import of their own, and cost nothing until used."""
+    if name in _ON_DEMAND:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

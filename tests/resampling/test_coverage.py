@@ -12,7 +12,7 @@ TRIALS = 600
 
 @pytest.mark.parametrize(
     ("row", "least"),
-    [(0, 0.93), (6, 0.92), (8, 0.91)],
+    [(0, 0.93), (5, 0.92), (7, 0.91)],
     ids=["studentized", "cluster", "stationary"],
 )
 def test_the_right_method_covers(row, least):
@@ -20,6 +20,6 @@ def test_the_right_method_covers(row, least):
     assert found.value >= least - SIGMAS * (least * (1 - least) / TRIALS) ** 0.5
 
 
-@pytest.mark.parametrize("row", [7, 9], ids=["clusters", "series"])
+@pytest.mark.parametrize("row", [6, 8], ids=["clusters", "series"])
 def test_the_iid_scheme_fails_on_dependent_rows(row):
     assert BENCHMARK["measure"](*BENCHMARK["ROWS"][row], TRIALS, resamples=399).high < 0.85

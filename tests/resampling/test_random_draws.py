@@ -28,7 +28,11 @@ KNOWN_ANSWERS = [
 jitted_threefry = jax.jit(threefry, static_argnums=2)
 
 
-@pytest.mark.parametrize("run", [threefry, jitted_threefry], ids=["numpy", "jax"])
+def on_arrays(key, counter, rounds):
+    return [word[0] for word in threefry(key, tuple(np.array([c]) for c in counter), rounds)]
+
+
+@pytest.mark.parametrize("run", [threefry, on_arrays, jitted_threefry])
 @pytest.mark.parametrize(("rounds", "line"), KNOWN_ANSWERS)
 def test_threefry_gives_the_published_answers(run, rounds, line):
     values = [np.uint32(int(word, 16)) for word in line.split()]

@@ -4,6 +4,7 @@ The generator is Threefry-2x32 (Salmon, Moraes, Dror and Shaw, 2011). Draws use 
 which its authors know of no statistical flaw; streams are derived with the full 20.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,28 +16,35 @@ from halfwidth._numerics.tracing import namespace, widest_float
 Words = tuple[Any, Any]
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
-_KEY_PARITY = np.uint32(0x1BD11BDA)
+_KEY_PARITY = 0x1BD11BDA
 
 
 def threefry(key: Words, counter: Words, rounds: int) -> Words:
     """Two random uint32 words for each counter. Keys and counters broadcast."""
     xp = namespace(key, counter)
     words = [xp.asarray(word).astype(np.uint32) for word in (*key, *counter)]
-    return (_rounds if xp is np else _traced_rounds)(rounds, *words)
+    if xp is not np:
+        return _traced_rounds(rounds, *words)
+    if any(word.ndim for word in words):
+        with np.errstate(over="ignore"):
+            return _rounds(rounds, *words)
+    # One block is ten times faster in Python's integers than in NumPy's scalars.
+    low, high = _rounds(rounds, *map(int, words), wrapped=lambda word: word & 0xFFFFFFFF)
+    return np.uint32(low), np.uint32(high)
 
 
-def _rounds(rounds: int, first: Any, second: Any, low: Any, high: Any) -> Words:
+def _rounds(rounds: int, *words: Any, wrapped: Callable[[Any], Any] = lambda word: word) -> Words:
+    first, second, low, high = words
     schedule = (first, second, first ^ second ^ _KEY_PARITY)
-    with np.errstate(over="ignore"):
-        low, high = low + first, high + second
-        for done in range(1, rounds + 1):
-            bits = _ROTATIONS[(done - 1) % 8]
-            low = low + high
-            high = ((high << np.uint32(bits)) | (high >> np.uint32(32 - bits))) ^ low
-            if done % 4 == 0:
-                turn = done // 4
-                low = low + schedule[turn % 3]
-                high = high + (schedule[(turn + 1) % 3] + np.uint32(turn))
+    low, high = wrapped(low + first), wrapped(high + second)
+    for done in range(1, rounds + 1):
+        bits = _ROTATIONS[(done - 1) % 8]
+        low = wrapped(low + high)
+        high = (wrapped(high << bits) | (high >> (32 - bits))) ^ low
+        if done % 4 == 0:
+            turn = done // 4
+            low = wrapped(low + schedule[turn % 3])
+            high = wrapped(high + (schedule[(turn + 1) % 3] + turn))
     return low, high
 
 

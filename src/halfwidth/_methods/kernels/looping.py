@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from halfwidth._numerics.padding import ceil_div
 
-_NARROW_CELLS = 2**9  # One step's sums stay in the first-level cache, and on one core.
+_NARROW_CELLS = 2**10  # One step's sums stay in the first-level cache, and on one core.
 _WIDE_CELLS = 2**24
 
 

@@ -29,7 +29,7 @@ def lane_count(runner: Runner, rows: int, width: int) -> int:
     """Small data take more lanes, to spread the cost of a call."""
     if runner.wide:
         return max(128, min(4096, runner.batch_bytes // (2**14 * bucket(width, 1))))
-    return 512 if rows <= TILE and width <= 8 else 128
+    return 1024 if rows <= TILE and width <= 8 else 128
 
 
 def gather_lanes(runner: Runner, rows: int, width: int) -> int:

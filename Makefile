@@ -1,0 +1,39 @@
+# Each target builds the environment that it needs. Choose the interpreter with PYTHON=python3.13.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-slow lint bench clean
+
+demo: $(VENV)/has-examples
+	$(BIN)/python examples/min_variance_portfolio.py
+	$(BIN)/python examples/flight_delays.py
+	$(BIN)/python examples/european_call.py
+	$(BIN)/python examples/flight_delays_csv.py $(VENV)/flights.csv
+	$(BIN)/halfwidth bootstrap $(VENV)/flights.csv --column arr_delay --statistic mean \
+		--by origin --omit-missing --seed 0
+
+test: $(VENV)/has-test
+	$(BIN)/pytest -q -n auto --dist loadfile
+
+test-slow: $(VENV)/has-test
+	$(BIN)/pytest -q -m slow
+
+lint: $(VENV)/has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/has-bench
+	$(BIN)/python benchmarks/speed.py
+
+clean:
+	rm -rf $(VENV) build dist
+
+$(BIN)/python:
+	$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("halfwidth needs Python 3.11 or later")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --upgrade --editable '.[$*]'
+	touch $@
