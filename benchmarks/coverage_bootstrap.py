@@ -65,7 +65,8 @@ def main():
     parser.add_argument("--trials", type=int, default=4000)
     trials = parser.parse_args().trials
     print(
-        "| Data | Scheme | Interval | Coverage | Its 95% interval | Mean width |\n|---|---|---|---|---|---|"
+        "| Data | Scheme | Interval | Coverage | Its 95% interval | Mean width |\n"
+        "|---|---|---|---|---|---|"
     )
     for data, scheme, method in ROWS:
         found = measure(data, scheme, method, trials)

@@ -1,6 +1,6 @@
-"""Compile the main kernels for an A100 with XLA's GPU compiler. No GPU is needed, and none is timed.
+"""Compile the main kernels for an A100 with XLA's GPU compiler.
 
-Install the `cuda` extra, and run this with JAX_PLATFORMS=cpu.
+No GPU is needed, and none is timed. Install the `cuda` extra, and run this with JAX_PLATFORMS=cpu.
 """
 
 import re
@@ -84,7 +84,8 @@ def main():
     topology = topologies.get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1")
     on_gpu = jax.NamedSharding(jax.sharding.Mesh(topology.devices, "gpu"), jax.P())
     print(
-        f"JAX {jax.__version__}\n\n| Call | Kernels | Loop steps | Temporary memory, MB |\n|---|---|---|---|"
+        f"JAX {jax.__version__}\n\n"
+        "| Call | Kernels | Loop steps | Temporary memory, MB |\n|---|---|---|---|"
     )
     with jax.enable_x64(True):
         for name, (function, shape) in KERNELS.items():

@@ -75,7 +75,8 @@ def growth():
         run()
         costs[n] = 1e9 * seconds(run, 3) / (n * 1024)
         print(
-            f"mean, n = {n:,}, B = 1,024: {costs[n]:.3f} ns a draw, {costs[n] / costs[10**5]:.2f} times that at 10⁵"
+            f"mean, n = {n:,}, B = 1,024: {costs[n]:.3f} ns a draw, "
+            f"{costs[n] / costs[10**5]:.2f} times that at 10⁵"
         )
     return costs[10**6]
 
@@ -86,7 +87,8 @@ def peak_memory():
         run = f"hw.bootstrap(key, y, np.mean, n_resamples={resamples}).interval(0.9); "
         megabytes = json.loads(in_new_process(SETUP + SAMPLE.format(n=n) + run + peak)) * 1024 / 1e6
         print(
-            f"mean with BCa, n = {n:,}, B = {resamples:,}: peak {megabytes:.0f} MB, {megabytes - 8 * n / 1e6:.0f} MB beyond the data"
+            f"mean with BCa, n = {n:,}, B = {resamples:,}: peak {megabytes:.0f} MB, "
+            f"{megabytes - 8 * n / 1e6:.0f} MB beyond the data"
         )
 
 
@@ -108,7 +110,8 @@ def interruption():
         started = time.perf_counter()
         kept = int(process.stdout.readline())
         print(
-            f"Ctrl-C at n = 10⁷: back in {time.perf_counter() - started:.2f} s with {kept:,} replicates"
+            f"Ctrl-C at n = 10⁷: back in {time.perf_counter() - started:.2f} s "
+            f"with {kept:,} replicates"
         )
 
 

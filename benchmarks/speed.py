@@ -24,7 +24,8 @@ PACKAGES = [
     "qmcpy",
 ]
 HEADER = (
-    "| Work | Peer (setting) | Ours, ns a draw | Peer, ns a draw | Ratio | Range | Target | Compile, s |\n"
+    "| Work | Peer (setting) | Ours, ns a draw | Peer, ns a draw | Ratio "
+    "| Range | Target | Compile, s |\n"
     "|---|---|---|---|---|---|---|---|"
 )
 
@@ -32,7 +33,8 @@ HEADER = (
 def environment():
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in PACKAGES)
     devices = ", ".join(device.device_kind for device in jax.local_devices())
-    return f"{platform.machine()}, {os.cpu_count()} cores, on {devices}; Python {platform.python_version()}, {versions}"
+    machine = f"{platform.machine()}, {os.cpu_count()} cores, on {devices}"
+    return f"{machine}; Python {platform.python_version()}, {versions}"
 
 
 def figure(number):

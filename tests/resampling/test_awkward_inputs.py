@@ -133,6 +133,17 @@ def test_an_integer_statistic_gives_the_float64_answer():
     assert counted.to_dict() == summed.to_dict()
 
 
+def test_a_function_of_float32_data_runs_in_the_callers_mode(x64):
+    def spread_and_mode(y):
+        return jnp.sort(y)[-2] - y.mean(), jnp.zeros(()).dtype.itemsize
+
+    y = np.tile(Y, 3).astype(np.float32)
+    with pytest.warns(hw.StatusWarning, match="DEGENERATE"):
+        narrow, wide = (run(d, spread_and_mode, n_resamples=50) for d in (y, y.astype(float)))
+    assert (narrow.value[1], wide.value[1]) == (8 if x64 else 4, 8)
+    np.testing.assert_allclose(narrow.replicates[0], wide.replicates[0], rtol=1e-5)
+
+
 def test_a_column_of_labels_can_still_index():
     table = {"y": Y, "arm": np.arange(30) % 2}
     assert run(table, lambda t: jnp.zeros(2).at[t["arm"]].add(t["y"]), n_resamples=9).value[

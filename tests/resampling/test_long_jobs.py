@@ -134,7 +134,8 @@ ENDLESS = """
     checkpoint._SECONDS_BETWEEN_SAVES = checkpoint._WORK_PER_SAVE = 0
     y = np.random.default_rng(0).lognormal(size=1000)
     try:
-        hw.bootstrap(jax.random.key(0), y, np.median, n_resamples=10**7, batch_size=16, checkpoint=sys.argv[1])
+        options = {"n_resamples": 10**7, "batch_size": 16, "checkpoint": sys.argv[1]}
+        hw.bootstrap(jax.random.key(0), y, np.median, **options)
     except KeyboardInterrupt as stop:
         print(json.dumps([stop.partial.n_resamples, stop.partial.status.name]))
 """
@@ -182,7 +183,8 @@ ON_A_MESH = """
     ]
     mesh = jax.make_mesh((jax.device_count(),), ("x",))
     with jax.enable_x64(True):
-        results.append(jax.jit(lambda: hw.bootstrap(key, y[:99], np.mean, n_resamples=50, mesh=mesh))())
+        traced = jax.jit(lambda: hw.bootstrap(key, y[:99], np.mean, n_resamples=50, mesh=mesh))
+        results.append(traced())
     print(json.dumps(np.concatenate([result.replicates for result in results]).tolist()))
 """
 
@@ -209,7 +211,8 @@ def test_a_million_rows_with_every_default_stay_under_a_gigabyte():
         y = np.random.default_rng(0).lognormal(size=10**6)
         interval = hw.bootstrap(jax.random.key(0), y, np.mean, n_resamples=10**4).interval()
         peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
-        print(json.dumps([interval.method, interval.half_width / y.std() * 1000, int(peak.split()[1])]))
+        z = interval.half_width / y.std() * 1000
+        print(json.dumps([interval.method, z, int(peak.split()[1])]))
     """
     if not Path("/proc/self/status").exists():
         pytest.skip("peak memory is read from /proc")

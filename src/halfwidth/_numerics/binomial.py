@@ -23,7 +23,7 @@ _STIRLING_ERRORS = np.array(
 
 
 def binomial(stream: Stream, replicate: Any, trials: Any, part: Any, whole: Any) -> jax.Array:
-    """Binomial(trials, part / whole), for integer arrays that broadcast to the shape of `trials`."""
+    """Binomial(trials, part / whole), for integers that broadcast to the shape of `trials`."""
     flipped = part > whole - part
     part = jnp.where(flipped, whole - part, part)
     chance = part.astype(float) / whole.astype(float)

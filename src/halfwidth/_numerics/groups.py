@@ -65,7 +65,8 @@ def checked_labels(labels: Any, name: str) -> np.ndarray:
             missing |= np.equal(array, np.array(None))
     if np.any(missing):
         raise ValueError(
-            f"{name} has {np.sum(missing):,} missing label(s), the first at row {np.argmax(missing)}"
+            f"{name} has {np.sum(missing):,} missing label(s), "
+            f"the first at row {np.argmax(missing)}"
         )
     if array.dtype != object:
         return array

@@ -73,7 +73,7 @@ def as_floats(table: Table, xp: Any) -> Table:
 
 
 def for_tracing(table: Table) -> Table:
-    """Concrete integers too large for the caller's mode become floats, where JAX would wrap them."""
+    """Concrete integers that JAX would wrap, in the caller's mode, become floats."""
 
     def fitted(array: Any) -> Any:
         if has_tracers(array) or array.dtype.kind not in "iu":

@@ -40,7 +40,7 @@ def of_program(function: Callable[..., Any], *arguments: Any) -> dict[str, str]:
 
 
 def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
-    """The names, of those in both records, whose entries disagree. Floats may differ by rounding."""
+    """The names in both records whose entries disagree. Floats may differ by rounding."""
     return [name for name in current if name in stored and not _agree(stored[name], current[name])]
 
 

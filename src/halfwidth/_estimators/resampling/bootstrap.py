@@ -13,7 +13,12 @@ from jax.sharding import Mesh
 from halfwidth._estimators.resampling import identity
 from halfwidth._estimators.resampling.replicating import Replication, replicates_of
 from halfwidth._estimators.resampling.result import Bootstrap
-from halfwidth._estimators.resampling.setup import Description, error_statistic, set_up
+from halfwidth._estimators.resampling.setup import (
+    Description,
+    error_statistic,
+    precision_for,
+    set_up,
+)
 from halfwidth._estimators.resampling.summarising import MOST_RESAMPLES, Facts, require_room
 from halfwidth._methods.kernels.running import Runner
 from halfwidth._methods.paths.base import Path, Problem
@@ -114,7 +119,7 @@ def bootstrap(
         problem = dataclasses.replace(problem, data=tables.for_tracing(problem.data))
         return _traced(options, flat_mesh(mesh), key, problem, parameter)
 
-    with jax.enable_x64(True), np.errstate(all="ignore"), Workers(mesh) as workers:
+    with precision_for(problem), np.errstate(all="ignore"), Workers(mesh) as workers:
         path, facts = _prepare(workers, options, key, problem, parameter)
         if path.notice is not None:
             warn_caller(path.notice, UserWarning)
@@ -233,7 +238,8 @@ def _check_resume(resume: Any, resamples: int) -> None:
         raise TypeError(f"resume must be a result of bootstrap, got {type(resume).__name__}")
     if resume is not None and resume.n_resamples > resamples:
         raise ValueError(
-            f"n_resamples is the total, so it must be at least the {resume.n_resamples:,} of resume, got {resamples:,}"
+            f"n_resamples is the total, so it must be at least the "
+            f"{resume.n_resamples:,} of resume, got {resamples:,}"
         )
 
 

@@ -89,7 +89,8 @@ def _without_column(chunk: Any, name: Any) -> tuple[Any, Any]:
         columns = {label: chunk[label] for label in getattr(chunk, "columns", ())}
     if name not in columns or len(columns) < 2:
         raise ValueError(
-            f"cluster must name one of a chunk's columns, beside the data; got {name!r} and {list(columns)}"
+            f"cluster must name one of a chunk's columns, beside the data; "
+            f"got {name!r} and {list(columns)}"
         )
     labels = columns.pop(name)
     return (

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from halfwidth._estimators.resampling.setup import Description, set_up
+from halfwidth._estimators.resampling.setup import Description, precision_for, set_up
 from halfwidth._methods.kernels.running import Runner
 from halfwidth._methods.paths.base import Problem
 from halfwidth._methods.paths.choice import choose_path
@@ -78,7 +78,7 @@ def jackknife(
     if is_traced():
         problem = dataclasses.replace(problem, data=tables.for_tracing(problem.data))
         return _traced(description, groups, problem)
-    with jax.enable_x64(True), np.errstate(all="ignore"), Workers() as workers:
+    with precision_for(problem), np.errstate(all="ignore"), Workers() as workers:
         result = _jackknife(workers, description, groups, problem, True)
     warn_about(result.status)
     return result

@@ -13,7 +13,7 @@ from halfwidth._methods.schemes.cluster import Clustered
 from halfwidth._methods.schemes.iid import iid
 from halfwidth._methods.schemes.little import Subsets
 from halfwidth._methods.statistics.base import Statistic
-from halfwidth._methods.statistics.difference import Difference, for_paired_rows
+from halfwidth._methods.statistics.difference import Difference, for_paired_rows, innermost
 from halfwidth._methods.statistics.functions import Function, Plain, Untraceable, Weighted
 from halfwidth._methods.statistics.means import MeanFunction
 from halfwidth._methods.statistics.of_means import OfMeans
@@ -81,6 +81,13 @@ def set_up(
     return Problem(given, plans, chosen), description
 
 
+def precision_for(problem: Problem) -> Any:
+    """The context of a concrete call: x64, unless a user's own function has only float32 data."""
+    own = isinstance(innermost(problem.statistic), Plain | Weighted)
+    narrow = all(array.dtype == np.float32 for array in tables.arrays_of(problem.data))
+    return jax.enable_x64(jax.config.jax_enable_x64 or not (own and narrow))
+
+
 def error_statistic(studentize: Any, problem: Problem, scheme: str) -> Statistic | None:
     """The user's standard error function, or None if the library is to supply one."""
     plan = problem.plans[0]
@@ -123,7 +130,8 @@ def _with_equal_clusters(data: tuple[Table, ...], statistic: Statistic, scheme: 
         gives = "resamples of varying size" if scheme.plan is Clustered else "weights"
         raise ValueError(
             f"the {scheme.name} scheme gives {gives}, which a plain function cannot take; use a "
-            "statistic from halfwidth.stats, or stats.weighted(function) with function(data, weights)"
+            "statistic from halfwidth.stats, or stats.weighted(function) with "
+            "function(data, weights)"
         )
     stacked = tables.take_rows(data, groups.order.reshape(groups.used, -1))
     tables.require_rows(stacked, "data, counted in clusters,")
@@ -192,7 +200,8 @@ def _require_size(sample: tuple[Table, ...], scheme: Scheme, name: str) -> None:
     n = tables.row_count(sample)
     if scheme.groups is not None and len(scheme.groups.codes) != n:
         raise ValueError(
-            f"labels must have one label for each of the {n:,} rows, got {len(scheme.groups.codes):,}"
+            f"labels must have one label for each of the {n:,} rows, "
+            f"got {len(scheme.groups.codes):,}"
         )
     if n > _MOST_ROWS:
         raise ValueError(f"{name} must have at most {_MOST_ROWS:,} rows; use bootstrap_stream")

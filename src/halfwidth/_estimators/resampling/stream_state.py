@@ -229,7 +229,8 @@ class BootstrapStream:
             return state
         if rows.shape() != self._example.shape():
             raise ValueError(
-                f"every chunk must have the columns of the first; those at row {self._next_row:,} differ"
+                f"every chunk must have the columns of the first; "
+                f"those at row {self._next_row:,} differ"
             )
         return self
 

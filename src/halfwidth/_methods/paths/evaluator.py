@@ -132,8 +132,9 @@ class Evaluator:
         return lambda numbers: runner.run(_evaluate_each, static, numbers, *shared)
 
     def _traced(self, data: tuple[Table, ...]) -> _Trace:
-        trace = _cached_trace if self.runner.xp is np else _trace
-        return trace(self.statistic, *_shapes(data))
+        if self.runner.xp is not np:
+            return _trace(self.statistic, *_shapes(data))
+        return _cached_trace(jax.config.jax_enable_x64, self.statistic, *_shapes(data))
 
     def _on_host(self, data: tuple[Table, ...]) -> Any:
         return self.statistic.evaluate(np, Whole().draw(np, 0, data)[0])
@@ -207,13 +208,17 @@ def _trace(statistic: Statistic, structure: Any, shapes: tuple[Any, ...]) -> _Tr
         program, result = jax.make_jaxpr(evaluate, return_shape=True)(batch)
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), result)
     layout = _checked_layout(one)
-    dtype = jnp.result_type(*map(_float_type, jax.tree.leaves(one)))
+    dtype = jax.dtypes.canonicalize_dtype(np.result_type(*map(_float_type, jax.tree.leaves(one))))
     made = [v.aval for step in host_sort.equations(program.jaxpr) for v in step.outvars]
     sizes = [a.size * a.dtype.itemsize for a in (*made, *program.in_avals) if hasattr(a, "dtype")]
     return _Trace(layout, dtype, max(sizes), host_sort.has_large_sort(program))
 
 
-_cached_trace = functools.lru_cache(maxsize=128)(_trace)
+@functools.lru_cache(maxsize=128)
+def _cached_trace(
+    _x64: bool, statistic: Statistic, structure: Any, shapes: tuple[Any, ...]
+) -> _Trace:
+    return _trace(statistic, structure, shapes)
 
 
 @functools.lru_cache(maxsize=64)

@@ -50,7 +50,8 @@ class GeneralPath(Path):
             and max(plan.most_units() for plan in self._plans) > _MOST_JACKKNIFE_UNITS
         ):
             raise ValueError(
-                f"this statistic has no closed form, so a jackknife over more than {_MOST_JACKKNIFE_UNITS:,} "
+                f"this statistic has no closed form, so a jackknife over more than "
+                f"{_MOST_JACKKNIFE_UNITS:,} "
                 "units would cost n²; pass n_groups=1000, say"
             )
         return self._left_out(lambda n: min(n, groups or _MOST_JACKKNIFE_UNITS))

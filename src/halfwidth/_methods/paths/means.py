@@ -37,8 +37,9 @@ class MeansPath(Path):
         self.layout, self._n = features.form.layout, tables.row_count(data)
         rows = _feature_rows(xp, features, origin, data)
         self._units = plan.units(xp, rows) or rows
-        self._totals: Any = sum(self._units.read(part).sum(axis=0) for part in self._parts())
-        means = self._totals[: features.size] / self._n
+        totals: Any = sum(self._units.read(part).sum(axis=0) for part in self._parts())
+        self._totals = totals
+        means = totals[: features.size] / self._n
         self.value = features.values(xp, origin, means, self._n)
         self.parameter = features.values(xp, origin, means, math.inf)
 

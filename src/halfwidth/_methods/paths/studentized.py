@@ -66,7 +66,8 @@ class StudentizedPath(Path):
             )
             if errors.layout != main.layout:
                 raise ValueError(
-                    "studentize must return a standard error for each component, in the statistic's shape"
+                    "studentize must return a standard error for each component, "
+                    "in the statistic's shape"
                 )
             self._errors, self.value_error = errors.draw, errors.value
             self.lanes, self.threaded = (
