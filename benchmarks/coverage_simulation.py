@@ -195,10 +195,15 @@ def peer_cost(transform, mean, **options):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             rule = qmcpy.CubMCG(integrand, abs_tol=transform.atol, alpha=0.05, **options)
-            value, record = rule.integrate()
+            try:
+                value, record = rule.integrate()
+            except ValueError:  # Its root search fails when the pilot has no variation.
+                continue
         errors.append(abs(value - mean))
         draws.append(record.n_total)
-    return f"{np.mean(np.array(errors) <= transform.atol):.3f}, {np.mean(draws):,.0f}"
+    cell = f"{np.sum(np.array(errors) <= transform.atol) / PEER_TRIALS:.3f}, {np.mean(draws):,.0f}"
+    failures = PEER_TRIALS - len(errors)
+    return f"{cell} ({failures} runs raised an error)" if failures else cell
 
 
 def guaranteed_table(trials):
