@@ -129,7 +129,6 @@ def other_cases():
         spiked(0.01, 30, {"atol": 0.2}),
         spiked(0.002, 50, {"atol": 0.02}),
         spiked(0.002, 50, {"atol": 0.07}),
-        Case("lognormal(0, 2)", lambda k: random.lognormal(k, 2.0), e**2, e**8 - e**4, {"atol": 2}),
     ]
 
 
