@@ -39,7 +39,8 @@ def test_a_checkpoint_is_used_and_extended(tmp_path):
     archive.write(path, kind, content)
     longer = run(Y, np.mean, checkpoint=path, n_resamples=1500, batch_size=512).replicates
     assert longer[5] == 123
-    np.testing.assert_array_equal(longer[6:], run(Y, np.mean, n_resamples=1500).replicates[6:])
+    plain = run(Y, np.mean, n_resamples=1500).replicates
+    np.testing.assert_allclose(longer[6:], plain[6:], rtol=1e-14)
 
 
 def test_another_job_is_refused_by_name(tmp_path):

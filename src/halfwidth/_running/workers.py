@@ -54,10 +54,23 @@ def spread(kernel: Kernel, mesh: Mesh | None) -> Kernel:
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(kernel: Kernel, mesh: Mesh | None, threaded: bool) -> Kernel:
-    # With a task on every core, XLA's own splitting of each loop only adds hand-overs.
-    options = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"} if threaded else None
+def _compiled(kernel: Kernel, mesh: Mesh | None, on_cpu: bool, threaded: bool) -> Kernel:
+    options = _cpu_options(threaded) if on_cpu else None
     return jax.jit(spread(kernel, mesh), static_argnums=0, compiler_options=options)
+
+
+@functools.cache
+def _cpu_options(threaded: bool) -> dict[str, Any]:
+    """Options that change speed alone, so an XLA that does not know them can do without."""
+    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if threaded:  # With a task on every core, XLA's own use of threads only adds hand-overs.
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
 
 
 class Workers:
@@ -118,7 +131,8 @@ class Workers:
         """
         if self._cancelled.is_set():
             raise Cancelled
-        return _compiled(kernel, self.mesh, self.threads > 1)(static, numbers, *shared)
+        compiled = _compiled(kernel, self.mesh, self.platform == "cpu", self.threads > 1)
+        return compiled(static, numbers, *shared)
 
     def run(self, kernel: Kernel, static: Hashable, numbers: Any, *shared: Any) -> Any:
         """`launch`, then wait for the results as NumPy arrays."""

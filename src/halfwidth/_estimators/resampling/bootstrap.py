@@ -38,6 +38,8 @@ from halfwidth._running.inline import on_each_platform
 from halfwidth._running.job import Job, refuse_when_traced
 from halfwidth._running.workers import Workers, flat_mesh
 
+_LIGHT_LANES = 512
+
 
 @dataclasses.dataclass(frozen=True)
 class _Options:
@@ -125,7 +127,7 @@ def bootstrap(
             warn_caller(path.notice, UserWarning)
         replication = Replication(
             functools.partial(_rescaled, problem, path, path.draw),
-            _lanes(workers, options, path) * workers.devices,
+            _concrete_lanes(workers, options, path) * workers.devices,
             workers.in_order if path.threaded else map,
             resamples,
             facts.layout.size * (1 + studentized),
@@ -207,6 +209,15 @@ def _lanes(runner: Runner, options: _Options, path: Path) -> int:
     return (
         path.lanes if options.batch_size is None else ceil_div(options.batch_size, runner.devices)
     )
+
+
+def _concrete_lanes(workers: Workers, options: _Options, path: Path) -> int:
+    """Light work takes more lanes, to spread the cost of a call, if every core still gets some."""
+    lanes = _lanes(workers, options, path)
+    is_enough = options.resamples > _LIGHT_LANES * (workers.threads * workers.devices - 0.25)
+    if path.is_light and is_enough and options.batch_size is None and not workers.wide:
+        return max(lanes, _LIGHT_LANES)
+    return lanes
 
 
 def _rescaled(problem: Problem, path: Path, draw: Callable[[Any], Any], numbers: Any) -> Any:

@@ -1,6 +1,7 @@
 """The loop that every summing kernel shares, in its narrow and wide layouts."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -8,27 +9,26 @@ import jax.numpy as jnp
 
 from halfwidth._numerics.padding import ceil_div
 
-_NARROW_CELLS = 2**10  # One step's sums stay in the first-level cache, and on one core.
+Pairs = tuple[tuple[int, int], ...]
+
+_NARROW_DEPTH = 32
+_MOST_SCALAR_COLUMNS = 40
 _WIDE_CELLS = 2**24
 
 
 def step_depth(wide: bool, lanes: int, width: int, most: int) -> int:
     """How many positions of every lane one step covers."""
-    return max(1, min(most, (_WIDE_CELLS if wide else _NARROW_CELLS) // (lanes * width)))
+    return max(1, min(most, _WIDE_CELLS // (lanes * width) if wide else _NARROW_DEPTH))
 
 
-def summed_steps(wide: bool, term: Callable[[Any], Any], count: Any, depth: int) -> Any:
-    """The sums along axis 0 of the arrays `term(positions)`, for positions from 0 past `count`.
+def summed_steps(term: Callable[[Any], Any], count: Any, depth: int) -> Any:
+    """The sums of the arrays `term(positions)`, over runs of `depth` positions from 0 past `count`.
 
-    `positions` has shape (depth, 1); `term` must give zero at and beyond `count`.
+    `term` must add nothing for positions at and beyond `count`.
     """
 
     def of_step(step: Any) -> Any:
-        terms = term((jnp.int32(step) * depth + jnp.arange(depth, dtype=jnp.int32))[:, None])
-        return reduced(terms) if wide else terms  # The CPU reduces slowly, so it does so once.
-
-    def reduced(terms: Any) -> Any:
-        return jax.tree.map(lambda array: array.sum(axis=0, dtype=array.dtype), terms)
+        return term(jnp.int32(step) * depth + jnp.arange(depth, dtype=jnp.int32))
 
     def add(gain: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
         if len(state) == 1:
@@ -46,8 +46,35 @@ def summed_steps(wide: bool, term: Callable[[Any], Any], count: Any, depth: int)
         lambda step, state: jax.tree.map(add, of_step(step), state),
         start,
     )
-    totals = jax.tree.map(lambda _, state: state[0], like, end)
-    return totals if wide else reduced(totals)
+    return jax.tree.map(lambda _, state: state[0], like, end)
+
+
+def gathered_sums(wide: bool, table: Any, indices: Sequence[Any], pairs: Pairs = ()) -> jax.Array:
+    """For arrays of indices of shape (lanes, depth), each lane's sum of the rows they name.
+
+    The products of `pairs` of columns follow as further columns: multiplying beats loading.
+    """
+    width = table.shape[1]
+    if not pairs and wide:
+        return sum(rows_at(table, index) for index in indices).sum(axis=1)
+    if not pairs and not 1 < width <= _MOST_SCALAR_COLUMNS:
+        return _lane_sums([rows_at(table, index) for index in indices]).sum(axis=0)
+
+    def features(index: Any) -> list[Any]:
+        row = [rows_at(table[:, column], index) for column in range(width)]
+        return row + [row[left] * row[right] for left, right in pairs]
+
+    columns = zip(*map(features, indices), strict=True)
+    return _lane_sums([functools.reduce(jnp.add, terms) for terms in columns]).T
+
+
+def _lane_sums(terms: list[Any]) -> jax.Array:
+    """One reduction of several arrays, which XLA compiles to a scalar loop for a CPU.
+
+    That takes half the time of the vector loop it makes otherwise, which unpacks every index.
+    """
+    zeros = [jnp.zeros((), term.dtype) for term in terms]
+    return jnp.stack(jax.lax.reduce(terms, zeros, lambda a, b: list(map(jnp.add, a, b)), [1]))
 
 
 def stored(wide: bool, draws: Any) -> Any:

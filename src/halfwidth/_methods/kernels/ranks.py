@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from halfwidth._methods.kernels.looping import rows_at, step_depth, stored, summed_steps
+from halfwidth._methods.kernels.looping import gathered_sums, step_depth, stored, summed_steps
 from halfwidth._numerics.generator import Stream, multiply_high, scale
 from halfwidth._numerics.tracing import namespace
 from halfwidth._numerics.variates import centred_gamma
@@ -48,7 +48,7 @@ def tail_sums(wide: bool, lanes: tuple[Any, ...], stream: Stream, tail: Any, dra
 
     `tail` holds the largest values in descending order, and a zero in its last place.
     """
-    numbers, whole, fraction = lanes
+    numbers, whole, fraction = (lane[:, None] for lane in lanes)
     fraction_bits = (jnp.clip(fraction, 0, 1 - jnp.finfo(fraction.dtype).epsneg) * 2.0**32).astype(
         jnp.uint32
     )
@@ -58,6 +58,6 @@ def tail_sums(wide: bool, lanes: tuple[Any, ...], stream: Stream, tail: Any, dra
         row, (rest, _) = scale(words, whole)
         row = row + (rest + multiply_high(words[0], fraction_bits) < rest).astype(jnp.uint32)
         row = jnp.where(position < draws, row.astype(jnp.int32), len(tail) - 1)
-        return rows_at(tail, stored(wide, row))
+        return gathered_sums(wide, tail[:, None], jnp.split(stored(wide, row), 2, axis=1))[:, 0]
 
-    return summed_steps(wide, term, draws, step_depth(wide, len(numbers), 1, len(tail)))
+    return summed_steps(term, draws, 2 * step_depth(wide, len(numbers), 2, len(tail)))

@@ -32,6 +32,7 @@ class FeatureRows:
     Attributes:
         column: the data, where they are one column.
         of_values: on the host, the features of any values of that column.
+        pairs: on the host, the columns of which the last features are the products.
     """
 
     n: int
@@ -39,6 +40,7 @@ class FeatureRows:
     read: Callable[[Any], Any]
     column: Any = None
     of_values: Callable[[Any], Any] | None = None
+    pairs: tuple[tuple[int, int], ...] = ()
 
     @classmethod
     def of(cls, table: Any, column: Any = None) -> "FeatureRows":

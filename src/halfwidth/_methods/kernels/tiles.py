@@ -6,13 +6,20 @@ a tile. That is exactly a uniform resample, with no cache miss and 16 random bit
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from halfwidth._methods.kernels.looping import counts_of, rows_at, step_depth, stored, summed_steps
+from halfwidth._methods.kernels.looping import (
+    Pairs,
+    counts_of,
+    gathered_sums,
+    step_depth,
+    stored,
+    summed_steps,
+)
 from halfwidth._numerics.generator import Stream
 from halfwidth._numerics.padding import bucket, ceil_div, pad_rows
 
@@ -28,13 +35,20 @@ _NOTHING = np.uint32(TILE)  # A row of zeros.
 _REJECTED_BIT = np.uint32(TILE.bit_length())
 _REJECTED = _NOTHING | np.uint32(1) << _REJECTED_BIT
 _BLOCKS_PER_ROUND = 2**20
-_MOST_GATHERED = 40  # With more features, counting the draws and multiplying is faster.
+MOST_GATHERED = 40  # With more features, counting the draws and multiplying is faster.
 
 PairedIndices = Callable[[Any], tuple[Any, ...]]
 
 
+class Form(NamedTuple):
+    """A kernel's layout, and the pairs of columns whose products it sums after the columns."""
+
+    wide: bool
+    pairs: Pairs = ()
+
+
 def full_tile_sums(
-    wide: bool, lanes: tuple[Any, Any], stream: Stream, slab: Any, first: Any, count: Any
+    form: Form, lanes: tuple[Any, Any], stream: Stream, slab: Any, first: Any, count: Any
 ) -> jax.Array:
     """Sums over the first `count` tiles of `slab`, which starts at tile number `first`."""
     numbers, counts = lanes
@@ -42,29 +56,30 @@ def full_tile_sums(
     def add_tile(tile: Any, sums: jax.Array) -> jax.Array:
         rows = jax.lax.dynamic_slice_in_dim(slab, tile * TILE, TILE)
         own, draws = stream.child(first + tile), counts[:, tile]
-        if slab.shape[1] > _MOST_GATHERED:
+        if slab.shape[1] > MOST_GATHERED:
             return sums + _by_product(
                 lambda *lane: _full_tile_counts(own, *lane), numbers, draws, rows
             )
-        return sums + _gathered(wide, _with_zeros(rows), draws, _full_tile_indices(own, numbers))[0]
+        indices = _full_tile_indices(own, numbers)
+        return sums + _gathered(form, _with_zeros(rows), draws, indices)[0]
 
-    empty = jnp.zeros((len(numbers), slab.shape[1]), slab.dtype)
+    empty = jnp.zeros((len(numbers), slab.shape[1] + len(form.pairs)), slab.dtype)
     return jax.lax.fori_loop(0, count, add_tile, empty)
 
 
 def short_tile_sums(
-    wide: bool, lanes: tuple[Any, Any], stream: Stream, tile: Any, rows: Any
+    form: Form, lanes: tuple[Any, Any], stream: Stream, tile: Any, rows: Any
 ) -> jax.Array:
     """Sums over the first `rows` rows of the last tile, whose own stream is given."""
     numbers, counts = lanes
-    if tile.shape[1] > _MOST_GATHERED:
+    if tile.shape[1] > MOST_GATHERED:
         return _by_product(
             lambda *lane: short_tile_counts(stream, rows, len(tile), *lane), numbers, counts, tile
         )
     table = _with_zeros(tile)
-    empty = jnp.zeros((len(numbers), tile.shape[1]), tile.dtype)
+    empty = jnp.zeros((len(numbers), tile.shape[1] + len(form.pairs)), tile.dtype)
     return _until_drawn(
-        stream, numbers, rows, counts, empty, lambda *drawing: _gathered(wide, table, *drawing)
+        stream, numbers, rows, counts, empty, lambda *drawing: _gathered(form, table, *drawing)
     )
 
 
@@ -86,7 +101,7 @@ def short_tile_counts(stream: Stream, rows: Any, length: int, number: Any, draws
 
 def short_tile_length(rows: int, width: int) -> int:
     """The length to pad the last tile to: one for all narrow tables, so that they compile once."""
-    return bucket(rows) if width > _MOST_GATHERED else TILE
+    return bucket(rows) if width > MOST_GATHERED else TILE
 
 
 def _most_draws(rows: int) -> int:
@@ -106,7 +121,7 @@ def _by_product(row_counts: Callable[[Any, Any], Any], numbers: Any, draws: Any,
 
 def _full_tile_indices(stream: Stream, numbers: Any) -> PairedIndices:
     mask = np.uint32(TILE - 1) * _BOTH_HALVES
-    return lambda block: tuple(word & mask for word in stream.words(numbers, block))
+    return lambda block: tuple(word & mask for word in stream.words(numbers[..., None], block))
 
 
 def _until_drawn(
@@ -126,7 +141,7 @@ def _until_drawn(
         first, left, total = state
 
         def indices(block: Any) -> tuple[Any, ...]:
-            words = stream.words(numbers, first + block)
+            words = stream.words(numbers[..., None], first + block)
             return tuple(
                 index(word & _LOW_HALF) | (index(word >> _HALF) << _HALF) for word in words
             )
@@ -143,11 +158,12 @@ def _with_zeros(tile: Any) -> Any:
     return pad_rows(jnp.asarray(tile), 2 * TILE)
 
 
-def _gathered(wide: bool, table: Any, counts: Any, indices: PairedIndices) -> tuple[Any, Any]:
+def _gathered(form: Form, table: Any, counts: Any, indices: PairedIndices) -> tuple[Any, Any]:
     """Each lane's sum over its first `counts` draws, and how many of them were rejected."""
+    wide, pairs = form
 
     def term(block: Any) -> tuple[Any, Any]:
-        left = counts - block * _PER_BLOCK
+        left = counts[:, None] - block * _PER_BLOCK
         words = [
             jnp.where(
                 left > 2 * i + 1,
@@ -157,16 +173,14 @@ def _gathered(wide: bool, table: Any, counts: Any, indices: PairedIndices) -> tu
             for i, word in enumerate(indices(block))
         ]
         words = _stored_together(wide, *words)
-        rows = [
-            rows_at(table, (half & _INDEX_BITS).astype(jnp.int32))
-            for word in words
-            for half in (word, word >> _HALF)
-        ]
+        rows = [(half & _INDEX_BITS).astype(jnp.int32) for w in words for half in (w, w >> _HALF)]
         rejected = sum((word >> _REJECTED_BIT) & _BOTH_HALVES for word in words)
-        return (rows[0] + rows[1]) + (rows[2] + rows[3]), rejected
+        return gathered_sums(wide, table, rows, pairs), rejected
 
-    depth = step_depth(wide, len(counts), table.shape[1], most=_most_draws(TILE) // _PER_BLOCK)
-    sums, rejected = summed_steps(wide, term, ceil_div(counts.max(), _PER_BLOCK), depth)
+    width = table.shape[1] + len(pairs)
+    depth = step_depth(wide, len(counts), width, most=_most_draws(TILE) // _PER_BLOCK)
+    sums, rejected = summed_steps(term, ceil_div(counts.max(), _PER_BLOCK), depth)
+    rejected = rejected.sum(axis=1, dtype=jnp.uint32)
     return sums, ((rejected & _LOW_HALF) + (rejected >> _HALF)).astype(jnp.int32)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._methods.kernels import tiles
-from halfwidth._methods.kernels.looping import counts_of
+from halfwidth._methods.kernels.looping import Pairs, counts_of
 from halfwidth._methods.kernels.multinomial import EvenCells, cell_counts, nodes_at_once
 from halfwidth._methods.kernels.running import FeatureRows, Runner
 from halfwidth._methods.kernels.tiles import TILE
@@ -61,10 +61,13 @@ class UniformDraws:
     tiles: Stream
     n: Any
     draws: Any
+    pairs: Pairs
 
     @classmethod
-    def of(cls, runner: Runner, stream: Stream, n: Any, draws: Any) -> "UniformDraws":
-        return cls(runner, stream.child(_TREE), stream.child(_TILES), n, draws)
+    def of(
+        cls, runner: Runner, stream: Stream, n: Any, draws: Any, pairs: Pairs = ()
+    ) -> "UniformDraws":
+        return cls(runner, stream.child(_TREE), stream.child(_TILES), n, draws, pairs)
 
     def piece(self, start: int, features: Any) -> Callable[[Any], Any]:
         """A function from replicate numbers to their sums over the rows from `start` on.
@@ -79,6 +82,7 @@ class UniformDraws:
         capacity = slab_rows(features.shape[1]) // TILE
         capacity = min(capacity, 8) if last - first < 8 else capacity
         short_rows = tiles.short_tile_length(self.n % TILE, features.shape[1])
+        features = features[:, : features.shape[1] - len(self.pairs)]
         slab = np.zeros((capacity * TILE if full else short_rows, features.shape[1]))
         slab[start - first * TILE :][: len(features)] = features
         placed = self.runner.place(slab) if full else None
@@ -123,6 +127,7 @@ class UniformDraws:
         self, slab: Any, short: Any, first: int, full: Any, count: Any, capacity: int
     ) -> Callable[[Any], Any]:
         runner, xp = self.runner, self.runner.xp
+        form = tiles.Form(runner.wide, self.pairs)
         short_stream = None if short is None else self.tiles.child(first + full)
         is_one_tile = capacity == 1 or (isinstance(self.n, int) and self.n <= TILE)
 
@@ -138,12 +143,12 @@ class UniformDraws:
             total: Any = 0
             if slab is not None:
                 shared = (self.tiles, slab, first, full)
-                total += runner.run(tiles.full_tile_sums, runner.wide, (numbers, counts), *shared)
+                total += runner.run(tiles.full_tile_sums, form, (numbers, counts), *shared)
             if short is not None:
                 rows = self.n % TILE
                 own = xp.where(rows > 0, counts[:, xp.minimum(full, counts.shape[1] - 1)], 0)
                 total += runner.run(
-                    tiles.short_tile_sums, runner.wide, (numbers, own), short_stream, short, rows
+                    tiles.short_tile_sums, form, (numbers, own), short_stream, short, rows
                 )
             return total, counts.sum(axis=1)
 
@@ -165,7 +170,8 @@ class UniformSums:
         self.lanes = lane_count(runner, rows.n, rows.width)
         self._length = rows.n
         self._most_draws = most_draws or (draws if isinstance(draws, int) else rows.n)
-        self._draws = UniformDraws.of(runner, stream, n, draws)
+        pairs = rows.pairs if rows.width <= tiles.MOST_GATHERED else ()
+        self._draws = UniformDraws.of(runner, stream, n, draws, pairs)
         self._pieces = placed_pieces(runner, rows, self._draws.piece)
 
     def __call__(self, numbers: Any) -> tuple[Any, Any]:

@@ -97,7 +97,7 @@ def _padded(runner: Runner, table: Any, multiple: int, most: int) -> Any:
 
 def _depth(wide: bool, lanes: int) -> int:
     """A power of two, so that steps never overrun a padded table."""
-    return min(_MOST_DEPTH, bucket(step_depth(wide, lanes, 1, _MOST_DEPTH), 32))
+    return bucket(step_depth(wide, lanes, 1, _MOST_DEPTH), 32)
 
 
 def _product(weights: Any, features: Any) -> jax.Array:
@@ -112,11 +112,11 @@ def _row_sums(
     paired = table.reshape(-1, 2, table.shape[1])
 
     def term(pair: Any) -> jax.Array:
-        even, odd = law(wide, stream, numbers, first + pair)
-        rows = jax.lax.dynamic_slice_in_dim(paired, pair[0, 0], depth)
-        return (_product(even, rows[:, 0]) + _product(odd, rows[:, 1]))[None]
+        even, odd = law(wide, stream, numbers, first + pair[:, None])
+        rows = jax.lax.dynamic_slice_in_dim(paired, pair[0], depth)
+        return _product(even, rows[:, 0]) + _product(odd, rows[:, 1])
 
-    return summed_steps(wide, term, pairs, depth)
+    return summed_steps(term, pairs, depth)
 
 
 def _cluster_sums(wide: bool, numbers: Any, streams: Stream, table: Any, count: Any) -> jax.Array:
@@ -124,9 +124,9 @@ def _cluster_sums(wide: bool, numbers: Any, streams: Stream, table: Any, count: 
 
     def term(cluster: Any) -> jax.Array:
         *keys, rows = (
-            jax.lax.dynamic_slice_in_dim(x, cluster[0, 0], depth) for x in (*streams, table)
+            jax.lax.dynamic_slice_in_dim(x, cluster[0], depth) for x in (*streams, table)
         )
         words = Stream(*(key[:, None] for key in keys)).words(numbers, 0)
-        return _product(poisson_one(words[0]), rows)[None]
+        return _product(poisson_one(words[0]), rows)
 
-    return summed_steps(wide, term, count, depth)
+    return summed_steps(term, count, depth)

@@ -14,6 +14,7 @@ class DifferencePath(Path):
         self._first, self._second = first, second
         self.runner, self.layout = first.runner, first.layout
         self.value, self.parameter = first.value - second.value, first.parameter - second.parameter
+        self.is_light = first.is_light and second.is_light
         self.threaded, self.notice = (
             first.threaded and second.threaded,
             first.notice or second.notice,

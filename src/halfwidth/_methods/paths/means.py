@@ -18,6 +18,7 @@ from halfwidth._numerics.generator import Stream
 from halfwidth._numerics.padding import bucket, pad_rows
 from halfwidth._numerics.tables import Table
 
+_MOST_LIGHT_CELLS = 2**20
 _MOST_EXACT_UNITS = 2**17  # For a user's own `combine`, which may be costly.
 
 
@@ -39,6 +40,7 @@ class MeansPath(Path):
         self._units = plan.units(xp, rows) or rows
         totals: Any = sum(self._units.read(part).sum(axis=0) for part in self._parts())
         self._totals = totals
+        self.is_light = self._units.n * self._units.width <= _MOST_LIGHT_CELLS
         means = totals[: features.size] / self._n
         self.value = features.values(xp, origin, means, self._n)
         self.parameter = features.values(xp, origin, means, math.inf)
@@ -114,7 +116,8 @@ def _feature_rows(xp: Any, features: Features, origin: Any, data: tuple[Table, .
     def read(rows: Any) -> np.ndarray:
         return features.of_rows(np, origin, tables.take_rows(data, rows))
 
-    return FeatureRows(tables.row_count(data), features.size, read, column, of_values)
+    n = tables.row_count(data)
+    return FeatureRows(n, features.size, read, column, of_values, features.form.pairs)
 
 
 def from_sums(xp: Any, features: Features, origin: Any, sums: Any, counts: Any) -> Any:

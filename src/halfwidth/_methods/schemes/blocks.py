@@ -20,6 +20,8 @@ from halfwidth._numerics.tables import Table
 from halfwidth._numerics.tracing import namespace
 from halfwidth._numerics.variates import exponential
 
+_NARROW_CELLS = 2**10
+
 
 def moving_block(length: int | None = None) -> Scheme:
     """Blocks of `length` rows that lie inside the series (Künsch, 1989).
@@ -144,7 +146,8 @@ class _BlockSums:
 def _block_sums(
     wide: bool, numbers: Any, stream: Stream, running: Any, plan: CircularBlocks
 ) -> Any:
-    depth = step_depth(wide, len(numbers), running.shape[1], plan.size if wide else 8)
+    in_cache = min(8, _NARROW_CELLS // (len(numbers) * running.shape[1]))
+    depth = step_depth(wide, len(numbers), running.shape[1], plan.size if wide else in_cache)
     n = jnp.int32(plan.n)
 
     def add_blocks(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:

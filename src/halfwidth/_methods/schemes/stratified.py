@@ -6,7 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from halfwidth._methods.kernels.looping import counts_of, rows_at, step_depth, stored, summed_steps
+from halfwidth._methods.kernels.looping import (
+    counts_of,
+    gathered_sums,
+    step_depth,
+    stored,
+    summed_steps,
+)
 from halfwidth._methods.kernels.running import FeatureRows, Runner, Summer
 from halfwidth._methods.kernels.uniform_sums import gather_lanes
 from halfwidth._methods.schemes.base import Plan, Scheme, pytree
@@ -84,7 +90,8 @@ def _stratum_sums(
 ) -> jax.Array:
     def term(place: Any) -> jax.Array:
         own = jnp.minimum(place, n)
-        drawn = start[own] + uniform_below(stream.words(numbers, row[own]), span[own])
-        return rows_at(table, stored(wide, jnp.where(place < n, drawn, jnp.int32(n))))
+        drawn = start[own] + uniform_below(stream.words(numbers[:, None], row[own]), span[own])
+        drawn = stored(wide, jnp.where(place < n, drawn, jnp.int32(n)))
+        return gathered_sums(wide, table, jnp.split(drawn, 2, axis=1))
 
-    return summed_steps(wide, term, n, step_depth(wide, len(numbers), table.shape[1], len(table)))
+    return summed_steps(term, n, 2 * step_depth(wide, len(numbers), 2 * table.shape[1], len(table)))
