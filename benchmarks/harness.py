@@ -40,6 +40,7 @@ class Row:
 
 
 def timed(run, seed):
+    time.sleep(0.2)  # Lets the threads of the previous run stop spinning.
     started = time.perf_counter()
     outcome = run(seed)
     return time.perf_counter() - started, outcome
@@ -68,7 +69,6 @@ def measure(row, repeats):
         our_seconds, our_costs, peer_costs = [], [], []
         for seed in range(1, repeats + 1):
             peer_seconds, theirs = timed(peer.settings[setting], seed)
-            time.sleep(0.3)  # Lets the peer's threads stop spinning.
             seconds, mine = timed(ours, seed)
             if abs(mine.answer - theirs.answer) > 5 * (mine.error**2 + theirs.error**2) ** 0.5:
                 raise AssertionError(f"{row.work}: {mine} disagrees with {peer.name}'s {theirs}")

@@ -85,7 +85,7 @@ def chart(records, path):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default="", help="run the rows whose work contains this text")
-    parser.add_argument("--repeats", type=int, default=3, help="paired runs for each peer")
+    parser.add_argument("--repeats", type=int, default=5, help="paired runs for each peer")
     parser.add_argument("--json", type=Path, help="write the records here")
     parser.add_argument("--chart", type=Path, help="draw the ratios here")
     options = parser.parse_args()

@@ -105,7 +105,7 @@ def test_weights_have_their_laws():
 
 def test_cell_counts_are_multinomial_and_any_run_agrees_with_the_whole():
     counts = jax.jit(cell_counts, static_argnums=0)
-    shared = ((16, 3), NUMBERS[:20_000], STREAM, 1000, EvenCells(1030, 100))
+    shared = ((16, True), NUMBERS[:20_000], STREAM, 1000, EvenCells(1030, 100))
     whole = np.asarray(counts(*shared, 0, 11))
     chances = np.array([100] * 10 + [30]) / 1030
     covariance = 1000 * (np.diag(chances) - np.outer(chances, chances))

@@ -17,6 +17,7 @@ class Inline:
     wide: bool
 
     xp = jnp
+    most_lanes = None
 
     @property
     def devices(self) -> int:
@@ -25,6 +26,9 @@ class Inline:
     @property
     def batch_bytes(self) -> int:
         return 2**28 if self.wide else 2**26  # The device is not known while tracing.
+
+    def elastic(self, rows: int, width: int) -> "Inline":
+        return self
 
     def place(self, tree: Any) -> Any:
         return jax.tree.map(jnp.asarray, tree)

@@ -13,6 +13,8 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
+from halfwidth._running.elastic import Elastic
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -77,6 +79,7 @@ class Workers:
     """Where a concrete call runs. Leaving the `with` block cancels the tasks still under way."""
 
     xp: Any = np
+    most_lanes = None
 
     def __init__(self, mesh: Any = None) -> None:
         self.mesh = flat_mesh(mesh)
@@ -111,6 +114,12 @@ class Workers:
         """The memory that one batch may take on one device."""
         limit = (self._device.memory_stats() or {}).get("bytes_limit")
         return limit // 16 if limit else _HOST_BATCH_BYTES
+
+    def elastic(self, rows: int, width: int) -> "Elastic | Self":
+        """The runner for resamples of a table of this size."""
+        if self.wide or self.mesh is not None:
+            return self
+        return Elastic.for_table(self, rows, width) or self
 
     def place(self, tree: Any) -> Any:
         """Copy arrays to every device once, so that each batch need not."""

@@ -34,11 +34,10 @@ from halfwidth._results.archive import PathLike
 from halfwidth._results.components import Layout
 from halfwidth._results.status import Status, warn_about, warn_caller
 from halfwidth._running import fingerprints
+from halfwidth._running.elastic import even_batch
 from halfwidth._running.inline import on_each_platform
 from halfwidth._running.job import Job, refuse_when_traced
 from halfwidth._running.workers import Workers, flat_mesh
-
-_LIGHT_LANES = 512
 
 
 @dataclasses.dataclass(frozen=True)
@@ -127,7 +126,7 @@ def bootstrap(
             warn_caller(path.notice, UserWarning)
         replication = Replication(
             functools.partial(_rescaled, problem, path, path.draw),
-            _concrete_lanes(workers, options, path) * workers.devices,
+            functools.partial(_batch_size, workers, options, path),
             workers.in_order if path.threaded else map,
             resamples,
             facts.layout.size * (1 + studentized),
@@ -211,13 +210,10 @@ def _lanes(runner: Runner, options: _Options, path: Path) -> int:
     )
 
 
-def _concrete_lanes(workers: Workers, options: _Options, path: Path) -> int:
-    """Light work takes more lanes, to spread the cost of a call, if every core still gets some."""
-    lanes = _lanes(workers, options, path)
-    is_enough = options.resamples > _LIGHT_LANES * (workers.threads * workers.devices - 0.25)
-    if path.is_light and is_enough and options.batch_size is None and not workers.wide:
-        return max(lanes, _LIGHT_LANES)
-    return lanes
+def _batch_size(workers: Workers, options: _Options, path: Path, count: int) -> int:
+    if path.most_lanes is None or options.batch_size is not None:
+        return _lanes(workers, options, path) * workers.devices
+    return even_batch(count, workers.threads, path.most_lanes)
 
 
 def _rescaled(problem: Problem, path: Path, draw: Callable[[Any], Any], numbers: Any) -> Any:

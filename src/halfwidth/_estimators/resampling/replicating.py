@@ -20,9 +20,14 @@ class Replication:
     """The replicates so far. Replicate b depends on b alone, so any prefix can be extended."""
 
     def __init__(
-        self, draw: Draw, batch: int, mapper: Callable[..., Iterator[Any]], most: int, width: int
+        self,
+        draw: Draw,
+        batch_size_for: Callable[[int], int],
+        mapper: Callable[..., Iterator[Any]],
+        most: int,
+        width: int,
     ) -> None:
-        self._draw, self._batch, self._mapper = draw, batch, mapper
+        self._draw, self._batch_size_for, self._mapper = draw, batch_size_for, mapper
         self._drawn = np.empty((most, width))
         self._done = 0
 
@@ -31,12 +36,17 @@ class Replication:
             self._done = min(len(earlier), len(self._drawn))
             self._drawn[: self._done] = earlier[: self._done]
 
-    def batch_from(self, first: int) -> np.ndarray:
-        return self._draw(np.arange(first, first + self._batch, dtype=np.uint32))
+    def batches(self, start: int, stop: int) -> Iterator[np.ndarray]:
+        """Whole batches of replicates from `start` on, until they pass `stop`."""
+        size = self._batch_size_for(max(stop - start, 1))
+        return self._mapper(
+            lambda first: self._draw(np.arange(first, first + size, dtype=np.uint32)),
+            range(start, stop, size),
+        )
 
     def first(self, count: int, job: Job) -> np.ndarray:
         """The first `count` replicates, drawing those that are missing."""
-        for batch in self._mapper(self.batch_from, range(self._done, count, self._batch)):
+        for batch in self.batches(self._done, count):
             stop = min(self._done + len(batch), len(self._drawn))
             self._drawn[self._done : stop] = batch[: stop - self._done]
             self._done = stop
@@ -77,7 +87,7 @@ def replicates_of(earlier: Bootstrap, facts: Facts, replication: Replication) ->
     if earlier.scheme != facts.scheme or (earlier._errors is not None) != facts.studentized:
         raise _refusal("scheme or studentize")
     stored = layout.flatten(np, earlier.replicates)
-    again = replication.batch_from(0)[: len(stored), : layout.size]
+    again = next(replication.batches(0, 1))[: len(stored), : layout.size]
     if not alike(stored[: len(again)], again, spread):
         raise _refusal("key or scheme")
     parts = [stored, layout.flatten(np, earlier._errors)] if facts.studentized else [stored]

@@ -41,7 +41,7 @@ class ListedCells(NamedTuple):
 
 
 def cell_counts(
-    static: tuple[int, int],
+    static: tuple[int, bool],
     numbers: Any,
     stream: Stream,
     draws: Any,
@@ -51,10 +51,10 @@ def cell_counts(
 ) -> jax.Array:
     """How many of `draws` uniform rows fall in each of `count` cells from `first` on.
 
-    `static` is the capacity of the (replicates, capacity) result, and the nodes split at once.
+    `static` is the capacity of the (replicates, capacity) result, and whether the layout is wide.
     """
-    capacity, at_once = static
-    at_once = min(at_once, capacity // 2 + 1)
+    capacity, wide = static
+    at_once = min(max(1, (2**18 if wide else 2**9) // len(numbers)), capacity // 2 + 1)
     parents = ceil_div(capacity // 2 + 1, at_once) * at_once
     last = first + count - 1
     levels = 32 - jax.lax.clz(jnp.int32(jnp.maximum(cells.cell_count(), 1) - 1)).astype(int)
@@ -85,7 +85,3 @@ def cell_counts(
     root = pad_rows(jnp.full((1, len(numbers)), draws, int), max(capacity, parents))
     leaves = jax.lax.fori_loop(0, levels, split_level, root)[:capacity]
     return jnp.where(jnp.arange(capacity) < count, leaves.T, 0).astype(jnp.int32)
-
-
-def nodes_at_once(wide: bool, lanes: int) -> int:
-    return max(1, (2**18 if wide else 2**9) // lanes)

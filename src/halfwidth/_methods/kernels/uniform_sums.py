@@ -10,7 +10,7 @@ import numpy as np
 
 from halfwidth._methods.kernels import tiles
 from halfwidth._methods.kernels.looping import Pairs, counts_of
-from halfwidth._methods.kernels.multinomial import EvenCells, cell_counts, nodes_at_once
+from halfwidth._methods.kernels.multinomial import EvenCells, cell_counts
 from halfwidth._methods.kernels.running import FeatureRows, Runner
 from halfwidth._methods.kernels.tiles import TILE
 from halfwidth._numerics.generator import Stream
@@ -96,7 +96,7 @@ class UniformDraws:
         capacity = ceil_div(length, TILE)
         cells = EvenCells(self.n, TILE)
         counts = cell_counts(
-            (capacity, capacity), number[None], self.tree, self.draws, cells, 0, cells.cell_count()
+            (capacity, True), number[None], self.tree, self.draws, cells, 0, cells.cell_count()
         )[0]
         ends, position = jnp.cumsum(counts), jnp.arange(most_draws)
         tile = jnp.minimum(jnp.searchsorted(ends, position, side="right"), capacity - 1)
@@ -135,7 +135,7 @@ class UniformDraws:
             if is_one_tile:  # Spares compiling the multinomial.
                 counts = xp.full((len(numbers), 1), self.draws, np.int32)
             else:
-                static = (capacity, nodes_at_once(runner.wide, len(numbers) // runner.devices))
+                static = (capacity, runner.wide)
                 cells = EvenCells(self.n, TILE)
                 counts = runner.run(
                     cell_counts, static, numbers, self.tree, self.draws, cells, first, count

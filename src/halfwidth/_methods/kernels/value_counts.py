@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from halfwidth._methods.kernels.multinomial import ListedCells, cell_counts, nodes_at_once
+from halfwidth._methods.kernels.multinomial import ListedCells, cell_counts
 from halfwidth._methods.kernels.running import FeatureRows, Runner, Summer
 from halfwidth._methods.kernels.uniform_sums import UniformSums, lane_count
 from halfwidth._numerics import tables
@@ -53,14 +53,14 @@ class _ValueSums:
 
     def __call__(self, numbers: Any) -> tuple[Any, Any]:
         runner = self._runner
-        static = (_MOST_VALUES, nodes_at_once(runner.wide, len(numbers) // runner.devices))
+        static = (_MOST_VALUES, runner.wide)
         counts = runner.run(cell_counts, static, numbers, *self._shared).astype(self._table.dtype)
         options = {} if runner.xp is np else {"precision": "highest"}
         return runner.xp.einsum("rv,vf->rf", counts, self._table, **options), self._draws
 
     def weights(self, number: Any) -> Any:
         """Tied rows share their value's count."""
-        counts = cell_counts((_MOST_VALUES, _MOST_VALUES), number[None], *self._shared)[0]
+        counts = cell_counts((_MOST_VALUES, True), number[None], *self._shared)[0]
         shares = counts / jnp.maximum(jnp.diff(self._cells.starts), 1)
         rank = jnp.searchsorted(jnp.sort(self._column), self._column)
         return shares[jnp.searchsorted(self._cells.starts, rank)]

@@ -71,7 +71,7 @@ class Path(abc.ABC):
     Attributes:
         value, parameter: the statistic on the data, and what it estimates under their distribution.
         lanes: how many replicates each device should get in one call of `draw`.
-        is_light: whether a call of `draw` is so short that several times `lanes` suit it better.
+        most_lanes: if `draw` takes any number of replicates without compiling, the most to give.
         eps: the rounding error of the arithmetic behind a replicate.
         threaded: whether `draw` may be called from several threads at once.
         notice: why this path is slower than it might be.
@@ -82,7 +82,7 @@ class Path(abc.ABC):
     value: Any
     parameter: Any
     lanes: int
-    is_light = False
+    most_lanes: int | None = None
     threaded: bool = True
     notice: str | None = None
 

@@ -14,7 +14,8 @@ class DifferencePath(Path):
         self._first, self._second = first, second
         self.runner, self.layout = first.runner, first.layout
         self.value, self.parameter = first.value - second.value, first.parameter - second.parameter
-        self.is_light = first.is_light and second.is_light
+        if first.most_lanes and second.most_lanes:
+            self.most_lanes = min(first.most_lanes, second.most_lanes)
         self.threaded, self.notice = (
             first.threaded and second.threaded,
             first.notice or second.notice,

@@ -18,7 +18,6 @@ from halfwidth._numerics.generator import Stream
 from halfwidth._numerics.padding import bucket, pad_rows
 from halfwidth._numerics.tables import Table
 
-_MOST_LIGHT_CELLS = 2**20
 _MOST_EXACT_UNITS = 2**17  # For a user's own `combine`, which may be costly.
 
 
@@ -32,15 +31,17 @@ class MeansPath(Path):
         plan: Plan,
     ) -> None:
         xp = runner.xp
-        self.runner, self._stream, self._plan = runner, stream, plan
+        self._stream, self._plan = stream, plan
         self._features = features = statistic.bind(data)
         self._origin = origin = features.origin(xp, data)
         self.layout, self._n = features.form.layout, tables.row_count(data)
         rows = _feature_rows(xp, features, origin, data)
         self._units = plan.units(xp, rows) or rows
+        cost = 1 if plan.independent_units else 2  # Short blocks miss the cache twice each.
+        self.runner = runner.elastic(cost * self._units.n, self._units.width)
+        self.most_lanes = self.runner.most_lanes
         totals: Any = sum(self._units.read(part).sum(axis=0) for part in self._parts())
         self._totals = totals
-        self.is_light = self._units.n * self._units.width <= _MOST_LIGHT_CELLS
         means = totals[: features.size] / self._n
         self.value = features.values(xp, origin, means, self._n)
         self.parameter = features.values(xp, origin, means, math.inf)

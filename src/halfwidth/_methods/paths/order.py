@@ -18,7 +18,6 @@ from halfwidth._numerics.tables import Table
 from halfwidth._results.components import Layout
 
 _RANKS, _TAIL = 0, 1
-_MOST_LIGHT_TAIL = 2**17
 
 
 def fits(statistic: OrderStatistic, data: tuple[Table, ...]) -> bool:
@@ -60,7 +59,8 @@ class OrderPath(Path):
         self._tail = None
         if len(self._windows[0][1]) > 2:
             self.lanes = gather_lanes(runner, len(runs[0]), 1)
-            self.is_light = len(runs[0]) <= _MOST_LIGHT_TAIL
+            self.runner = runner.elastic(len(runs[0]), 1)
+            self.most_lanes = self.runner.most_lanes
             length = bucket(len(runs[0]) + 1) if xp is np else len(runs[0]) + 1
             tail = pad_rows(runs[0][::-1] - self.value[0], length)
             self._tail = runner.place((stream.child(_TAIL), tail))

@@ -50,4 +50,4 @@ class Subsets(Plan):
 
     def draw(self, stream: Stream, number: Any, sample: tuple[Table, ...] | None) -> Any:
         shared = (stream.child(_COUNTS), self.n, EvenCells(self.size, 1), 0, self.size)
-        return cell_counts((self.size, 512), jnp.asarray(number)[None], *shared)[0].astype(float)
+        return cell_counts((self.size, False), jnp.asarray(number)[None], *shared)[0].astype(float)
