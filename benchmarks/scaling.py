@@ -1,8 +1,6 @@
 """The first call, group-bys, growth with n, peak memory, Ctrl-C, and the floor under the kernel."""
 
-import concurrent.futures
 import json
-import os
 import signal
 import statistics
 import subprocess
@@ -15,9 +13,11 @@ import numpy as np
 
 import halfwidth as hw
 from halfwidth._methods.kernels import tiles
-from halfwidth._methods.kernels.looping import rows_at
+from halfwidth._methods.kernels.looping import gathered_sums
 from halfwidth._numerics.generator import Stream
+from halfwidth._running.workers import Workers
 
+DEPTH = 32
 KEY = jax.random.key(0)
 SETUP = "import jax, numpy as np, halfwidth as hw; key = jax.random.key(0); "
 SAMPLE = "y = np.random.default_rng(0).lognormal(size={n}); "
@@ -115,47 +115,40 @@ def interruption():
         )
 
 
+def generator_alone(steps, numbers, stream):
+    def step(i, bits):
+        low, high = stream.words(numbers[:, None], DEPTH * i + jnp.arange(DEPTH, dtype=jnp.int32))
+        return bits + (low ^ high)
+
+    return jax.lax.fori_loop(0, steps, step, jnp.zeros((len(numbers), DEPTH), jnp.uint32))
+
+
+def gather_alone(steps, words, tile):
+    def step(i, sums):
+        halves = (word >> shift for word in words[i % len(words)] for shift in (0, 16))
+        rows = [(half & (tiles.TILE - 1)).astype(jnp.int32) for half in halves]
+        return sums + gathered_sums(False, tile, rows)
+
+    return jax.lax.fori_loop(0, steps, step, jnp.zeros((words.shape[2], 1)))
+
+
 def floor(achieved):
     """Each half of the kernel alone, on every core: four draws from a block, and their gather."""
-    steps, shape = 20_000, (4, 128)
-    stream, numbers = Stream.of(KEY), np.arange(128, dtype=np.uint32)
-
-    def generate(stream):
-        def step(i, bits):
-            low, high = stream.words(numbers, 4 * i + jnp.arange(4)[:, None])
-            return bits + (low ^ high)
-
-        return jax.lax.fori_loop(0, steps, step, jnp.zeros(shape, jnp.uint32))
-
-    def gather(tile, words):
-        def step(i, sums):
-            turned = words + jnp.uint32(i)
-            indices = ((word >> shift) & (tiles.TILE - 1) for word in turned for shift in (0, 16))
-            return sums + sum(rows_at(tile, index.astype(jnp.int32)) for index in indices)
-
-        return jax.lax.fori_loop(0, steps, step, jnp.zeros(shape))
-
-    rng, cores, total = np.random.default_rng(0), os.cpu_count(), 0
-    words = rng.integers(2**32, size=(2, *shape), dtype=np.uint32)
-    for name, function, arguments in [
-        ("generator", generate, (stream,)),
-        ("gather", gather, (rng.random(tiles.TILE), words)),
+    steps, lanes, rng, total = 4000, 256, np.random.default_rng(0), 0
+    words = rng.integers(2**32, size=(2, 2, lanes, DEPTH), dtype=np.uint32)
+    for kernel, *arguments in [
+        (generator_alone, np.arange(lanes, dtype=np.uint32), Stream.of(KEY)),
+        (gather_alone, words, rng.random((tiles.TILE, 1))),
     ]:
-        with jax.enable_x64(True):
-            compiled = jax.jit(function).lower(*arguments).compile()
-            placed = jax.device_put(arguments)
+        with jax.enable_x64(True), Workers() as workers:
 
-        def on_one_core(_, compiled=compiled, placed=placed):
-            with jax.enable_x64(True):
-                return compiled(*placed).block_until_ready()
+            def on_every_core(call=(kernel, steps, *arguments), workers=workers):
+                list(workers.in_order(lambda _: workers.run(*call), range(workers.threads)))
 
-        with concurrent.futures.ThreadPoolExecutor(cores) as pool:
-            cost = 1e9 * seconds(
-                lambda run=on_one_core, pool=pool: list(pool.map(run, range(cores))), 9
-            )
-        cost /= cores * steps * 4 * np.prod(shape)
+            on_every_core()
+            cost = 1e9 * seconds(on_every_core, 9) / (workers.threads * steps * lanes * DEPTH * 4)
         total += cost
-        print(f"{name} alone: {cost:.3f} ns a draw")
+        print(f"{kernel.__name__.replace('_', ' ')}: {cost:.3f} ns a draw")
     print(f"the whole call at n = 10⁶ costs {achieved / total:.2f} times their sum")
 
 

@@ -56,7 +56,7 @@ def gathered_sums(wide: bool, table: Any, indices: Sequence[Any], pairs: Pairs =
     """
     width = table.shape[1]
     if not pairs and wide:
-        return sum(rows_at(table, index) for index in indices).sum(axis=1)
+        return functools.reduce(jnp.add, (rows_at(table, index) for index in indices)).sum(axis=1)
     if not pairs and not 1 < width <= _MOST_SCALAR_COLUMNS:
         return _lane_sums([rows_at(table, index) for index in indices]).sum(axis=0)
 
