@@ -213,3 +213,10 @@ def test_refusals(command, flags, message):
     before = Path("a.csv").read_bytes()
     assert re.search(message, command(f"{RUN} --column x {flags}").error)
     assert Path("a.csv").read_bytes() == before
+
+
+def test_a_flag_of_one_value_is_not_repeated_and_is_shown(command):
+    quantile = f"{RUN} --column x --statistic quantile --quantile 0.25 --cluster unit"
+    assert "--quantile takes one value" in command(f"{quantile} --quantile 0.75").error
+    shown = command(quantile).json
+    assert (shown["quantile"], shown["cluster"]) == (0.25, "unit")

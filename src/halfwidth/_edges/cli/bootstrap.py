@@ -11,6 +11,19 @@ from halfwidth._edges.cli.resampling import run
 from halfwidth._estimators.resampling.summarising import MOST_RESAMPLES
 from halfwidth._numerics.bootstrap_intervals import METHODS
 
+_ONCE = ("statistic", "quantile", "threshold", "cluster", "strata")
+
+
+class _Command(click.Command):
+    """Click keeps a repeated flag's last value, which misleads where a user may mean several."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        given = [flag.name for flag in self.make_parser(ctx).parse_args(list(args))[2]]
+        for name in _ONCE:
+            if given.count(name) > 1:
+                raise click.UsageError(f"--{name} takes one value; give it once")
+        return super().parse_args(ctx, args)
+
 
 def _resamples(_context: Any, parameter: Any, text: str) -> int | str:
     if text == "auto":
@@ -20,7 +33,7 @@ def _resamples(_context: Any, parameter: Any, text: str) -> int | str:
     return int(whole.convert(text, parameter, None))
 
 
-@click.command(short_help="A bootstrap interval for a statistic of a file's columns.")
+@click.command(cls=_Command, short_help="A bootstrap interval for a statistic of a file's columns.")
 @options.choosing
 @click.option("--statistic", type=options.one_of(STATISTICS), default="mean", show_default=True)
 @click.option(

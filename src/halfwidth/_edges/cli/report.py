@@ -101,7 +101,7 @@ def _as_text(results: Sequence[Result], records: list[dict[str, Any]]) -> str:
         ]
         rows.append([*result.group.values(), result.name, *cells])
     title = ", ".join(f"{key} = {records[0][key]}" for key in shared)
-    return f"{title}\n{aligned(rows, len(results[0].group) + 1)}"
+    return f"{printable(title)}\n{aligned(rows, len(results[0].group) + 1)}"
 
 
 def _cell(value: Any, digits: int) -> str:

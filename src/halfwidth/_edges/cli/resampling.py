@@ -20,6 +20,8 @@ from halfwidth._edges.cli.spool import Spool
 
 _COPIES_IN_MEMORY = 3  # The columns, and the work of sorting or summing them.
 
+_ECHOED = ("quantile", "threshold", "cluster", "strata")
+
 
 def run(options: BootstrapOptions) -> None:
     unit_columns = [name for name in (options.cluster, options.strata) if name is not None]
@@ -41,6 +43,7 @@ def run(options: BootstrapOptions) -> None:
             details = {
                 "statistic": options.statistic,
                 "scheme": boot.scheme.replace("_", "-") if boot else options.scheme,
+                **{name: flag for name in _ECHOED if (flag := getattr(options, name)) is not None},
                 "n_resamples": int(boot.n_resamples) if boot else 0,
                 "seed": options.seed,
             }
