@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import scipy.stats
 from sampling import SIGMAS, assert_spread
@@ -312,3 +313,20 @@ def test_no_stream_is_used_twice():
     ):
         drawn = run((y, y), statistic, paired=False, n_resamples=2000, batch_size=128).replicates
         assert len(np.unique(drawn)) == 2000
+
+
+def test_arrow_tables_and_batches_go_in_as_they_are():
+    columns = {"y": Y, "user": np.arange(30) % 10}
+    table, mean = pa.table(columns), stats.mean()
+    assert run(table, mean).standard_error == run(columns, mean).standard_error
+    streamed, expected = (
+        hw.bootstrap_stream(KEY, chunks, mean, cluster="user", n_resamples=99).standard_error
+        for chunks in (table.to_batches(7), [columns])
+    )
+    assert streamed == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("labels", [([1, 2], [3]), pd.DataFrame({"a": ["x"], "b": [True]})])
+def test_several_columns_of_labels_are_refused(labels):
+    with pytest.raises(ValueError, match=r"labels must (be one column|hold one label)"):
+        schemes.cluster(labels)

@@ -56,7 +56,14 @@ def running_sums(xp: Any, values: Any) -> tuple[Any, Any]:
 
 def checked_labels(labels: Any, name: str) -> np.ndarray:
     """Concrete labels as an array that can be sorted. A missing label is refused."""
+    if isinstance(labels, tuple) and any(map(np.ndim, labels)):
+        raise ValueError(f"{name} must be one column; put the samples in one table")
     array = np.asarray(labels)
+    if array.ndim > 1:
+        raise ValueError(
+            f"{name} must hold one label for each row, got shape {array.shape}; to cross several "
+            "columns, join them into one label"
+        )
     if hasattr(labels, "isna"):
         missing = np.asarray(labels.isna())
     else:

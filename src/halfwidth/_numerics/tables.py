@@ -20,8 +20,7 @@ def as_table(data: Any, name: str = "data") -> Table:
 
     A data frame becomes an `OrderedDict`, whose order JAX keeps.
     """
-    if hasattr(data, "columns") and not isinstance(data, Mapping):
-        labels = list(data.columns)
+    if labels := column_labels(data):
         if len(set(labels)) < len(labels):
             raise ValueError(f"{name} has two columns of the same name; rename one")
         data = collections.OrderedDict((label, data[label]) for label in labels)
@@ -32,6 +31,13 @@ def as_table(data: Any, name: str = "data") -> Table:
     if len(lengths) != 1:
         raise ValueError(f"{name} must have columns of one length, got lengths {lengths}")
     return table
+
+
+def column_labels(data: Any) -> list[Any]:
+    """Those of a pandas or Polars frame, or of an Arrow table or batch."""
+    if isinstance(data, Mapping):
+        return []
+    return list(getattr(data, "column_names" if hasattr(type(data), "num_rows") else "columns", ()))
 
 
 def arrays_of(table: Table) -> list[Any]:

@@ -1,5 +1,6 @@
 """The components of a result: every number in a pytree, in one flat order, each with a name."""
 
+import collections
 import dataclasses
 import math
 from typing import Any
@@ -57,6 +58,17 @@ class Layout:
             stem = jax.tree_util.keystr(path, simple=True, separator=".")
             names += [stem + (str(list(index)) if index else "") for index in np.ndindex(shape)]
         return tuple(names)
+
+
+def as_pytree(result: Any) -> Any:
+    """A labelled pandas series, or a SciPy result that is no true named tuple, as a dict."""
+    if isinstance(result, tuple) and hasattr(result, "_fields") and not hasattr(result, "_make"):
+        return collections.OrderedDict(zip(result._fields, result, strict=True))
+    if hasattr(result, "iloc") and result.ndim == 1:
+        labels = list(result.index)
+        if all(isinstance(label, str) for label in labels) and len(set(labels)) == len(labels):
+            return collections.OrderedDict(zip(labels, np.asarray(result), strict=True))
+    return result
 
 
 def host_status(status: Any) -> Any:

@@ -54,7 +54,7 @@ _MESSAGES = {
     Status.OK: "Nothing is known to be wrong.",
     Status.NON_FINITE: (
         "The data, a draw or the statistic is NaN or infinite. Remove those values or mend the "
-        "function that makes them."
+        "function that makes them. For ols, drop a constant or collinear column."
     ),
     Status.DEGENERATE: (
         "No variation was seen, so the data are degenerate and the interval has no width to go "

@@ -25,7 +25,7 @@ class OnRows(Plain):
         xp = namespace(samples)
         if self.vectorized:
             moved = [xp.moveaxis(sample, 0, -1) for sample in samples]
-            return xp.asarray(self.function.function(*moved, axis=-1))
+            return xp.asarray(self.function(*moved, axis=-1))
 
         def of_vectors(*vectors: Any) -> Any:
             return xp.asarray(self.function(*vectors))

@@ -86,7 +86,7 @@ def _without_column(chunk: Any, name: Any) -> tuple[Any, Any]:
     elif isinstance(chunk, Mapping):
         columns = dict(chunk)
     else:
-        columns = {label: chunk[label] for label in getattr(chunk, "columns", ())}
+        columns = {label: chunk[label] for label in tables.column_labels(chunk)}
     if name not in columns or len(columns) < 2:
         raise ValueError(
             f"cluster must name one of a chunk's columns, beside the data; "

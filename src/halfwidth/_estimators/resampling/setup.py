@@ -56,7 +56,7 @@ def set_up(
     if count > 1 and (scheme.groups is not None or scheme.plan is Subsets):
         raise ValueError(
             f"the {scheme.name} scheme takes one sample; put independent samples in one table "
-            "with a column that tells them apart"
+            "with a column of 0 and 1 that tells them apart, and use stats.of_means"
         )
     samples, omitted = [], 0
     for number, sample in enumerate(samples_of(given, count)):

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._estimators.simulation import options
-from halfwidth._methods.kernels.models import program_cost
-from halfwidth._methods.statistics.functions import Function, Untraceable, tracing
+from halfwidth._methods.statistics.functions import Function, Untraceable, traced_alike, tracing
 from halfwidth._numerics import checks
 from halfwidth._numerics.mean_bounds import FORMULAS, Sample
 from halfwidth._numerics.padding import ceil_div
+from halfwidth._numerics.programs import program_cost
 from halfwidth._numerics.tracing import has_tracers, is_traced, namespace, widest_float
 from halfwidth._results.components import Layout
 from halfwidth._results.estimate import STATIC, Estimate
@@ -141,8 +141,7 @@ def _form_of(estimate: Any) -> _Form:
 @functools.lru_cache(maxsize=32)
 def _describe(function: Function, key_type: Any, _x64: bool) -> tuple[_Form, int]:
     with tracing("procedure"):
-        trace = jax.make_jaxpr(lambda key: function(key), return_shape=True)
-        program, estimate = trace(jax.ShapeDtypeStruct((), key_type))
+        program, estimate = traced_alike(function, jax.ShapeDtypeStruct((), key_type))
     return _form_of(estimate), program_cost(program.jaxpr)[1]
 
 

@@ -5,7 +5,7 @@ pass between XLA and NumPy in host memory.
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,14 +16,6 @@ _LEAST_SORTED = 64  # Shorter sorts do not repay the cut.
 _CALLS = ("jit", "pjit")
 
 Step = tuple[Callable[..., Sequence[Any]], Sequence[Any], Sequence[Any]]
-
-
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation of a program, those in its loops and calls included."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
 
 
 def has_large_sort(program: Any) -> bool:

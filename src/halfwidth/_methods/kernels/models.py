@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,13 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._methods.kernels.cpu_rewrites import for_cpu
-from halfwidth._methods.statistics.functions import Function
+from halfwidth._methods.statistics.functions import Function, traced_alike
 from halfwidth._numerics.draw_keys import advanced, key_of
+from halfwidth._numerics.programs import CALLBACK_WORK, program_cost
 from halfwidth._numerics.tracing import has_tracers, is_traced, widest_float
-from halfwidth._results.components import Layout
-
-_ASSUMED_LOOP_STEPS = 32
-_CALLBACK_WORK = 2**20
+from halfwidth._results.components import Layout, as_pytree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,7 +66,7 @@ class HostModel:
 class HostSource:
     """A `HostModel` within one call. The draws made to learn about it are not made again."""
 
-    work = _CALLBACK_WORK
+    work = CALLBACK_WORK
     is_cacheable = False
 
     def __init__(self, model: HostModel, first: np.ndarray) -> None:
@@ -113,7 +110,7 @@ class HostSource:
         return jax.lax.bitcast_convert_type(bits, like.dtype).reshape(like.shape)
 
     def _draw(self, low: int, high: int) -> Any:
-        draw = self.function(np.random.default_rng([low, high]))
+        draw = as_pytree(self.function(np.random.default_rng([low, high])))
         # A model may fill the same array every time.
         return draw if isinstance(draw, float | int) else jax.tree.map(np.array, draw)
 
@@ -125,17 +122,15 @@ Source = JaxSource | HostSource
 def _describe(function: Function, _x64: bool, same_bits: bool) -> JaxSource:
     layouts = []
 
-    def trace(unrolled: bool) -> Any:
-        def flat_draw(words: jax.Array) -> jax.Array:
-            draw = _checked_draw(function(key_of(words, unrolled)))
-            layouts.append(Layout.of(draw))
-            floats = jax.tree.map(lambda leaf: leaf.astype(widest_float(jnp)), draw)
-            return layouts[0].flatten(jnp, floats)
+    def flat_draw(unrolled: bool, words: jax.Array) -> jax.Array:
+        draw = _checked_draw(function(key_of(words, unrolled)))
+        layouts.append(Layout.of(draw))
+        floats = jax.tree.map(lambda leaf: leaf.astype(widest_float(jnp)), draw)
+        return layouts[0].flatten(jnp, floats)
 
-        return jax.make_jaxpr(flat_draw)(np.zeros(2, np.uint32))
-
+    words = np.zeros(2, np.uint32)
     try:
-        program = cpu_program = trace(unrolled=False)
+        program = cpu_program = traced_alike(functools.partial(flat_draw, False), words)[0]
     except (AttributeError, TypeError) as error:
         error.add_note(
             "model is traced by JAX and is given a key. Wrap a function of a "
@@ -145,7 +140,7 @@ def _describe(function: Function, _x64: bool, same_bits: bool) -> JaxSource:
     if same_bits:
         # Some samplers, such as `jax.random.poisson`, insist on JAX's own keys.
         with contextlib.suppress(Exception):
-            cpu_program = trace(unrolled=True)
+            cpu_program = jax.make_jaxpr(functools.partial(flat_draw, True))(words)
     work, footprint = program_cost(program.jaxpr)
     footprint = max(footprint, layouts[0].size)
     return JaxSource(function, layouts[0], program, for_cpu(cpu_program), work, footprint)
@@ -165,18 +160,3 @@ def _checked_layout(draw: Any) -> Layout:
     if layout.size == 0:
         raise ValueError("model must return at least one number, got none; is a return missing?")
     return layout
-
-
-def program_cost(program: Any) -> tuple[int, int]:
-    """Roughly the operations of a jaxpr, and the cells of its largest result."""
-    work, footprint = 0, 1
-    for step in program.eqns:
-        cells = sum(math.prod(getattr(result.aval, "shape", ())) for result in step.outvars)
-        name = step.primitive.name
-        repeats = _ASSUMED_LOOP_STEPS if name == "while" else step.params.get("length", 1)
-        work += _CALLBACK_WORK if "callback" in name else cells
-        footprint = max(footprint, cells)
-        for inner in jax.extend.core.jaxprs_in_params(step.params):
-            inner_work, inner_footprint = program_cost(inner)
-            work, footprint = work + repeats * inner_work, max(footprint, inner_footprint)
-    return work, footprint

@@ -14,9 +14,15 @@ from halfwidth._methods.kernels.running import Runner
 from halfwidth._methods.paths.drawings import Drawing, Whole
 from halfwidth._methods.statistics.base import Statistic
 from halfwidth._methods.statistics.difference import innermost
-from halfwidth._methods.statistics.functions import Plain, Untraceable, Weighted, tracing
+from halfwidth._methods.statistics.functions import (
+    Plain,
+    Untraceable,
+    Weighted,
+    traced_alike,
+    tracing,
+)
 from halfwidth._methods.statistics.order import OrderStatistic
-from halfwidth._numerics import tables
+from halfwidth._numerics import programs, tables
 from halfwidth._numerics.padding import bucket, ceil_div
 from halfwidth._numerics.tables import Table
 from halfwidth._results.components import Layout
@@ -31,6 +37,7 @@ class _Trace(NamedTuple):
     dtype: Any
     largest_bytes: int
     sorts: bool
+    discards: bool
 
 
 class Evaluator:
@@ -54,7 +61,11 @@ class Evaluator:
         ):
             try:
                 self.data, self._trace = _first_that_works(versions, self._traced)
+                self.layout, self.dtype = self._trace.layout, self._trace.dtype
+                if runner.xp is np and self._trace.discards:
+                    self._require_numpys_answer()
             except Untraceable as error:
+                self._trace = None
                 if runner.xp is not np:
                     raise Untraceable(
                         f"{error}; such a function works outside jit and vmap"
@@ -70,8 +81,6 @@ class Evaluator:
                 *(_float_type(np.asarray(x)) for x in jax.tree.leaves(value))
             )
             self._value = self.layout.flatten(np, value).astype(np.float64)
-        else:
-            self.layout, self.dtype = self._trace.layout, self._trace.dtype
 
     def value(self) -> Any:
         if self._trace is None:
@@ -135,6 +144,17 @@ class Evaluator:
         if self.runner.xp is not np:
             return _trace(self.statistic, *_shapes(data))
         return _cached_trace(jax.config.jax_enable_x64, self.statistic, *_shapes(data))
+
+    def _require_numpys_answer(self) -> None:
+        """Compare on shuffled rows, since sorted ones would hide a sort that was lost."""
+        shuffled = tables.map_arrays(lambda x: np.random.default_rng(0).permutation(x), self.data)
+        try:
+            expected = self.layout.flatten(np, self._on_host(shuffled))
+        except Exception:  # It was written for JAX alone.
+            return
+        found = self.over(Whole(), shuffled)(np.zeros(self.runner.devices, np.uint32))[0]
+        if not np.allclose(found, expected, np.finfo(self.dtype).eps ** 0.5, 0, equal_nan=True):
+            raise Untraceable("JAX cannot trace the statistic (it changes an array in place)")
 
     def _on_host(self, data: tuple[Table, ...]) -> Any:
         return self.statistic.evaluate(np, Whole().draw(np, 0, data)[0])
@@ -205,13 +225,14 @@ def _trace(statistic: Statistic, structure: Any, shapes: tuple[Any, ...]) -> _Tr
     batch = _placeholders(structure, tuple(((1, *shape), *rest) for shape, *rest in shapes))
     evaluate = jax.vmap(lambda data: statistic.evaluate(jnp, data))
     with tracing("the statistic"):
-        program, result = jax.make_jaxpr(evaluate, return_shape=True)(batch)
+        program, result = traced_alike(evaluate, batch)
     one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), result)
     layout = _checked_layout(one)
     dtype = jax.dtypes.canonicalize_dtype(np.result_type(*map(_float_type, jax.tree.leaves(one))))
-    made = [v.aval for step in host_sort.equations(program.jaxpr) for v in step.outvars]
+    made = [v.aval for step in programs.equations(program.jaxpr) for v in step.outvars]
     sizes = [a.size * a.dtype.itemsize for a in (*made, *program.in_avals) if hasattr(a, "dtype")]
-    return _Trace(layout, dtype, max(sizes), host_sort.has_large_sort(program))
+    sorts, discards = host_sort.has_large_sort(program), programs.discards_an_array(program.jaxpr)
+    return _Trace(layout, dtype, max(sizes), sorts, discards)
 
 
 @functools.lru_cache(maxsize=128)

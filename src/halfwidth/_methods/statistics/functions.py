@@ -2,17 +2,20 @@
 
 import contextlib
 import dataclasses
-import dis
-import functools
 import types
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
 from halfwidth._methods.statistics.base import Statistic
+from halfwidth._methods.statistics.surroundings import contents_of, outside_values
 from halfwidth._numerics import tables
+from halfwidth._numerics.programs import constants_differ
 from halfwidth._numerics.tables import Table
+from halfwidth._numerics.tracing import is_traced
+from halfwidth._results.components import as_pytree
 
 
 class Untraceable(TypeError):
@@ -31,10 +34,23 @@ def tracing(what: str) -> Iterator[None]:
         ) from error
 
 
+def traced_alike(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+    """The program of a function and the shapes of its result, if a second trace agrees."""
+    (program, shapes), (again, _) = (
+        jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+        for _ in range(2)
+    )
+    if constants_differ(program, again):
+        raise TypeError(
+            "the function takes numbers that change from call to call, such as NumPy's random ones"
+        )
+    return program, shapes
+
+
 class Function:
     """A user's callable as a cache key.
 
-    It equals another only if the variables that it reads from outside are bound as they were.
+    It equals another only if the variables that it reads from outside are as they were.
     Otherwise a function that reads a loop variable would get the first pass's compiled code.
     """
 
@@ -44,11 +60,16 @@ class Function:
         if not callable(function):
             raise TypeError(f"{name} must be a function, got {type(function).__name__}")
         self.function: Callable[..., Any] = function
-        self._bindings = (function, *_outside_values(function, depth=3))  # Keeps the ids in use.
-        self._key = tuple(map(_by_value_or_identity, self._bindings))
+        self._bindings = (function, *outside_values(function))  # Keeps the ids in use.
+        bound = tuple(map(_by_value_or_identity, self._bindings))
+        self._contents = contents_of(bound)
+        self._key = (bound, self._contents.version_for(self._bindings))
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self.function(*arguments)
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        if not is_traced():
+            return self.function(*arguments, **options)
+        with self._contents.noting_writes(self._bindings):
+            return self.function(*arguments, **options)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Function) and self._key == other._key
@@ -71,7 +92,7 @@ class Plain(Statistic):
     takes_weights = False
 
     def evaluate(self, xp: Any, data: tuple[Table, ...]) -> Any:
-        return self.function(*data)
+        return as_pytree(self.function(*data))
 
     def weighted(self, xp: Any, prepared: Any, weights: tuple[Any, ...]) -> Any:
         raise TypeError("a plain function takes no weights; wrap one that does in stats.weighted")
@@ -91,34 +112,9 @@ class Weighted(Statistic):
 
     def weighted(self, xp: Any, prepared: Any, weights: tuple[Any, ...]) -> Any:
         data = prepared[0] if len(prepared) == 1 else prepared
-        return self.function(data, weights if self.separate else weights[0])
+        return as_pytree(self.function(data, weights if self.separate else weights[0]))
 
 
 def _by_value_or_identity(value: Any) -> Any:
     by_value = int | float | str | np.number | Statistic | types.MethodType
     return (type(value), value) if isinstance(value, by_value) else id(value)
-
-
-def _outside_values(function: Any, depth: int) -> Iterator[Any]:
-    """The globals and closure variables that a Python function, or one it calls, only reads."""
-    if not isinstance(function, types.FunctionType) or depth == 0:
-        return
-    visible = dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
-    for name in _names_only_read(function.__code__):
-        try:
-            value = visible[name].cell_contents if name in visible else function.__globals__[name]
-        except (KeyError, ValueError):  # A builtin, a local of an inner function, or unbound.
-            continue
-        yield value
-        if getattr(value, "__module__", None) == function.__module__:
-            yield from _outside_values(value, depth - 1)
-
-
-@functools.lru_cache(maxsize=256)
-def _names_only_read(code: types.CodeType) -> tuple[str, ...]:
-    def names(*operations: str) -> set[str]:
-        return {step.argval for step in dis.get_instructions(code) if step.opname in operations}
-
-    inner = (_names_only_read(c) for c in code.co_consts if isinstance(c, types.CodeType))
-    read = names("LOAD_GLOBAL", "LOAD_DEREF").union(*inner)
-    return tuple(sorted(read - names("STORE_GLOBAL", "STORE_DEREF")))

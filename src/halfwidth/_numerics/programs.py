@@ -1,0 +1,71 @@
+"""Reading a traced program: its cost, and signs that it does not do what its function does."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+CALLBACK_WORK = 2**20
+_ASSUMED_LOOP_STEPS = 32
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation of a program, those in its loops and calls included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def program_cost(jaxpr: Any) -> tuple[int, int]:
+    """Roughly the operations of a program, and the cells of its largest result."""
+    work, footprint = 0, 1
+    for step in jaxpr.eqns:
+        cells, name = _cells(step), step.primitive.name
+        repeats = _ASSUMED_LOOP_STEPS if name == "while" else step.params.get("length", 1)
+        work += CALLBACK_WORK if "callback" in name else cells
+        footprint = max(footprint, cells)
+        for inner in core.jaxprs_in_params(step.params):
+            inner_work, inner_footprint = program_cost(inner)
+            work, footprint = work + repeats * inner_work, max(footprint, inner_footprint)
+    return work, footprint
+
+
+def discards_an_array(jaxpr: Any) -> bool:
+    """Whether an array is made and never used, as by `y.sort()`, which NumPy does in place."""
+    used = set(map(id, jaxpr.outvars))
+    used.update(id(argument) for step in jaxpr.eqns for argument in step.invars)
+    return any(_cells(step) > 1 and used.isdisjoint(map(id, step.outvars)) for step in jaxpr.eqns)
+
+
+def constants_differ(first: Any, second: Any) -> bool:
+    """For two traces of one function, whether it took numbers from a source that moves on.
+
+    A draw from NumPy's generators would be made once, and compiled in as a constant.
+    """
+    left, right = _constants(first), _constants(second)
+    return len(left) == len(right) and not all(
+        a is b or np.array_equal(_bits(a), _bits(b)) for a, b in zip(left, right, strict=True)
+    )
+
+
+def _cells(step: Any) -> int:
+    return sum(math.prod(getattr(result.aval, "shape", ())) for result in step.outvars)
+
+
+def _constants(program: Any) -> list[Any]:
+    atoms = [atom for step in equations(program.jaxpr) for atom in step.invars]
+    literals = [a.val for a in (*atoms, *program.jaxpr.outvars) if isinstance(a, core.Literal)]
+    return [
+        value for value in (*program.consts, *literals) if not isinstance(value, jax.core.Tracer)
+    ]
+
+
+def _bits(value: Any) -> np.ndarray:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        with jax.ensure_compile_time_eval():
+            value = jax.random.key_data(value)
+    return np.ascontiguousarray(value).reshape(-1).view(np.uint8)

@@ -1,0 +1,131 @@
+"""Functions that mean one thing to NumPy and another to JAX, or whose surroundings change."""
+
+import functools
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+
+import halfwidth as hw
+from halfwidth import compat
+
+KEY = jax.random.key(0)
+Y = np.random.default_rng(0).normal(size=60)
+run = functools.partial(hw.bootstrap, KEY, n_resamples=99)
+
+
+def sorts_in_place(y):
+    y = y.copy()
+    y.sort()
+    return y[6]
+
+
+def centres_in_place(y):
+    def centre(values):
+        values -= values.mean()
+
+    centre(y)
+    return (y**2).mean()
+
+
+@pytest.mark.parametrize("data", [Y, np.sort(Y)], ids=["shuffled", "sorted"])
+@pytest.mark.parametrize(
+    ("statistic", "pure"),
+    [(sorts_in_place, lambda y: jnp.sort(y)[6]), (centres_in_place, lambda y: y.var())],
+)
+def test_a_change_in_place_is_not_lost(data, statistic, pure):
+    with pytest.warns(UserWarning, match="in place"):
+        boot = run(data, statistic)
+    np.testing.assert_allclose(boot.replicates, run(data, pure).replicates, rtol=1e-12)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_unused_array_alone_keeps_a_function_compiled():
+    def wasteful(y):
+        _ = y * 2
+        return y.max()
+
+    assert run(Y, wasteful).value == Y.max()
+
+
+def test_compat_sees_a_sort_in_place():
+    found, expected = (
+        compat.bootstrap((Y,), statistic, n_resamples=999, method="percentile", rng=0)
+        for statistic in (sorts_in_place, lambda y: jnp.sort(y)[6])
+    )
+    assert found.confidence_interval == expected.confidence_interval
+
+
+def test_numpys_random_numbers_are_drawn_again_for_each_trial():
+    rng = np.random.default_rng(0)
+    with pytest.warns(UserWarning, match="one at a time"):
+        found = hw.coverage(KEY, lambda _: hw.mean_interval(rng.normal(size=20)), 0.0, 1000)
+    assert abs(found.value - 0.95) < 4 * (0.95 * 0.05 / 1000) ** 0.5
+
+
+def test_numpys_random_numbers_are_drawn_again_for_each_resample():
+    rng = np.random.default_rng(0)
+    with pytest.warns(UserWarning, match="on the host"):
+        boot = run(np.zeros(5), lambda y: y.sum() + rng.normal())
+    assert len(set(boot.replicates)) == 99
+
+
+@pytest.mark.parametrize("size", [None, 3])
+def test_a_model_with_numpys_random_numbers_is_refused(size):
+    rng = np.random.default_rng(0)
+    with pytest.raises(TypeError, match="host_model"):
+        hw.simulate(KEY, lambda key: rng.normal(size=size) + jax.random.normal(key), 100)
+
+
+class Shifted:
+    shift = 0.0
+
+    def __call__(self, key):
+        return self.shift + jax.random.normal(key)
+
+    draw = __call__
+
+
+def test_a_change_inside_what_a_model_reads_is_noticed():
+    owner, settings, array = Shifted(), {"inner": types.SimpleNamespace()}, np.zeros(2)
+    models = [
+        owner,
+        owner.draw,
+        functools.partial(Shifted.draw, owner),
+        lambda key: settings["inner"].shift + jax.random.normal(key),
+        lambda key: array[1] + jax.random.normal(key),
+    ]
+    for shift in (1.0, 50.0):
+        owner.shift = settings["inner"].shift = array[1] = shift
+        for model in models:
+            assert abs(hw.simulate(KEY, model, 100).value - shift) < 0.5
+
+
+def test_a_function_that_counts_its_calls_is_compiled_once(compilations):
+    calls, counts = [], {"all": 0}
+
+    def counting(y, scale=2):
+        calls.append(y.shape)
+        counts["all"] += 1
+        return scale * y.max()
+
+    run(Y, counting)
+    for forgotten in (calls, compilations):
+        forgotten.clear()
+    run(Y + 1, counting)
+    assert calls == compilations == []
+
+
+@pytest.mark.filterwarnings("ignore:JAX cannot trace")
+def test_results_of_scipy_and_pandas_keep_their_names():
+    x = Y + np.arange(60) / 30
+    boot = run((x, Y), scipy.stats.pearsonr, paired=True)
+    assert boot.value["statistic"] == pytest.approx(np.corrcoef(x, Y)[0, 1])
+    described = run(Y, lambda y: pd.Series(y).agg(["min", "mean"]))
+    assert described.value == pytest.approx({"min": Y.min(), "mean": Y.mean()})
+    model = hw.host_model(lambda rng: pd.Series({"wait": rng.random(), "cost": 5 + rng.random()}))
+    assert hw.simulate(KEY, model, 50).value["cost"] > 5
