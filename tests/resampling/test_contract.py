@@ -113,6 +113,16 @@ def test_any_batch_size_gives_the_same_replicates(name):
     )
 
 
+@pytest.mark.parametrize("n", [100, 9000])
+def test_a_new_number_of_resamples_compiles_nothing(n, compilations):
+    run = functools.partial(hw.bootstrap, KEYS[0], np.arange(n) ** 0.5, stats.mean())
+    longest = run(n_resamples=20_000).replicates
+    compilations.clear()
+    for count in (2, 257, 3000):
+        np.testing.assert_allclose(run(n_resamples=count).replicates, longest[:count], rtol=1e-14)
+    assert compilations == []
+
+
 @each_case
 def test_lowers_for_cuda(case):
     assert_gpu_ready(case.run, KEYS[0], case.data())

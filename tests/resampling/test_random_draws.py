@@ -9,7 +9,7 @@ from sampling import SIGMAS, assert_frequencies
 
 from halfwidth._methods.kernels.multinomial import EvenCells, cell_counts
 from halfwidth._numerics.binomial import binomial
-from halfwidth._numerics.generator import Stream, threefry, uniform_below
+from halfwidth._numerics.generator import Stream, scale, threefry, uniform_below
 from halfwidth._numerics.variates import centred_gamma, exponential, poisson_one
 
 STREAM = Stream.of(jax.random.key(0))
@@ -55,7 +55,10 @@ def test_an_index_is_the_exact_product_of_a_64_bit_fraction(high, low, bound):
     fraction = (np.array([high], np.uint32), np.array([low], np.uint32))
     expected = ((high << 32 | low) * bound) >> 64
     assert uniform_below(fraction, bound)[0] == expected
-    assert jax.jit(uniform_below)(fraction, bound)[0] == expected
+    for x64 in (False, True):
+        with jax.enable_x64(x64):
+            assert jax.jit(uniform_below)(fraction, bound)[0] == expected
+            assert jax.jit(scale)(fraction, bound)[0][0] == expected
 
 
 def test_keys_of_every_kind_give_streams():

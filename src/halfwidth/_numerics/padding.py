@@ -20,5 +20,9 @@ def pad_rows(array: Any, length: int, mode: str = "constant") -> Any:
     """`array` with zeros, or with `mode="edge"` its last row, added to reach `length` rows."""
     if len(array) == length:
         return array
+    if type(array) is np.ndarray and mode == "constant":  # `np.pad` takes ten times as long.
+        padded = np.zeros((length, *array.shape[1:]), array.dtype)
+        padded[: len(array)] = array
+        return padded
     widths = [(0, length - len(array))] + [(0, 0)] * (np.ndim(array) - 1)
     return namespace(array).pad(array, widths, mode=mode)

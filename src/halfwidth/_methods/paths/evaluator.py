@@ -28,7 +28,7 @@ from halfwidth._numerics.tables import Table
 from halfwidth._results.components import Layout
 
 _CACHED_BYTES = 2**20  # On a CPU, a step that stays in the cache beats one that fills the budget.
-_BYTES_PER_CALL = 2**24
+_BYTES_PER_CALL = 2**25
 _LIVE_ARRAYS = 4  # About how many of the largest array of a function exist at once.
 
 
