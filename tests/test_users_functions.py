@@ -129,3 +129,17 @@ def test_results_of_scipy_and_pandas_keep_their_names():
     assert described.value == pytest.approx({"min": Y.min(), "mean": Y.mean()})
     model = hw.host_model(lambda rng: pd.Series({"wait": rng.random(), "cost": 5 + rng.random()}))
     assert hw.simulate(KEY, model, 50).value["cost"] > 5
+
+
+@pytest.mark.parametrize("n", [4096, 4103])
+def test_long_sums_in_a_compiled_function_equal_numpys(n):
+    table = np.random.default_rng(1).normal(size=(n, 3))
+
+    def sums(t):
+        return t.sum(), t.sum(axis=0), t.T.var(axis=1), (t > 0).sum(), t.sum(axis=1)[:2]
+
+    compiled = run(table, sums, n_resamples=3)
+    with pytest.warns(UserWarning, match="on the host"):
+        on_host = run(table, lambda t: sums(np.asarray(t)), n_resamples=3)
+    for found, expected in zip(compiled.replicates, on_host.replicates, strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-10)

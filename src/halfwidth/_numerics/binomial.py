@@ -14,6 +14,7 @@ from halfwidth._numerics.generator import Stream, unit_uniform
 from halfwidth._numerics.variates import until_accepted
 
 _LEAST_MEAN_FOR_REJECTION = 10
+_REJECTED = -1
 _STIRLING_ERRORS = np.array(
     [
         math.lgamma(k + 1) - (k + 0.5) * math.log(k + 1) + k + 1 - math.log(2 * math.pi) / 2
@@ -72,7 +73,7 @@ def _by_rejection(
     log_odds = jnp.log1p((chance + fraction - 1) / ((1 - chance) * (below + 1)))
     at_mode = _stirling_error(below) + _stirling_error(above)
 
-    def propose(attempt: Any) -> tuple[Any, Any]:
+    def propose(attempt: Any) -> Any:
         across, up = (unit_uniform(stream.words(replicate, 2 * attempt + i)) for i in range(2))
         edge = jnp.minimum(across, 1 - across)
         offset = jnp.floor((2 * bend / edge + slope) * (across - 0.5) + centre)
@@ -80,9 +81,9 @@ def _by_rejection(
         offset = jnp.where(possible, offset, 0)
         log_mass = offset * log_odds + at_mode - _growth(below, offset) - _growth(above, -offset)
         accepted = jnp.log(up * height / (bend / edge**2 + slope)) <= log_mass
-        return mode + offset.astype(mode.dtype), possible & accepted
+        return jnp.where(possible & accepted, mode + offset.astype(mode.dtype), _REJECTED)
 
-    return until_accepted(jnp, propose, start, done)
+    return until_accepted(jnp, propose, jnp.where(done, start, _REJECTED), _REJECTED)
 
 
 def _multiply_divide(count: Any, part: Any, whole: Any) -> tuple[Any, Any]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._numerics.generator import Stream, threefry
-from halfwidth._numerics.tracing import namespace
+from halfwidth._numerics.tracing import namespace, unfused
 
 _SIMULATION = np.uint32(0x73696D75)  # Apart from the numbers of the bootstrap's streams.
 
@@ -66,7 +66,7 @@ def _random_bits(key: jax.Array, width: int, shape: tuple[int, ...]) -> jax.Arra
     else:
         bits = (first ^ second).astype(f"uint{width}")
     # Two short loops overlap their iterations in the processor; one long one does not.
-    return jax.lax.optimization_barrier(bits)
+    return unfused(bits)
 
 
 def _hashed_positions(key: jax.Array, shape: tuple[int, ...]) -> tuple[Any, Any]:

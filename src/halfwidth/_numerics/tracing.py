@@ -32,6 +32,14 @@ def namespace(*trees: Any) -> Any:
     return jnp if has_tracers(*trees) else np
 
 
+def unfused(array: jax.Array) -> jax.Array:
+    """The same array, computed in a loop of its own and not inside those that use it."""
+    if jax.__version_info__ >= (0, 12):
+        return jax.lax.optimization_barrier(array)
+    never = jax.lax.optimization_barrier(jnp.bool_(False))  # Older versions fuse across a barrier.
+    return jax.lax.cond(never, jnp.zeros_like, lambda same: same, array)
+
+
 def widest_float(xp: Any) -> np.dtype:
     """float64, unless `xp` is `jax.numpy` with x64 off."""
     return np.dtype(np.float64 if xp is np or jax.config.jax_enable_x64 else np.float32)

@@ -17,20 +17,23 @@ _POISSON_STEPS = [
 ]
 
 
-def until_accepted(
-    xp: Any, propose: Callable[[Any], tuple[Any, Any]], start: Any, done: Any
-) -> Any:
-    """Each element's first accepted proposal. `propose(attempt)` gives (values, accepted)."""
+def until_accepted(xp: Any, propose: Callable[[Any], Any], start: Any, rejected: Any) -> Any:
+    """`start`, with each `rejected` replaced by the first `propose(attempt)` that is not.
 
-    def attempt(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-        number, values, done = state
-        proposed, accepted = propose(number)
-        return number + 1, xp.where(done, values, proposed), done | accepted
+    A separate array of flags would make XLA compute each proposal twice.
+    """
 
-    state = (0, start, done)
+    def goes_on(state: tuple[Any, Any]) -> Any:
+        return (state[1] == rejected).any()
+
+    def attempt(state: tuple[Any, Any]) -> tuple[Any, Any]:
+        number, values = state
+        return number + 1, xp.where(values == rejected, propose(number), values)
+
+    state = (0, start)
     if xp is not np:
-        return jax.lax.while_loop(lambda state: ~state[2].all(), attempt, state)[1]
-    while not state[2].all():
+        return jax.lax.while_loop(goes_on, attempt, state)[1]
+    while goes_on(state):
         state = attempt(state)
     return state[1]
 
@@ -42,7 +45,7 @@ def centred_gamma(stream: Stream, replicate: Any, shape: np.ndarray) -> Any:
     """
     xp = namespace(stream, replicate)
 
-    def propose(attempt: Any) -> tuple[Any, Any]:
+    def propose(attempt: Any) -> Any:
         radius, angle, coin = (
             unit_uniform(stream.words(replicate, 3 * attempt + i)) for i in range(3)
         )
@@ -53,11 +56,12 @@ def centred_gamma(stream: Stream, replicate: Any, shape: np.ndarray) -> Any:
         direct = xp.log1p(xp.maximum(step, -1)) - step + step**2 / 2 - step**3 / 3
         series = step**4 * (-1 / 4 + step * (1 / 5 + step * (-1 / 6 + step / 7)))
         log_ratio = 3 * scale * xp.where(abs(step) < 1e-3, series, direct)
-        return scale * step * (3 + step * (3 + step)) - 1 / 3, xp.log(coin) < log_ratio
+        excess = scale * step * (3 + step * (3 + step)) - 1 / 3
+        return xp.where(xp.log(coin) < log_ratio, excess, np.inf)
 
     like = xp.zeros(np.broadcast_shapes(stream.first.shape, replicate.shape, shape.shape))
     with np.errstate(divide="ignore"):  # A step past -1 is rejected by its infinite logarithm.
-        return until_accepted(xp, propose, like, like != 0)
+        return until_accepted(xp, propose, like + np.inf, np.inf)
 
 
 def poisson_one(word: Any) -> Any:

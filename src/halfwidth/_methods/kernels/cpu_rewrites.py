@@ -1,43 +1,72 @@
-"""Faster forms, on a CPU, of two operations that most models use."""
+"""Faster forms, on a CPU, of operations in users' programs. Results change by rounding alone."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
+from halfwidth._numerics.tracing import unfused
+
 _LONGEST_RUNNING_SUM = 512  # Beyond this, adding in order rounds worse than XLA does.
+_LEAST_FOLDED, _FOLDS = 2**12, 8
+
+# A rule gives a jitted function to take the place of an equation of one operand, or None.
+Rule = Callable[[Any], Any]
 
 
-def for_cpu(program: Any) -> Any:
-    """A closed jaxpr that gives the same results up to rounding, when mapped over many draws."""
-    steps = [_rewritten(step) for step in program.jaxpr.eqns]
+def rewritten(program: Any, rule: Rule) -> Any:
+    """A closed jaxpr with `rule` applied to its equations, and to those of its calls."""
+    steps = [_replaced(step, rule) for step in program.jaxpr.eqns]
     if all(new is old for new, old in zip(steps, program.jaxpr.eqns, strict=True)):
         return program
     return type(program)(program.jaxpr.replace(eqns=steps), program.consts)
 
 
-def _rewritten(step: Any) -> Any:
-    name = step.primitive.name
-    if name == "jit":
-        inner = for_cpu(step.params["jaxpr"])
+def for_models(step: Any) -> Any:
+    """A rule for a program that is mapped over many draws."""
+    if step.primitive.name == "cumsum":
+        options = {option: step.params[option] for option in ("axis", "reverse")}
+        return functools.partial(_running_sum, **options)
+    return _stored_erf_inv if step.primitive.name == "erf_inv" else None
+
+
+def for_statistics(step: Any) -> Any:
+    """A rule for a program that reduces a long resample."""
+    if step.primitive.name != "reduce_sum":
+        return None
+    array, axes = step.invars[0].aval, tuple(step.params["axes"])
+    is_long = bool(axes) and array.shape[axes[0]] >= _LEAST_FOLDED
+    return (
+        functools.partial(_folded_sum, axes=axes) if is_long and array.dtype.itemsize >= 4 else None
+    )
+
+
+def _replaced(step: Any, rule: Rule) -> Any:
+    if step.primitive.name == "jit":
+        inner = rewritten(step.params["jaxpr"], rule)
         is_same = inner is step.params["jaxpr"]
         return step if is_same else step.replace(params={**step.params, "jaxpr": inner})
-    if name == "erf_inv":
-        faster: Any = _stored_erf_inv
-    elif name == "cumsum":
-        options = {option: step.params[option] for option in ("axis", "reverse")}
-        faster = functools.partial(_running_sum, **options)
-    else:
+    if (faster := rule(step)) is None:
         return step
     (call,) = jax.make_jaxpr(faster)(step.invars[0].aval).eqns
     return call.replace(invars=step.invars, outvars=step.outvars)
 
 
+@functools.partial(jax.jit, static_argnames="axes")
+def _folded_sum(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
+    """Adding slices of the array is vectorised, and fused with what makes it. Reducing is not."""
+    length = x.shape[axes[0]] // _FOLDS
+    *parts, rest = jnp.split(x, [length * (i + 1) for i in range(_FOLDS)], axes[0])
+    folded = functools.reduce(jnp.add, parts)
+    return jax.lax.reduce_sum(folded, axes) + jax.lax.reduce_sum(rest, axes)
+
+
 @jax.jit
 def _stored_erf_inv(x: jax.Array) -> jax.Array:
     """The end of a normal sampler. Two short loops are faster than one fused with the model."""
-    return jax.lax.optimization_barrier(jax.lax.erf_inv(x))
+    return unfused(jax.lax.erf_inv(x))
 
 
 @functools.partial(jax.jit, static_argnames=("axis", "reverse"))

@@ -11,7 +11,7 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
-from halfwidth._methods.kernels.cpu_rewrites import for_cpu
+from halfwidth._methods.kernels.cpu_rewrites import for_models, rewritten
 from halfwidth._methods.statistics.functions import Function, traced_alike
 from halfwidth._numerics.draw_keys import advanced, key_of
 from halfwidth._numerics.programs import CALLBACK_WORK, program_cost
@@ -143,7 +143,8 @@ def _describe(function: Function, _x64: bool, same_bits: bool) -> JaxSource:
             cpu_program = jax.make_jaxpr(functools.partial(flat_draw, True))(words)
     work, footprint = program_cost(program.jaxpr)
     footprint = max(footprint, layouts[0].size)
-    return JaxSource(function, layouts[0], program, for_cpu(cpu_program), work, footprint)
+    cpu_program = rewritten(cpu_program, for_models)
+    return JaxSource(function, layouts[0], program, cpu_program, work, footprint)
 
 
 def _checked_draw(draw: Any) -> Any:

@@ -32,7 +32,7 @@ def uniform_summer(runner: Runner, stream: Stream, rows: FeatureRows, draws: int
         return UniformSums(runner, stream, rows, rows.n, draws)
     values, counts = found
     starts = pad_rows(np.concatenate([[0], np.cumsum(counts)]), _MOST_VALUES + 1, "edge")
-    table = pad_rows(rows.of_values(values), _MOST_VALUES)
+    table = rows.of_values(values)
     return _ValueSums(runner, stream, rows, table, ListedCells(starts, len(values)), draws)
 
 
@@ -54,7 +54,8 @@ class _ValueSums:
     def __call__(self, numbers: Any) -> tuple[Any, Any]:
         runner = self._runner
         static = (_MOST_VALUES, runner.wide)
-        counts = runner.run(cell_counts, static, numbers, *self._shared).astype(self._table.dtype)
+        counts = runner.run(cell_counts, static, numbers, *self._shared)
+        counts = counts[:, : len(self._table)].astype(self._table.dtype)
         options = {} if runner.xp is np else {"precision": "highest"}
         return runner.xp.einsum("rv,vf->rf", counts, self._table, **options), self._draws
 

@@ -2,15 +2,23 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
+import jax.extend.core
 import numpy as np
 
-from halfwidth._methods.kernels import host_sort
-from halfwidth._methods.kernels.looping import stored
 from halfwidth._methods.kernels.running import Runner
+from halfwidth._methods.paths.compiled import (
+    Trace,
+    cached_trace,
+    checked_layout,
+    evaluate_each,
+    float_type,
+    shapes_of,
+    staged,
+    trace_of,
+)
 from halfwidth._methods.paths.drawings import Drawing, Whole
 from halfwidth._methods.statistics.base import Statistic
 from halfwidth._methods.statistics.difference import innermost
@@ -18,11 +26,9 @@ from halfwidth._methods.statistics.functions import (
     Plain,
     Untraceable,
     Weighted,
-    traced_alike,
-    tracing,
 )
 from halfwidth._methods.statistics.order import OrderStatistic
-from halfwidth._numerics import programs, tables
+from halfwidth._numerics import tables
 from halfwidth._numerics.padding import bucket, ceil_div
 from halfwidth._numerics.tables import Table
 from halfwidth._results.components import Layout
@@ -30,14 +36,6 @@ from halfwidth._results.components import Layout
 _CACHED_BYTES = 2**20  # On a CPU, a step that stays in the cache beats one that fills the budget.
 _BYTES_PER_CALL = 2**25
 _LIVE_ARRAYS = 4  # About how many of the largest array of a function exist at once.
-
-
-class _Trace(NamedTuple):
-    layout: Layout
-    dtype: Any
-    largest_bytes: int
-    sorts: bool
-    discards: bool
 
 
 class Evaluator:
@@ -53,7 +51,7 @@ class Evaluator:
     ) -> None:
         self.runner, self.statistic, self._batch_size = runner, statistic, batch_size
         self.notice: str | None = None
-        self._trace: _Trace | None = None
+        self._trace: Trace | None = None
         versions = _data_versions(runner.xp, statistic, data)
         # NumPy sorts faster than XLA does on a CPU, and needs no compiling for a new length.
         if not (
@@ -76,9 +74,9 @@ class Evaluator:
                 )
         if self._trace is None:
             self.data, value = _first_that_works(versions, self._on_host)
-            self.layout = _checked_layout(value)
+            self.layout = checked_layout(value)
             self.dtype = np.result_type(
-                *(_float_type(np.asarray(x)) for x in jax.tree.leaves(value))
+                *(float_type(np.asarray(x)) for x in jax.tree.leaves(value))
             )
             self._value = self.layout.flatten(np, value).astype(np.float64)
 
@@ -134,16 +132,16 @@ class Evaluator:
         shared = runner.place((drawing, data))
         if self._sorts_on_host:
             leaves = jax.tree.leaves(shared)
-            shapes = _shapes(shared)
+            shapes = shapes_of(shared)
             return lambda numbers: np.asarray(
-                _staged(static, len(numbers), *shapes)(numbers, *leaves)[0]
+                staged(static, len(numbers), *shapes)(numbers, *leaves)[0]
             )
-        return lambda numbers: runner.run(_evaluate_each, static, numbers, *shared)
+        return lambda numbers: runner.run(evaluate_each, static, numbers, *shared)
 
-    def _traced(self, data: tuple[Table, ...]) -> _Trace:
+    def _traced(self, data: tuple[Table, ...]) -> Trace:
         if self.runner.xp is not np:
-            return _trace(self.statistic, *_shapes(data))
-        return _cached_trace(jax.config.jax_enable_x64, self.statistic, *_shapes(data))
+            return trace_of(self.statistic, *shapes_of(data))
+        return cached_trace(jax.config.jax_enable_x64, self.statistic, *shapes_of(data))
 
     def _require_numpys_answer(self) -> None:
         """Compare on shuffled rows, since sorted ones would hide a sort that was lost."""
@@ -172,7 +170,7 @@ def _data_versions(xp: Any, statistic: Statistic, data: tuple[Table, ...]) -> li
         return [tables.as_floats(data, xp)]
 
     def as_float(array: Any) -> Any:
-        return np.asarray(array, _float_type(array)) if xp is np else tables.as_floats(array, xp)
+        return np.asarray(array, float_type(array)) if xp is np else tables.as_floats(array, xp)
 
     def as_given(array: Any) -> Any:
         return array if array.dtype.kind in "biu" else as_float(array)
@@ -188,90 +186,3 @@ def _first_that_works(versions: list[Any], attempt: Callable[[Any], Any]) -> tup
         if len(versions) == 1:
             raise
     return versions[1], attempt(versions[1])
-
-
-def _float_type(array: Any) -> np.dtype:
-    narrow = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4
-    return np.dtype(np.float32 if narrow else np.float64)
-
-
-def _checked_layout(value: Any) -> Layout:
-    leaves = jax.tree.leaves(value)
-    kinds = [
-        leaf.dtype.kind if hasattr(leaf, "dtype") else np.asarray(leaf).dtype.kind
-        for leaf in leaves
-    ]
-    if not all(kind in "biufV" for kind in kinds) or Layout.of(value).size == 0:
-        raise TypeError(
-            f"statistic must return real numbers, in arrays or a pytree, got {value!r:.80}"
-        )
-    return Layout.of(value)
-
-
-def _shapes(tree: Any) -> tuple[Any, tuple[Any, ...]]:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(
-        (leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)) for leaf in leaves
-    )
-
-
-def _placeholders(structure: Any, shapes: tuple[Any, ...]) -> Any:
-    return structure.unflatten(
-        jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in shapes
-    )
-
-
-def _trace(statistic: Statistic, structure: Any, shapes: tuple[Any, ...]) -> _Trace:
-    batch = _placeholders(structure, tuple(((1, *shape), *rest) for shape, *rest in shapes))
-    evaluate = jax.vmap(lambda data: statistic.evaluate(jnp, data))
-    with tracing("the statistic"):
-        program, result = traced_alike(evaluate, batch)
-    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), result)
-    layout = _checked_layout(one)
-    dtype = jax.dtypes.canonicalize_dtype(np.result_type(*map(_float_type, jax.tree.leaves(one))))
-    made = [v.aval for step in programs.equations(program.jaxpr) for v in step.outvars]
-    sizes = [a.size * a.dtype.itemsize for a in (*made, *program.in_avals) if hasattr(a, "dtype")]
-    sorts, discards = host_sort.has_large_sort(program), programs.discards_an_array(program.jaxpr)
-    return _Trace(layout, dtype, max(sizes), sorts, discards)
-
-
-@functools.lru_cache(maxsize=128)
-def _cached_trace(
-    _x64: bool, statistic: Statistic, structure: Any, shapes: tuple[Any, ...]
-) -> _Trace:
-    return _trace(statistic, structure, shapes)
-
-
-@functools.lru_cache(maxsize=64)
-def _staged(static: tuple[Any, ...], lanes: int, structure: Any, shapes: tuple[Any, ...]) -> Any:
-    numbers = jax.ShapeDtypeStruct((lanes,), np.uint32)
-    kernel = functools.partial(_evaluate_each, static)
-    return host_sort.with_host_sorts(
-        jax.make_jaxpr(kernel)(numbers, *_placeholders(structure, shapes))
-    )
-
-
-def _evaluate_each(static: tuple[Any, ...], numbers: Any, drawing: Drawing, data: Any) -> jax.Array:
-    statistic, layout, dtype, wide, at_once = static
-
-    def hold(array: Any) -> Any:
-        """Or a CPU would draw and gather again for each use that the statistic makes of them."""
-        if wide or isinstance(array, slice):
-            return array
-        return (
-            stored(wide, array) if array.dtype.kind == "i" else jax.lax.optimization_barrier(array)
-        )
-
-    def hold_all(arrays: Any) -> Any:
-        return jax.tree.map(hold, arrays)
-
-    def evaluate(number: Any) -> jax.Array:
-        result = drawing.evaluate(
-            jnp, statistic, data, hold_all(drawing.draw(jnp, number, data)), hold_all
-        )
-        return layout.flatten(jnp, jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), result))
-
-    with jax.default_matmul_precision("highest"):
-        if len(numbers) <= at_once:
-            return jax.vmap(evaluate)(numbers)
-        return jax.lax.map(evaluate, numbers, batch_size=at_once)
