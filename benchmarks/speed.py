@@ -62,11 +62,13 @@ def line(record):
 def chart(records, path):
     from matplotlib.figure import Figure
 
-    records = [record for record in records if not record["peer"].startswith("halfwidth")]
+    records = [r for r in records if not r["peer"].startswith(("halfwidth", "textbook"))]
     canvas = Figure(figsize=(9, 0.3 * len(records) + 1), layout="constrained")
     axes, places = canvas.subplots(), range(len(records))
-    bars = axes.barh(places, [record["ratio"] - 1 for record in records], left=1, color="#9cc3e4")
-    axes.bar_label(bars, [f"{figure(record['ratio'])}×" for record in records], padding=3)
+    axes.barh(places, [record["ratio"] - 1 for record in records], left=1, color="#9cc3e4")
+    for place, record in enumerate(records):
+        end = 1.1 * max(record["ratio"], record["target"] or 1)
+        axes.text(end, place, f"{figure(record['ratio'])}×", va="center")
     aimed = [(record["target"], place) for place, record in enumerate(records) if record["target"]]
     axes.scatter(
         *zip(*aimed, strict=True), marker="|", s=150, color="#b5462f", label="target", zorder=3
@@ -74,7 +76,7 @@ def chart(records, path):
     axes.set_yticks(places, [f"{record['work']}: {record['peer']}" for record in records])
     axes.set(xscale="log", xlabel="times faster than the peer")
     axes.margins(x=0.12, y=0.01)
-    axes.set_xlim(left=0.5)
+    axes.set_xlim(left=0.8)
     axes.axvline(1, color="black", linewidth=0.8)
     axes.invert_yaxis()
     axes.spines[["top", "right"]].set_visible(False)
