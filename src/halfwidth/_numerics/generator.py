@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from halfwidth._numerics.tracing import namespace, widest_float
+from halfwidth._numerics.tracing import jax_config, namespace, widest_float
 
 Words = tuple[Any, Any]
 
@@ -93,7 +93,7 @@ def scale(words: Words, bound: Any) -> tuple[Any, Words]:
 def uniform_below(words: Words, bound: Any) -> Any:
     """An int32 in [0, bound). Each has probability 1 / bound to within 2**-64."""
     xp = namespace(words, bound)
-    if xp is np or jax.config.jax_enable_x64:  # The same number in fewer operations.
+    if xp is np or jax_config.jax_enable_x64:  # The same number in fewer operations.
         high, low, bound = (
             xp.asarray(word).astype(np.uint32).astype(np.uint64) for word in (*words, bound)
         )
@@ -105,7 +105,7 @@ def multiply_high(a: Any, b: Any) -> Any:
     """The upper 32 bits of a product of uint32 values."""
     if namespace(a, b) is np:
         return ((np.asarray(a, np.uint64) * b) >> np.uint64(32)).astype(np.uint32)
-    if jax.config.jax_enable_x64:
+    if jax_config.jax_enable_x64:
         return ((jnp.asarray(a, np.uint64) * b) >> np.uint64(32)).astype(np.uint32)
     # By halves, since JAX 0.10 cannot compile `lax.mulhi` under `shard_map`.
     half, mask = np.uint32(16), np.uint32(0xFFFF)

@@ -8,6 +8,8 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
+jax_config: Any = jax.config  # JAX 0.10 does not declare its options to type checkers.
+
 _trace_state = jax.extend.core.get_opaque_trace_state
 
 # A new thread is outside every transformation, even if this import is not.
@@ -42,4 +44,4 @@ def unfused(array: jax.Array) -> jax.Array:
 
 def widest_float(xp: Any) -> np.dtype:
     """float64, unless `xp` is `jax.numpy` with x64 off."""
-    return np.dtype(np.float64 if xp is np or jax.config.jax_enable_x64 else np.float32)
+    return np.dtype(np.float64 if xp is np or jax_config.jax_enable_x64 else np.float32)

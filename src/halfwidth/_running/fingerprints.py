@@ -21,7 +21,7 @@ def of_tables(table: tables.Table) -> str:
     for array in tables.arrays_of(table):
         digest.update(repr(array.shape).encode())
         for rows in tables.row_slices(array):
-            digest.update(np.ascontiguousarray(array[rows], dtype="<f8"))
+            digest.update(np.ascontiguousarray(array[rows], dtype="<f8").data)
     return digest.hexdigest()
 
 

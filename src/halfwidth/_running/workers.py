@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
+from halfwidth._numerics.tracing import jax_config
 from halfwidth._running.elastic import Elastic
 
 Item = TypeVar("Item")
@@ -83,7 +84,7 @@ class Workers:
 
     def __init__(self, mesh: Any = None) -> None:
         self.mesh = flat_mesh(mesh)
-        chosen = jax.config.jax_default_device
+        chosen = jax_config.jax_default_device
         local = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
         if self.mesh is None and len(local) > 1:
             self.mesh = _mesh_of(local)
@@ -154,7 +155,7 @@ class Workers:
             return
         if self._pool is None:
             self._pool = concurrent.futures.ThreadPoolExecutor(self.threads, "halfwidth")
-        x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+        x64, device = jax_config.jax_enable_x64, jax_config.jax_default_device
 
         def as_the_caller(item: Item) -> Result:  # A new thread has the global settings.
             with jax.enable_x64(x64), jax.default_device(device), np.errstate(all="ignore"):

@@ -59,9 +59,9 @@ class Rows(NamedTuple):
         """A digest of these rows and of those that gave `before`."""
         digest = hashlib.sha256(before.encode())
         for array in tables.arrays_of(self.data):
-            digest.update(np.where(np.isnan(array), np.nan, array).astype("<f8", order="C"))
+            digest.update(np.where(np.isnan(array), np.nan, array).astype("<f8", order="C").data)
         if self.ids is not None:
-            digest.update(self.ids.astype("<u8"))
+            digest.update(self.ids.astype("<u8").data)
         return digest.hexdigest()
 
 

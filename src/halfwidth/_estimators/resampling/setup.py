@@ -21,7 +21,7 @@ from halfwidth._methods.statistics.recognition import as_statistic
 from halfwidth._numerics import checks, tables
 from halfwidth._numerics.groups import Groups
 from halfwidth._numerics.tables import Table
-from halfwidth._numerics.tracing import has_tracers, is_traced
+from halfwidth._numerics.tracing import has_tracers, is_traced, jax_config
 from halfwidth._results.components import Layout
 
 _MOST_ROWS = 10**9
@@ -85,7 +85,7 @@ def precision_for(problem: Problem) -> Any:
     """The context of a concrete call: x64, unless a user's own function has only float32 data."""
     own = isinstance(innermost(problem.statistic), Plain | Weighted)
     narrow = all(array.dtype == np.float32 for array in tables.arrays_of(problem.data))
-    return jax.enable_x64(jax.config.jax_enable_x64 or not (own and narrow))
+    return jax.enable_x64(jax_config.jax_enable_x64 or not (own and narrow))
 
 
 def error_statistic(studentize: Any, problem: Problem, scheme: str) -> Statistic | None:
@@ -205,7 +205,7 @@ def _require_size(sample: tuple[Table, ...], scheme: Scheme, name: str) -> None:
         )
     if n > _MOST_ROWS:
         raise ValueError(f"{name} must have at most {_MOST_ROWS:,} rows; use bootstrap_stream")
-    if n > _MOST_ROWS_IN_32_BITS and is_traced() and not jax.config.jax_enable_x64:
+    if n > _MOST_ROWS_IN_32_BITS and is_traced() and not jax_config.jax_enable_x64:
         raise ValueError(
             f"{name} must have at most {_MOST_ROWS_IN_32_BITS:,} rows under jit with x64 off"
         )

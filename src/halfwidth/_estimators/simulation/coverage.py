@@ -17,7 +17,7 @@ from halfwidth._numerics import checks
 from halfwidth._numerics.mean_bounds import FORMULAS, Sample
 from halfwidth._numerics.padding import ceil_div
 from halfwidth._numerics.programs import program_cost
-from halfwidth._numerics.tracing import has_tracers, is_traced, namespace, widest_float
+from halfwidth._numerics.tracing import has_tracers, is_traced, jax_config, namespace, widest_float
 from halfwidth._results.components import Layout
 from halfwidth._results.estimate import STATIC, Estimate
 from halfwidth._results.saving import Saved
@@ -111,7 +111,7 @@ def coverage(
     function, traced = Function("procedure", procedure), is_traced()
     try:
         describe = _describe.__wrapped__ if traced else _describe
-        form, cells = describe(function, jax.typeof(key).dtype, jax.config.jax_enable_x64)
+        form, cells = describe(function, jax.typeof(key).dtype, jax_config.jax_enable_x64)
     except Untraceable as error:
         if traced:
             raise

@@ -15,7 +15,7 @@ from halfwidth._methods.kernels.cpu_rewrites import for_models, rewritten
 from halfwidth._methods.statistics.functions import Function, traced_alike
 from halfwidth._numerics.draw_keys import advanced, key_of
 from halfwidth._numerics.programs import CALLBACK_WORK, program_cost
-from halfwidth._numerics.tracing import has_tracers, is_traced, widest_float
+from halfwidth._numerics.tracing import has_tracers, is_traced, jax_config, widest_float
 from halfwidth._results.components import Layout, as_pytree
 
 
@@ -39,8 +39,8 @@ class JaxSource:
     @classmethod
     def of(cls, model: Any) -> "JaxSource":
         describe = _describe.__wrapped__ if is_traced() else _describe
-        same_bits = jax.config.jax_threefry_partitionable
-        return describe(Function("model", model), jax.config.jax_enable_x64, same_bits)
+        same_bits = jax_config.jax_threefry_partitionable
+        return describe(Function("model", model), jax_config.jax_enable_x64, same_bits)
 
     @property
     def is_cacheable(self) -> bool:

@@ -31,6 +31,7 @@ from halfwidth._methods.statistics.order import OrderStatistic
 from halfwidth._numerics import tables
 from halfwidth._numerics.padding import bucket, ceil_div
 from halfwidth._numerics.tables import Table
+from halfwidth._numerics.tracing import jax_config
 from halfwidth._results.components import Layout
 
 _CACHED_BYTES = 2**20  # On a CPU, a step that stays in the cache beats one that fills the budget.
@@ -141,7 +142,7 @@ class Evaluator:
     def _traced(self, data: tuple[Table, ...]) -> Trace:
         if self.runner.xp is not np:
             return trace_of(self.statistic, *shapes_of(data))
-        return cached_trace(jax.config.jax_enable_x64, self.statistic, *shapes_of(data))
+        return cached_trace(jax_config.jax_enable_x64, self.statistic, *shapes_of(data))
 
     def _require_numpys_answer(self) -> None:
         """Compare on shuffled rows, since sorted ones would hide a sort that was lost."""

@@ -13,7 +13,7 @@ from halfwidth._methods.schemes.base import Plan, Scheme, pytree
 from halfwidth._methods.statistics.functions import Function, tracing
 from halfwidth._numerics.generator import Stream
 from halfwidth._numerics.tables import Table, arrays_of, as_floats
-from halfwidth._numerics.tracing import is_traced
+from halfwidth._numerics.tracing import is_traced, jax_config
 from halfwidth._results.estimate import STATIC
 
 
@@ -38,7 +38,7 @@ class Simulated(Plan):
 
     @classmethod
     def of(cls, scheme: Scheme, sample: tuple[Table, ...], n: int) -> Plan:
-        narrow = not (is_traced() or jax.config.jax_enable_x64) and _survives_float32(sample)
+        narrow = not (is_traced() or jax_config.jax_enable_x64) and _survives_float32(sample)
         return cls(n, n, Function("sampler", scheme.options[0]), narrow)
 
     def draw(self, stream: Stream, number: Any, sample: Any) -> Any:

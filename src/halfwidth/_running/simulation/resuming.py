@@ -14,7 +14,7 @@ from halfwidth._methods.kernels.models import HostSource, Source
 from halfwidth._methods.statistics.of_means import OfMeans
 from halfwidth._methods.stopping.quantities import Quantity
 from halfwidth._numerics.draw_keys import stream_of
-from halfwidth._numerics.tracing import has_tracers
+from halfwidth._numerics.tracing import has_tracers, jax_config
 from halfwidth._running import fingerprints
 from halfwidth._running.simulation.concrete import ConcreteEngine
 from halfwidth._running.simulation.state import DRAWS_FOR_ORIGIN, Run, Study
@@ -24,7 +24,7 @@ def identity_of(key: jax.Array, study: Study) -> Run:
     """The entries of a state that say whose it is."""
     digests = _digests if study.source.is_cacheable else _digests.__wrapped__
     streams = {"main": stream_of(key, 0), "pilot": stream_of(key, 1)}
-    return {"streams": streams, **digests(study.source, study.quantity, jax.config.jax_enable_x64)}
+    return {"streams": streams, **digests(study.source, study.quantity, jax_config.jax_enable_x64)}
 
 
 def checkpoint_identity(engine: ConcreteEngine, key: jax.Array, run: Run) -> dict[str, Any]:
@@ -37,7 +37,7 @@ def checkpoint_identity(engine: ConcreteEngine, key: jax.Array, run: Run) -> dic
     draws = engine.first_draws(run["streams"]["main"], count).astype(np.float32)
     return {
         "key": fingerprints.of_key(key),
-        "x64 mode": not isinstance(study.source, HostSource) and jax.config.jax_enable_x64,
+        "x64 mode": not isinstance(study.source, HostSource) and jax_config.jax_enable_x64,
         "model": by_maker(run["model"]) | {"first draws": draws},
         "statistic": by_maker(run["statistic"]),
         "value of simultaneous": study.crossed,

@@ -14,6 +14,7 @@ from halfwidth._methods.stopping.verdicts import Judge
 from halfwidth._numerics.lanes import in_any_lane
 from halfwidth._numerics.padding import ceil_div, pad_rows
 from halfwidth._numerics.tally import Tally
+from halfwidth._numerics.tracing import jax_config
 from halfwidth._running.inline import Inline
 from halfwidth._running.simulation.state import DRAWS_FOR_ORIGIN, Run, Study, with_looks
 
@@ -23,7 +24,7 @@ _NARROW_BLOCK, _WIDE_BLOCK = 2**10, 2**16
 
 def count_type(name: str, most: int) -> np.dtype:
     """The integer type that counts up to `most` draws under tracing."""
-    if jax.config.jax_enable_x64:
+    if jax_config.jax_enable_x64:
         return np.dtype(np.int64)
     if most >= 2**32:
         raise ValueError(
