@@ -79,7 +79,9 @@ def _sup_t_alpha(xp: Any, covariance: Any, joint: float, sides: int) -> Any:
         factor = xp.linalg.cholesky(correlation)
     except np.linalg.LinAlgError:
         return joint / size
-    free = matrix_product(xp, normals.astype(factor.dtype), factor.T)
+    # Copies, since JAX remembers the dtype it gave an array under the other x64 mode.
+    normals, uniforms = normals.astype(factor.dtype), uniforms.astype(factor.dtype)
+    free = matrix_product(xp, normals, factor.T)
     pull = correlation[chosen]
     free = free - pull * free[np.arange(len(chosen), dtype=np.int32), chosen][:, None]
     alpha = joint / size
