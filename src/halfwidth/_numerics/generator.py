@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._numerics.tracing import jax_config, namespace, widest_float
@@ -103,10 +102,9 @@ def uniform_below(words: Words, bound: Any) -> Any:
 
 def multiply_high(a: Any, b: Any) -> Any:
     """The upper 32 bits of a product of uint32 values."""
-    if namespace(a, b) is np:
-        return ((np.asarray(a, np.uint64) * b) >> np.uint64(32)).astype(np.uint32)
-    if jax_config.jax_enable_x64:
-        return ((jnp.asarray(a, np.uint64) * b) >> np.uint64(32)).astype(np.uint32)
+    xp = namespace(a, b)
+    if xp is np or jax_config.jax_enable_x64:
+        return ((xp.asarray(a, np.uint64) * b) >> np.uint64(32)).astype(np.uint32)
     # By halves, since JAX 0.10 cannot compile `lax.mulhi` under `shard_map`.
     half, mask = np.uint32(16), np.uint32(0xFFFF)
     lower = (a >> half) * (b & mask) + (((a & mask) * (b & mask)) >> half)

@@ -20,7 +20,7 @@ def pad_rows(array: Any, length: int, mode: str = "constant") -> Any:
     """`array` with zeros, or with `mode="edge"` its last row, added to reach `length` rows."""
     if len(array) == length:
         return array
-    if type(array) is np.ndarray and mode == "constant":  # `np.pad` takes ten times as long.
+    if type(array) is np.ndarray and mode == "constant":  # `np.pad` is slow to start.
         padded = np.zeros((length, *array.shape[1:]), array.dtype)
         padded[: len(array)] = array
         return padded

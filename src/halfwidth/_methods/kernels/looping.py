@@ -7,9 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from halfwidth._methods.statistics.means import Pairs
 from halfwidth._numerics.padding import ceil_div
-
-Pairs = tuple[tuple[int, int], ...]
 
 _NARROW_DEPTH = 32
 _MOST_SCALAR_COLUMNS = 40

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Protocol
 
+from halfwidth._methods.statistics.means import Pairs
+
 
 class Runner(Protocol):
     """Compiled calls from the host, where `xp` is NumPy, or inline calls under tracing.
@@ -47,7 +49,7 @@ class FeatureRows:
     read: Callable[[Any], Any]
     column: Any = None
     of_values: Callable[[Any], Any] | None = None
-    pairs: tuple[tuple[int, int], ...] = ()
+    pairs: Pairs = ()
 
     @classmethod
     def of(cls, table: Any, column: Any = None) -> "FeatureRows":

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._methods.kernels.looping import (
-    Pairs,
     counts_of,
     gathered_sums,
     step_depth,
     stored,
     summed_steps,
 )
+from halfwidth._methods.statistics.means import Pairs
 from halfwidth._numerics.generator import Stream
 from halfwidth._numerics.padding import bucket, ceil_div, pad_rows
 

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._methods.kernels import tiles
-from halfwidth._methods.kernels.looping import Pairs, counts_of
+from halfwidth._methods.kernels.looping import counts_of
 from halfwidth._methods.kernels.multinomial import EvenCells, cell_counts
 from halfwidth._methods.kernels.running import FeatureRows, Runner
 from halfwidth._methods.kernels.tiles import TILE
+from halfwidth._methods.statistics.means import Pairs
 from halfwidth._numerics.generator import Stream
 from halfwidth._numerics.padding import bucket, ceil_div, pad_rows
 

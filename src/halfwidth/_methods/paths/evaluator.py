@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.extend.core
 import numpy as np
 
 from halfwidth._methods.kernels.running import Runner
