@@ -184,7 +184,8 @@ def test_a_header_of_numbers_is_asked_about():
         ("xx,b\n1,2\n", "no column 'x' .did you mean 'xx'"),
         ("x\n1\n2\0\n", "line 3 holds a zero byte"),
         (b"PK\x03\x04....", "Excel"),
-        (gzip.compress(b"x\n" + b"1\n" * 999)[:-9], "cut short"),
+        # The bytes hold a timestamp, and parallel workers must collect the same names.
+        pytest.param(gzip.compress(b"x\n" + b"1\n" * 999)[:-9], "cut short", id="short gzip"),
     ],
 )
 def test_refusals(text, message):
