@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from halfwidth._numerics.elementary import log, log1p
 from halfwidth._numerics.generator import Stream, unit_uniform
 from halfwidth._numerics.variates import until_accepted
 
@@ -70,7 +71,7 @@ def _by_rejection(
     bend = -0.0873 + 0.0248 * slope + 0.01 * chance
     height = (2.83 + 5.1 / slope) * spread
     centre = fraction - chance + 0.5
-    log_odds = jnp.log1p((chance + fraction - 1) / ((1 - chance) * (below + 1)))
+    log_odds = log1p((chance + fraction - 1) / ((1 - chance) * (below + 1)))
     at_mode = _stirling_error(below) + _stirling_error(above)
 
     def propose(attempt: Any) -> Any:
@@ -80,7 +81,7 @@ def _by_rejection(
         possible = (offset >= -below) & (offset <= above)
         offset = jnp.where(possible, offset, 0)
         log_mass = offset * log_odds + at_mode - _growth(below, offset) - _growth(above, -offset)
-        accepted = jnp.log(up * height / (bend / edge**2 + slope)) <= log_mass
+        accepted = log(up * height / (bend / edge**2 + slope)) <= log_mass
         return jnp.where(possible & accepted, mode + offset.astype(mode.dtype), _REJECTED)
 
     return until_accepted(jnp, propose, jnp.where(done, start, _REJECTED), _REJECTED)
@@ -96,7 +97,7 @@ def _multiply_divide(count: Any, part: Any, whole: Any) -> tuple[Any, Any]:
 
 def _growth(base: Any, offset: Any) -> Any:
     """log((base + offset)! / base!) less offset * log(base + 1), plus base's Stirling error."""
-    logarithm = jnp.log1p(offset / (base + 1))
+    logarithm = log1p(offset / (base + 1))
     return (base + offset + 0.5) * logarithm - offset + _stirling_error(base + offset)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from halfwidth._numerics.elementary import log
 from halfwidth._numerics.generator import Stream, unit_uniform
 from halfwidth._numerics.tracing import namespace
 
@@ -71,4 +72,4 @@ def poisson_one(word: Any) -> Any:
 
 def exponential(stream: Stream, replicate: Any, position: Any) -> Any:
     uniform = unit_uniform(stream.words(replicate, position))
-    return -namespace(uniform).log(uniform)
+    return -log(uniform)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from halfwidth._numerics import elementary
 from halfwidth._numerics.tracing import unfused
 
 _LONGEST_RUNNING_SUM = 512  # Beyond this, adding in order rounds worse than XLA does.
@@ -66,7 +67,7 @@ def _folded_sum(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
 @jax.jit
 def _stored_erf_inv(x: jax.Array) -> jax.Array:
     """The end of a normal sampler. Two short loops are faster than one fused with the model."""
-    return unfused(jax.lax.erf_inv(x))
+    return unfused(elementary.erf_inv(x))
 
 
 @functools.partial(jax.jit, static_argnames=("axis", "reverse"))
