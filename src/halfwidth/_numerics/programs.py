@@ -1,7 +1,7 @@
 """Reading a traced program: its cost, and signs that it does not do what its function does."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -18,6 +18,15 @@ def equations(jaxpr: Any) -> Iterator[Any]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def excerpt(
+    jaxpr: Any, steps: Sequence[Any], inputs: Sequence[Any], outputs: Sequence[Any]
+) -> Callable[..., Sequence[Any]]:
+    """Some equations of a program, as a function from their `inputs` to their `outputs`."""
+    names = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+    part = core.Jaxpr([], inputs, outputs, steps, jaxpr.effects, names)
+    return core.jaxpr_as_fun(core.ClosedJaxpr(part, []))
 
 
 def program_cost(jaxpr: Any) -> tuple[int, int]:

@@ -12,14 +12,15 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from halfwidth._numerics import programs
+
 _LEAST_SORTED = 64  # Shorter sorts do not repay the cut.
-_CALLS = ("jit", "pjit")
 
 Step = tuple[Callable[..., Sequence[Any]], Sequence[Any], Sequence[Any]]
 
 
-def has_large_sort(program: Any) -> bool:
-    return any(map(_is_cut, program.jaxpr.eqns))
+def count_large_sorts(program: Any) -> int:
+    return sum(map(_sorts_in, program.jaxpr.eqns))
 
 
 def with_host_sorts(program: Any) -> Callable[..., Sequence[Any]]:
@@ -32,7 +33,7 @@ def _in_steps(program: Any) -> Callable[..., Sequence[Any]]:
     jaxpr = program.jaxpr
     steps: list[Step] = []
     start = 0
-    for stop in [i for i, equation in enumerate(jaxpr.eqns) if _is_cut(equation)] + [None]:
+    for stop in [i for i, equation in enumerate(jaxpr.eqns) if _sorts_in(equation)] + [None]:
         if jaxpr.eqns[start:stop]:
             steps.append(_compiled_stretch(jaxpr, start, stop))
         if stop is not None:
@@ -58,11 +59,11 @@ def _in_steps(program: Any) -> Callable[..., Sequence[Any]]:
     return run
 
 
-def _is_cut(equation: Any) -> bool:
-    if equation.primitive.name in _CALLS:
-        return has_large_sort(equation.params["jaxpr"])
+def _sorts_in(equation: Any) -> int:
+    if equation.primitive.name == "jit":
+        return count_large_sorts(equation.params["jaxpr"])
     if equation.primitive.name != "sort" or len(equation.invars) != 1:
-        return False
+        return 0
     array = equation.invars[0].aval
     return array.dtype.kind in "fiu" and array.shape[equation.params["dimension"]] >= _LEAST_SORTED
 
@@ -88,7 +89,5 @@ def _compiled_stretch(jaxpr: Any, start: int, stop: int | None) -> Step:
         v for v in variables(v for equation in stretch for v in equation.invars) if v not in made
     ]
     outputs = [v for v in made if v in needed]
-    names = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
-    part = core.Jaxpr([], inputs, outputs, stretch, jaxpr.effects, names)
-    compiled = jax.jit(core.jaxpr_as_fun(core.ClosedJaxpr(part, [])))
+    compiled = jax.jit(programs.excerpt(jaxpr, stretch, inputs, outputs))
     return lambda _, *arguments: compiled(*arguments), inputs, outputs

@@ -8,8 +8,9 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
-from halfwidth._methods.kernels import host_sort
+from halfwidth._methods.kernels.counting_sort import call_with_sorted
 from halfwidth._methods.kernels.cpu_rewrites import for_statistics, rewritten
+from halfwidth._methods.kernels.host_sort import count_large_sorts, with_host_sorts
 from halfwidth._methods.kernels.looping import stored
 from halfwidth._methods.paths.drawings import Drawing
 from halfwidth._methods.statistics.base import Statistic
@@ -23,10 +24,13 @@ from halfwidth._results.components import Layout
 
 
 class Trace(NamedTuple):
+    """`sorts` counts the large sorts, and `column_sorts` those of them that sort a plain column."""
+
     layout: Layout
     dtype: Any
     largest_bytes: int
-    sorts: bool
+    sorts: int
+    column_sorts: int
     discards: bool
 
 
@@ -71,8 +75,17 @@ def trace_of(statistic: Statistic, structure: Any, shapes: tuple[Any, ...]) -> T
     dtype = jax.dtypes.canonicalize_dtype(np.result_type(*map(float_type, jax.tree.leaves(one))))
     made = [v.aval for step in programs.equations(program.jaxpr) for v in step.outvars]
     sizes = [a.size * a.dtype.itemsize for a in (*made, *program.in_avals) if hasattr(a, "dtype")]
-    sorts, discards = host_sort.has_large_sort(program), programs.discards_an_array(program.jaxpr)
-    return Trace(layout, dtype, max(sizes), sorts, discards)
+    sorts, discards = count_large_sorts(program), programs.discards_an_array(program.jaxpr)
+    column_sorts = sorts and sorts - _count_other_sorts(statistic, _placeholders(structure, shapes))
+    return Trace(layout, dtype, max(sizes), sorts, column_sorts, discards)
+
+
+def _count_other_sorts(statistic: Statistic, like: Any) -> int:
+    def as_if_sorted(data: Any) -> Any:
+        columns = [array if array.ndim == 1 else None for array in jax.tree.leaves(data)]
+        return call_with_sorted(functools.partial(statistic.evaluate, jnp), data, columns)
+
+    return count_large_sorts(jax.make_jaxpr(as_if_sorted)(like))
 
 
 @functools.lru_cache(maxsize=128)
@@ -86,9 +99,7 @@ def cached_trace(
 def staged(static: tuple[Any, ...], lanes: int, structure: Any, shapes: tuple[Any, ...]) -> Any:
     numbers = jax.ShapeDtypeStruct((lanes,), np.uint32)
     kernel = functools.partial(evaluate_each, static)
-    return host_sort.with_host_sorts(
-        jax.make_jaxpr(kernel)(numbers, *_placeholders(structure, shapes))
-    )
+    return with_host_sorts(jax.make_jaxpr(kernel)(numbers, *_placeholders(structure, shapes)))
 
 
 def evaluate_each(static: tuple[Any, ...], numbers: Any, drawing: Drawing, data: Any) -> jax.Array:

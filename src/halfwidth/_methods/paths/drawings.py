@@ -1,6 +1,7 @@
 """The ways to disturb the data before a statistic is evaluated, numbered from 0."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from halfwidth._methods.kernels.counting_sort import call_with_sorted, sorted_resample
 from halfwidth._methods.kernels.looping import rows_at
 from halfwidth._methods.kernels.running import Runner
 from halfwidth._methods.paths.base import samples_of
@@ -115,6 +117,34 @@ class WeightsLeftOut(Drawing):
     def draw(self, xp: Any, number: Any, data: Any) -> tuple[Any, ...]:
         kept = (self.group != xp.asarray(number).astype(np.int32)).astype(float)
         return tuple(kept if i == self.sample else xp.ones(n) for i, n in enumerate(self.lengths))
+
+
+@pytree
+class SortedByCounting(Drawing):
+    """A drawing of rows, which spares the statistic its sorts of the resampled columns.
+
+    `orders` has an entry for each leaf of the data: the order that sorts it, if it is a column.
+    """
+
+    drawing: Drawing
+    orders: list[Any]
+
+    def draw(self, xp: Any, number: Any, data: Any) -> tuple[Any, ...]:
+        return self.drawing.draw(xp, number, data)
+
+    def evaluate(self, xp: Any, statistic: Statistic, data: Any, drawn: Any, hold: Hold) -> Any:
+        samples = samples_of(data, len(drawn))
+        leaves = [
+            (array, rows)
+            for sample, rows in zip(samples, drawn, strict=True)
+            for array in jax.tree.leaves(sample)
+        ]
+        ordered = [
+            None if order is None else sorted_resample(array, order, rows)
+            for (array, rows), order in zip(leaves, self.orders, strict=True)
+        ]
+        resample = hold(sum(map(resampled, samples, drawn), ()))
+        return call_with_sorted(functools.partial(statistic.evaluate, xp), resample, ordered)
 
 
 def resampled(sample: tuple[Table, ...], rows: Any) -> tuple[Table, ...]:

@@ -18,7 +18,13 @@ from halfwidth._methods.paths.compiled import (
     staged,
     trace_of,
 )
-from halfwidth._methods.paths.drawings import Drawing, Whole
+from halfwidth._methods.paths.drawings import (
+    Drawing,
+    Resamples,
+    RowsLeftOut,
+    SortedByCounting,
+    Whole,
+)
 from halfwidth._methods.statistics.base import Statistic
 from halfwidth._methods.statistics.difference import innermost
 from halfwidth._methods.statistics.functions import (
@@ -85,20 +91,20 @@ class Evaluator:
             return self._value
         return self.over(Whole(), self.data)(np.zeros(self.runner.devices, np.uint32))[0]
 
-    def lanes(self, copies: int = 1) -> int:
+    def lanes(self, drawing: Drawing, copies: int = 1) -> int:
         """The drawings for one call, if each holds `copies` resamples."""
         if self._batch_size is not None:
             return ceil_div(self._batch_size, self.runner.devices)
         if self._trace is None:
             return max(1, min(64, 2**18 // bucket(copies * tables.row_count(self.data))))
-        if self.runner.wide or self._sorts_on_host:
+        if self.runner.wide or self._sorts_on_host(drawing):
             return self._at_once(copies)
         # Several steps in one call reuse its buffers, whose first touch is slow.
         return max(1, min(512, _BYTES_PER_CALL // self._bytes_each(copies)))
 
     def _at_once(self, copies: int) -> int:
         if self._batch_size is not None:
-            return self.lanes()
+            return ceil_div(self._batch_size, self.runner.devices)
         budget = self.runner.batch_bytes // _LIVE_ARRAYS if self.runner.wide else _CACHED_BYTES
         return max(1, min(4096 if self.runner.wide else 512, budget // self._bytes_each(copies)))
 
@@ -106,11 +112,23 @@ class Evaluator:
         largest = 0 if self._trace is None else self._trace.largest_bytes
         return bucket(max(largest, 8 * copies * tables.row_count(self.data)))
 
-    @property
-    def _sorts_on_host(self) -> bool:
-        runner = self.runner
+    def _counted_sorts(self, drawing: Drawing) -> int:
+        takes_rows = isinstance(drawing, Resamples | RowsLeftOut) and drawing.gives == "rows"
+        if self._trace is None or self.runner.wide or not takes_rows:
+            return 0
+        return self._trace.column_sorts
+
+    def _sorts_on_host(self, drawing: Drawing) -> bool:
+        runner, sorts = self.runner, self._trace.sorts if self._trace else 0
         on_one_cpu = runner.xp is np and not runner.wide and runner.devices == 1
-        return on_one_cpu and self._trace is not None and self._trace.sorts
+        return on_one_cpu and sorts > self._counted_sorts(drawing)
+
+    @functools.cached_property
+    def _orders(self) -> list[Any]:
+        return [
+            self.runner.xp.argsort(array).astype(np.int32) if array.ndim == 1 else None
+            for array in jax.tree.leaves(self.data)
+        ]
 
     @functools.cached_property
     def prepared(self) -> Any:
@@ -129,8 +147,11 @@ class Evaluator:
                 ]
             )
         static = (self.statistic, self.layout, self.dtype, runner.wide, self._at_once(copies))
+        sorts_on_host = self._sorts_on_host(drawing)
+        if self._counted_sorts(drawing):
+            drawing = SortedByCounting(drawing, self._orders)
         shared = runner.place((drawing, data))
-        if self._sorts_on_host:
+        if sorts_on_host:
             leaves = jax.tree.leaves(shared)
             shapes = shapes_of(shared)
             return lambda numbers: np.asarray(

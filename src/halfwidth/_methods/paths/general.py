@@ -27,7 +27,7 @@ class GeneralPath(Path):
     ) -> None:
         self.runner, self._plans = runner, problem.plans
         self.evaluator = evaluator = Evaluator(runner, problem.statistic, problem.data, batch_size)
-        self.layout, self.notice, self.lanes = evaluator.layout, evaluator.notice, evaluator.lanes()
+        self.layout, self.notice = evaluator.layout, evaluator.notice
         self.threaded = evaluator.notice is None  # Code that JAX cannot trace may keep state.
         self.value = self.parameter = evaluator.value()
         parameter = problem.statistic.parameter(runner.xp, evaluator.data)
@@ -35,7 +35,7 @@ class GeneralPath(Path):
             self.parameter = self.layout.flatten(runner.xp, parameter)
         streams = tuple(stream.child(sample) for sample in range(len(problem.plans)))
         self.resamples = Resamples(problem.plans, streams)
-        self._draw = evaluator.over(self.resamples)
+        self._draw, self.lanes = evaluator.over(self.resamples), evaluator.lanes(self.resamples)
 
     @property
     def eps(self) -> float:

@@ -40,13 +40,13 @@ class LittlePath(Path):
             for i in range(plan.n_subsets)
         ]
         stacked = jax.tree.map(lambda *parts: xp.stack(parts), *(e.prepared for e in evaluators))
-        first = evaluators[0]
+        first, counts = evaluators[0], _SubsetCounts(plan, stream)
         self.lanes, self.notice, self.threaded = (
-            first.lanes(copies=8),
+            first.lanes(counts, copies=8),
             first.notice,
             first.notice is None,
         )
-        self._draw = first.over(_SubsetCounts(plan, stream), stacked, copies=8)
+        self._draw = first.over(counts, stacked, copies=8)
         evenly = first.over(_EvenCounts(plan), stacked)
         self._centres = xp.stack(
             [evenly(np.full(runner.devices, i, np.uint32))[0] for i in range(plan.n_subsets)]

@@ -76,19 +76,16 @@ class StudentizedPath(Path):
             )
             self.notice = main.notice or errors.notice
         elif has_derivative(problem.statistic):
-            data = main.evaluator.data
-            self._errors = main.evaluator.over(
-                _DeltaErrors(main.resamples, False), data, main.layout.size
-            )
+            data, delta = main.evaluator.data, _DeltaErrors(main.resamples, False)
+            self._errors = main.evaluator.over(delta, data, main.layout.size)
             on_data = main.evaluator.over(_DeltaErrors(main.resamples, True), data)
             self.value_error = on_data(np.zeros(runner.devices, np.uint32))[0]
-            self.lanes = main.evaluator.lanes(copies=main.layout.size)
+            self.lanes = main.evaluator.lanes(delta, copies=main.layout.size)
         else:
             inner = tuple(stream.child(_INNER_STREAMS, i) for i in range(len(problem.plans)))
-            self._errors = main.evaluator.over(
-                _NestedErrors(main.resamples, inner), copies=INNER_RESAMPLES
-            )
-            self.lanes = main.evaluator.lanes(copies=INNER_RESAMPLES)
+            nested = _NestedErrors(main.resamples, inner)
+            self._errors = main.evaluator.over(nested, copies=INNER_RESAMPLES)
+            self.lanes = main.evaluator.lanes(nested, copies=INNER_RESAMPLES)
 
     @property
     def eps(self) -> float:
