@@ -22,6 +22,7 @@ from halfwidth._results.components import Layout
 _HOST_MODEL_BLOCK = 64
 # From 4,096 cells on, XLA hands a reduction to its thread pool, which costs more than it saves.
 _NARROW_CELLS = 4095
+_UNPOOLED_MODEL_CELLS = 2**14 - 1  # Without that pool, a model's arrays need only fit the cache.
 _NARROW_WORK, _NARROW_LANES = 2**21, 8
 _WIDE_WORK = 2**30
 _LIVE_ARRAYS = 8  # Of the largest size, at once.
@@ -72,15 +73,22 @@ class Sampler:
         return jax.lax.fori_loop(0, blocks, jax.checkpoint(add), self.empty(jnp))
 
 
-def block_size_for(source: Source, width: int, wide: bool, most: int, memory: int) -> int:
-    """A power of two up to `most`, smaller for a costly or large model, within `memory` bytes."""
+def block_size_for(
+    source: Source, width: int, wide: bool, most: int, memory: int, pooled: bool
+) -> int:
+    """A power of two up to `most`, smaller for a costly or large model, within `memory` bytes.
+
+    `pooled` is whether XLA may use its own threads, as it does under a caller's `jit`.
+    """
     if isinstance(source, HostSource):
         return _HOST_MODEL_BLOCK
     cells = max(source.footprint, width)
     if wide:
         size = max(_WIDE_WORK // max(source.work, 1), _NARROW_LANES)
     else:
-        size = max(min(_NARROW_CELLS // cells, _NARROW_WORK // max(source.work, 1)), _NARROW_LANES)
+        model_cells = _NARROW_CELLS if pooled else _UNPOOLED_MODEL_CELLS
+        size = min(_NARROW_CELLS // width, model_cells // cells)
+        size = max(min(size, _NARROW_WORK // max(source.work, 1)), _NARROW_LANES)
     size = max(1, min(size, most, memory // (8 * _LIVE_ARRAYS * cells)))
     return 1 << (size.bit_length() - 1)
 

@@ -38,7 +38,7 @@ class ConcreteEngine:
         wide = workers.wide
         most = _WIDE_BLOCK if wide else _NARROW_BLOCK
         block = study.block_size or draw_blocks.block_size_for(
-            source, study.width, wide, most, workers.batch_bytes
+            source, study.width, wide, most, workers.batch_bytes, pooled=False
         )
         self._sampler = study.sampler(block, wide)
         self._is_serial = isinstance(source, HostSource) or study.quantity.keeps_draws

@@ -44,7 +44,7 @@ class TracedEngine:
         self._count_type = count_type("max_samples", budget)
         most = min(_WIDE_BLOCK if wide else _NARROW_BLOCK, 2 * budget - 1)
         block = study.block_size or draw_blocks.block_size_for(
-            study.source, study.width, wide, most, self._workers.batch_bytes
+            study.source, study.width, wide, most, self._workers.batch_bytes, pooled=True
         )
         self._sampler = study.sampler(block, wide)
 
