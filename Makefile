@@ -17,7 +17,7 @@ test: $(VENV)/has-test
 	$(BIN)/pytest -q -n auto --dist loadfile
 
 test-slow: $(VENV)/has-test
-	$(BIN)/pytest -q -m slow
+	$(BIN)/pytest -q -n auto -m slow
 
 lint: $(VENV)/has-test
 	$(BIN)/ruff check .

@@ -90,6 +90,7 @@ def isolated(script, *arguments):
         return processes.result_of(process)
 
 
+@pytest.mark.slow
 def test_two_workers_match_the_stream_even_if_one_is_killed(tmp_path):
     found = isolated(TWO_WORKERS, tmp_path / "marker")
     assert (found["workers"], found["lost"]) == (2, 1)

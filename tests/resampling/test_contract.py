@@ -71,6 +71,7 @@ CASES = {
     "little": Case(weighted_mean, options={"scheme": schemes.little_bootstraps(20, 2)}),
     "studentized": Case(stats.mean(), options={"studentize": True}),
 }
+QUICK_IN_X64 = ["ols", "quantiles", "function", "stationary"]  # Each case compiles for seconds.
 each_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 
 
@@ -82,8 +83,17 @@ def assert_alike(actual, expected, tolerance):
     )
 
 
-@each_case
-def test_jit_and_vmap_give_the_concrete_result(x64, case, compilations):
+@pytest.mark.parametrize(
+    ("x64", "name"),
+    [
+        pytest.param(x64, name, marks=pytest.mark.slow if x64 and name not in QUICK_IN_X64 else [])
+        for name in CASES
+        for x64 in (False, True)
+    ],
+    indirect=["x64"],
+)
+def test_jit_and_vmap_give_the_concrete_result(x64, name, compilations):
+    case = CASES[name]
     transformed = jax.jit(jax.vmap(case.run))
     results = transformed(KEYS, np.stack([case.data(0), case.data(1)]))
     assert jax.tree.leaves(results)[0].dtype == (np.float64 if x64 else np.float32)
@@ -141,7 +151,11 @@ def test_the_jackknife_keeps_the_contract(x64):
         assert_gpu_ready(jackknife, data)
 
 
-@pytest.mark.parametrize("name", ["tiles", "few values", "shortfall", "stationary", "bayesian"])
+@pytest.mark.parametrize(
+    "name",
+    ["shortfall", "stationary", "bayesian"]
+    + [pytest.param(name, marks=pytest.mark.slow) for name in ("tiles", "few values")],
+)
 def test_gradients_match_finite_differences(name):
     case = CASES[name]
     data = case.data()

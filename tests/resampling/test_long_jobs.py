@@ -142,9 +142,10 @@ ENDLESS = """
 """
 
 
-def test_twenty_kills_end_with_the_uninterrupted_result(tmp_path):
+@pytest.mark.parametrize("kills", [2, pytest.param(20, marks=pytest.mark.slow)])
+def test_a_killed_job_ends_with_the_uninterrupted_result(kills, tmp_path):
     path, moments, done = tmp_path / "job", random.Random(0), [0]
-    for _ in range(20):
+    for _ in range(kills):
         before = processes.modified(path)
         with processes.started(ENDLESS, path) as process:
             processes.wait_until(lambda before=before: processes.modified(path) != before, process)
@@ -201,11 +202,13 @@ def test_four_devices_match_one(tmp_path, on_one_device):
     )
 
 
+@pytest.mark.slow
 def test_two_hosts_match_one(tmp_path, on_one_device):
     for replicates in processes.run_on_hosts(ON_A_MESH, tmp_path / "job"):
         np.testing.assert_allclose(replicates, on_one_device, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_million_rows_with_every_default_stay_under_a_gigabyte():
     script = """
         import json, jax, numpy as np, halfwidth as hw

@@ -49,6 +49,7 @@ def test_four_devices(tmp_path, tmp_path_factory):
     assert found["gradient"][0] == pytest.approx(2 * found["gradient"][1], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_two_hosts(tmp_path, tmp_path_factory):
     first, second = processes.run_on_hosts(SCRIPT, tmp_path / "two")
     assert first == second
