@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from halfwidth._methods.kernels.looping import counts_of, rows_at
+from halfwidth._methods.kernels.looping import counts_of, rows_at, running_totals
 from halfwidth._numerics import programs
 
 
@@ -21,8 +21,8 @@ def sorted_resample(column: Any, order: Any, rows: Any) -> jax.Array:
     ordered = rows_at(jnp.asarray(column), order)
     if isinstance(rows, slice):
         return ordered
-    ends = _running_count(rows_at(counts_of(rows, len(column)), order))
-    return rows_at(ordered, _running_count(counts_of(ends, len(rows) + 1)[:-1]))
+    ends = running_totals(rows_at(counts_of(rows, len(column)), order))
+    return rows_at(ordered, running_totals(counts_of(ends, len(rows) + 1)[:-1]))
 
 
 def call_with_sorted(function: Callable[[Any], Any], data: Any, ordered: Sequence[Any]) -> Any:
@@ -85,8 +85,3 @@ def _keeps_order(step: Any, operands: list[_Value]) -> bool:
 def _apply(jaxpr: Any, step: Any, arrays: list[Any]) -> Sequence[Any]:
     given = {a: x for a, x in zip(step.invars, arrays, strict=True) if isinstance(a, core.Var)}
     return programs.excerpt(jaxpr, [step], list(given), step.outvars)(*given.values())
-
-
-def _running_count(counts: jax.Array) -> jax.Array:
-    """One scalar loop, which takes half the time of XLA's `cumsum` on a CPU."""
-    return jax.lax.scan(lambda total, count: (total + count,) * 2, jnp.int32(0), counts)[1]

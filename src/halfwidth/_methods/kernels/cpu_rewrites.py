@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from halfwidth._methods.kernels.looping import running_totals
 from halfwidth._numerics import elementary
 from halfwidth._numerics.tracing import unfused
 
@@ -75,8 +76,4 @@ def _running_sum(x: jax.Array, axis: int, reverse: bool) -> jax.Array:
     """A step for each position, vectorised over the draws. XLA would add a window for each."""
     if x.dtype.itemsize < 4 or not 1 < x.shape[axis] <= _LONGEST_RUNNING_SUM:
         return jax.lax.cumsum(x, axis, reverse)
-    rows = jnp.moveaxis(x, axis, 0)
-    _, sums = jax.lax.scan(
-        lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows, reverse=reverse
-    )
-    return jnp.moveaxis(sums, 0, axis)
+    return jnp.moveaxis(running_totals(jnp.moveaxis(x, axis, 0), reverse), 0, axis)

@@ -55,7 +55,8 @@ class Evaluator:
     def __init__(
         self, runner: Runner, statistic: Statistic, data: tuple[Table, ...], batch_size: int | None
     ) -> None:
-        self.runner, self.statistic, self._batch_size = runner, statistic, batch_size
+        self.runner, self.statistic = runner, statistic
+        self._given_lanes = None if batch_size is None else ceil_div(batch_size, runner.devices)
         self.notice: str | None = None
         self._trace: Trace | None = None
         versions = _data_versions(runner.xp, statistic, data)
@@ -93,8 +94,8 @@ class Evaluator:
 
     def lanes(self, drawing: Drawing, copies: int = 1) -> int:
         """The drawings for one call, if each holds `copies` resamples."""
-        if self._batch_size is not None:
-            return ceil_div(self._batch_size, self.runner.devices)
+        if self._given_lanes is not None:
+            return self._given_lanes
         if self._trace is None:
             return max(1, min(64, 2**18 // bucket(copies * tables.row_count(self.data))))
         if self.runner.wide or self._sorts_on_host(drawing):
@@ -103,8 +104,8 @@ class Evaluator:
         return max(1, min(512, _BYTES_PER_CALL // self._bytes_each(copies)))
 
     def _at_once(self, copies: int) -> int:
-        if self._batch_size is not None:
-            return ceil_div(self._batch_size, self.runner.devices)
+        if self._given_lanes is not None:
+            return self._given_lanes
         budget = self.runner.batch_bytes // _LIVE_ARRAYS if self.runner.wide else _CACHED_BYTES
         return max(1, min(4096 if self.runner.wide else 512, budget // self._bytes_each(copies)))
 
