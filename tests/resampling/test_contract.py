@@ -211,6 +211,14 @@ def test_fifty_lengths_share_a_few_compilations(statistic, columns, compilations
     assert len(compilations) <= 5
 
 
+def test_plans_of_one_shape_are_different_keys_to_jit():
+    moving, circular = (
+        jax.tree.structure(scheme.plan.of(scheme, (np.arange(60.0),), 60))
+        for scheme in (schemes.moving_block(4), schemes.circular_block(4))
+    )
+    assert moving != circular
+
+
 def test_repeated_calls_keep_no_arrays():
     def live_after(seeds):
         for seed in seeds:
