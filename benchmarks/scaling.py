@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import halfwidth as hw
-from halfwidth._methods.kernels import tiles
-from halfwidth._methods.kernels.looping import gathered_sums
-from halfwidth._numerics.generator import Stream
+from halfwidth._random.generator import Stream
+from halfwidth._resampling.looping import gathered_sums
+from halfwidth._resampling.means import tiles
 from halfwidth._running.workers import Workers
 
 DEPTH = 32

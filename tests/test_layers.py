@@ -3,10 +3,23 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import halfwidth
 
 PACKAGE = Path(halfwidth.__file__).parent
-LAYERS = ["_results", "_numerics", "_methods", "_running", "_estimators", "_edges"]
+# A folder may import from the rows above its own. Those that share a row are strangers.
+ROWS = [
+    ["_arrays"],
+    ["_results"],
+    ["_inputs", "_random"],
+    ["_formulas"],
+    ["_running", "_statistics"],
+    ["_resampling", "_simulation"],
+    ["_files", "_plots", "_adapters", "_bench"],
+    ["_cli"],
+]
+DEPTHS = {folder: depth for depth, row in enumerate(ROWS) for folder in row}
 
 
 def imported_by(path):
@@ -17,11 +30,16 @@ def imported_by(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def test_each_layer_imports_only_from_those_before_it():
-    for depth, layer in enumerate(LAYERS):
-        forbidden = ("jax._src", *(f"halfwidth.{later}" for later in LAYERS[depth + 1 :]))
-        for path in (PACKAGE / layer).rglob("*.py"):
-            assert not [name for name in imported_by(path) if name.startswith(forbidden)], path
+def test_every_folder_has_a_place():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(DEPTHS)
+
+
+@pytest.mark.parametrize("folder", DEPTHS)
+def test_a_folder_imports_only_from_the_rows_above_it(folder):
+    others = [name for name in DEPTHS if name != folder and DEPTHS[name] >= DEPTHS[folder]]
+    forbidden = ("jax._src", *(f"halfwidth.{name}" for name in others))
+    for path in (PACKAGE / folder).rglob("*.py"):
+        assert not [name for name in imported_by(path) if name.startswith(forbidden)], path
 
 
 def test_importing_loads_no_extra_and_changes_no_setting():
@@ -33,6 +51,5 @@ assert {name: jax.config.values[name] for name in before} == before
 print(*sys.modules)
 """
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert not {"click", "dask", "matplotlib", "pandas", "pyarrow", "scipy.stats", "tqdm"} & set(
-        loaded
-    )
+    extras = {"click", "dask", "joblib", "matplotlib", "pandas", "pyarrow", "scipy.stats", "tqdm"}
+    assert not extras & set(loaded)

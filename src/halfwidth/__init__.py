@@ -4,12 +4,15 @@ import importlib
 from typing import Any
 
 from halfwidth import schemes, stats
-from halfwidth._estimators.resampling.bootstrap import bootstrap
-from halfwidth._estimators.resampling.jackknife import Jackknife, jackknife
-from halfwidth._estimators.resampling.result import Bootstrap
-from halfwidth._estimators.resampling.stream import bootstrap_stream
-from halfwidth._estimators.resampling.stream_state import BootstrapStream
-from halfwidth._estimators.simulation import (
+from halfwidth._resampling.bootstrap import bootstrap
+from halfwidth._resampling.jackknife import Jackknife, jackknife
+from halfwidth._resampling.result import Bootstrap
+from halfwidth._resampling.streams.one_pass import bootstrap_stream
+from halfwidth._resampling.streams.state import BootstrapStream
+from halfwidth._results.estimate import Estimate
+from halfwidth._results.saving import load
+from halfwidth._results.status import Status, StatusWarning
+from halfwidth._simulation import (
     Coverage,
     Moments,
     coverage,
@@ -20,9 +23,6 @@ from halfwidth._estimators.simulation import (
     simulate,
     two_stage,
 )
-from halfwidth._results.estimate import Estimate
-from halfwidth._results.saving import load
-from halfwidth._results.status import Status, StatusWarning
 from halfwidth._version import VERSION
 
 __version__ = VERSION

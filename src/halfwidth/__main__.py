@@ -2,7 +2,7 @@
 
 import sys
 
-from halfwidth._edges.cli import main
+from halfwidth._cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -1,5 +1,5 @@
 """The bootstrap of data that a Dask cluster holds. Needs the `dask` extra."""
 
-from halfwidth._edges.dask_adapter import bootstrap
+from halfwidth._adapters.dask import bootstrap
 
 __all__ = ["bootstrap"]

@@ -3,8 +3,8 @@
 Needs the `plot` extra.
 """
 
-from halfwidth._edges.plots.convergence import convergence
-from halfwidth._edges.plots.distribution import distribution
-from halfwidth._edges.plots.intervals import coverage, forest
+from halfwidth._plots.convergence import convergence
+from halfwidth._plots.distribution import distribution
+from halfwidth._plots.intervals import coverage, forest
 
 __all__ = ["convergence", "coverage", "distribution", "forest"]

@@ -1,6 +1,6 @@
 """Statistics whose structure is known, so that they resample fast. Each is callable on data."""
 
-from halfwidth._methods.statistics.factories import (
+from halfwidth._statistics.factories import (
     correlation,
     covariance,
     difference,

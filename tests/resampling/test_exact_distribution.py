@@ -11,9 +11,9 @@ from sampling import SIGMAS, assert_centre, assert_frequencies, assert_same_law,
 
 import halfwidth as hw
 from halfwidth import stats
-from halfwidth._methods.kernels.running import FeatureRows
-from halfwidth._methods.kernels.uniform_sums import UniformSums
-from halfwidth._numerics.generator import Stream
+from halfwidth._random.generator import Stream
+from halfwidth._resampling.means.summer import FeatureRows
+from halfwidth._resampling.means.uniform_sums import UniformSums
 from halfwidth._running.workers import Workers
 
 KEY = jax.random.key(0)

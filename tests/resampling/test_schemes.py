@@ -12,9 +12,9 @@ from sampling import SIGMAS, assert_centre, assert_same_law, assert_spread
 
 import halfwidth as hw
 from halfwidth import schemes, stats
-from halfwidth._methods.kernels.running import FeatureRows
-from halfwidth._numerics.block_length import optimal_block_length
-from halfwidth._numerics.generator import Stream
+from halfwidth._formulas.block_length import optimal_block_length
+from halfwidth._random.generator import Stream
+from halfwidth._resampling.means.summer import FeatureRows
 from halfwidth._running.workers import Workers
 
 KEY = jax.random.key(0)

@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import halfwidth as hw
 from halfwidth import schemes
-from halfwidth._methods.kernels.counting_sort import sorted_resample
-from halfwidth._methods.paths.compiled import shapes_of, trace_of
-from halfwidth._methods.statistics.recognition import as_statistic
+from halfwidth._resampling.general.compiled import shapes_of, trace_of
+from halfwidth._resampling.general.counting_sort import sorted_resample
+from halfwidth._statistics.recognition import as_statistic
 
 run = functools.partial(hw.bootstrap, jax.random.key(0), n_resamples=20)
 X, Y = np.random.default_rng(0).normal(size=(2, 90)).round(1)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from halfwidth._numerics.draw_keys import stream_of
+from halfwidth._random.draw_keys import stream_of
 
 KEY = jax.random.key(0)
 CALL_PRICE = 2.906471

@@ -12,8 +12,8 @@ from lowering import assert_gpu_ready
 from simulation.models import KEY, assert_alike, call, normal, pair, tree, uniform
 
 import halfwidth as hw
-from halfwidth._running.simulation import traced
 from halfwidth._running.workers import Workers
+from halfwidth._simulation.loop import traced
 
 pytestmark = pytest.mark.filterwarnings("ignore:TOLERANCE_MISSED")
 

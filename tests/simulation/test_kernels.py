@@ -11,11 +11,11 @@ from scipy import stats
 from simulation.models import KEY, draws_of, key_words, normal
 
 import halfwidth as hw
-from halfwidth._methods.kernels import kept_draws
-from halfwidth._methods.kernels.models import JaxSource
-from halfwidth._methods.stopping.looks import Looks
-from halfwidth._numerics.draw_keys import advanced, key_of
-from halfwidth._numerics.tally import Tally
+from halfwidth._formulas.tally import Tally
+from halfwidth._random.draw_keys import advanced, key_of
+from halfwidth._simulation.loop import kept_draws
+from halfwidth._simulation.models import JaxSource
+from halfwidth._simulation.stopping.looks import Looks
 
 
 def test_the_unrolled_generator_is_jaxs_own(x64):

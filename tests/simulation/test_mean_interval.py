@@ -10,9 +10,9 @@ from scipy import optimize, signal, special, stats
 from simulation.models import Z, assert_alike
 
 import halfwidth as hw
-from halfwidth._numerics.beta import beta_quantile
-from halfwidth._numerics.simultaneous import Level
-from halfwidth._numerics.student import t_quantile
+from halfwidth._formulas.beta import beta_quantile
+from halfwidth._formulas.simultaneous import Level
+from halfwidth._formulas.student import t_quantile
 
 DRAWS = np.random.default_rng(0).beta(2, 5, size=40)
 ERROR = DRAWS.std(ddof=1) / 40**0.5

@@ -1,1 +1,1 @@
-"""Layer 1: results, their status, and how they are shown and stored."""
+"""Results, their status, and how they are shown and stored."""

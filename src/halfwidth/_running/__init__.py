@@ -1,1 +1,1 @@
-"""Layer 4: running work in batches, on threads and devices, with progress and checkpoints."""
+"""Running work in batches, on threads and devices, with progress and checkpoints."""

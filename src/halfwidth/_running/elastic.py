@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from halfwidth._numerics.padding import ceil_div, pad_rows
+from halfwidth._arrays.padding import ceil_div, pad_rows
 
 GROUP = 256
 

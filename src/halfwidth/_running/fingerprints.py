@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from halfwidth._numerics import tables
+from halfwidth._inputs import tables
 
 
 def of_key(key: jax.Array) -> str:

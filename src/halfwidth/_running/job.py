@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any, Self
 
-from halfwidth._numerics import checks
+from halfwidth._inputs import checks
 from halfwidth._results.archive import PathLike
 from halfwidth._running.checkpoint import Checkpoint
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
-from halfwidth._numerics.tracing import jax_config
+from halfwidth._arrays.tracing import jax_config
 from halfwidth._running.elastic import Elastic
 
 Item = TypeVar("Item")

@@ -1,0 +1,90 @@
+"""One measurement, in a process of its own, so that no compilation or memory is shared.
+
+The parent never touches a device: JAX would reserve most of a GPU's memory for it.
+"""
+
+import contextlib
+import json
+import os
+import statistics
+import subprocess
+import sys
+import time
+from typing import Any
+
+import jax
+
+from halfwidth._bench.workloads import WORKLOADS
+
+_MOST_REPEATS = 9
+
+
+def in_new_process(job: str, **arguments: Any) -> Any:
+    """The result of `devices` or `measure`. A failure raises `ChildProcessError`."""
+    command = [sys.executable, "-P", "-m", __name__, job, json.dumps(arguments)]
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    done = subprocess.run(
+        command, capture_output=True, text=True, errors="replace", env=environment
+    )
+    if done.returncode != 0:
+        last_lines = done.stderr.strip().splitlines() or [f"exit code {done.returncode}"]
+        raise ChildProcessError(last_lines[-1])
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def devices() -> list[dict[str, Any]]:
+    """Each kind of device, with the index of its first and how many there are."""
+    kinds: dict[str, dict[str, Any]] = {}
+    for platform in dict.fromkeys([jax.default_backend(), "cpu"]):
+        with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out.
+            for index, device in enumerate(jax.local_devices(backend=platform)):
+                first = {"kind": device.device_kind, "platform": platform, "index": index}
+                kinds.setdefault(device.device_kind, first | {"count": 0})["count"] += 1
+    return list(kinds.values())
+
+
+def measure(
+    workload: str, size: int, precision: str, platform: str, index: int, seconds: float
+) -> dict[str, Any]:
+    """Warm runs are repeated for about `seconds`, and every run's answer is checked."""
+    device = jax.local_devices(backend=platform)[index]
+    with jax.default_device(device), jax.enable_x64(precision == "float64"):
+        task = WORKLOADS[workload].prepare(size, precision)
+        times: list[float] = []
+        answers: list[float] = []
+        while len(times) < 2 or (len(times) <= _MOST_REPEATS and sum(times[1:]) < seconds):
+            key = jax.block_until_ready(jax.random.key(len(times)))
+            started = time.perf_counter()
+            answers.append(float(task.run(key)))  # `float` waits for the device.
+            times.append(time.perf_counter() - started)
+    warm = statistics.median(times[1:])
+    return {
+        "compile_seconds": max(0.0, times[0] - warm),
+        "seconds": warm,
+        "repeats": len(times) - 1,
+        "draws_per_second": task.draws / warm,
+        "peak_bytes": (device.memory_stats() or {}).get("peak_bytes_in_use", _process_peak()),
+        "answer": answers[-1],
+        "expected": task.expected,
+        "correct": all(abs(answer - task.expected) <= task.tolerance for answer in answers),
+    }
+
+
+def _process_peak() -> int | None:
+    if sys.platform == "win32":
+        return None
+    # On Linux `ru_maxrss` would include the peak of the parent.
+    with contextlib.suppress(OSError, StopIteration), open("/proc/self/status") as status:
+        return 1024 * int(next(line for line in status if line.startswith("VmHWM")).split()[1])
+    import resource
+
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+if __name__ == "__main__":
+    try:
+        jobs: dict[str, Any] = {"devices": devices, "measure": measure}
+        print(json.dumps(jobs[sys.argv[1]](**json.loads(sys.argv[2]))))
+    except Exception as error:
+        sys.exit(f"{type(error).__name__}: {' '.join(str(error).split())[:300]}")

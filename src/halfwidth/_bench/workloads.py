@@ -1,0 +1,120 @@
+"""The workloads. Each is checked against an answer found without simulation.
+
+Saved runs are compared by a workload's name and size, so a changed workload needs a new name.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import halfwidth as hw
+from halfwidth._formulas.normal import normal_cdf
+
+RESAMPLES = 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """`run(key)` makes `draws` draws, and its answer is within `tolerance` of `expected`."""
+
+    run: Callable[[jax.Array], Any]
+    draws: int
+    expected: float
+    tolerance: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Workload:
+    """`prepare` takes a size, in rows or draws, and a precision. Quick runs use the first size."""
+
+    prepare: Callable[[int, str], Task]
+    sizes: tuple[int, ...]
+
+
+def _bootstrap(statistic: Any, data: np.ndarray, precision: str, expected: float) -> Task:
+    def standard_error(key: jax.Array, data: Any) -> Any:
+        return hw.bootstrap(key, data, statistic, n_resamples=RESAMPLES).standard_error
+
+    # A concrete call computes in float64, so float32 is reached through `jit`.
+    run = standard_error if precision == "float64" else jax.jit(standard_error)
+    table = data if precision == "float64" else jnp.asarray(data, jnp.float32)
+    # Six Monte Carlo errors of a standard deviation, which also covers the delta method's.
+    tolerance = 6 * expected / math.sqrt(2 * RESAMPLES)
+    return Task(lambda key: run(key, table), len(data) * RESAMPLES, expected, tolerance)
+
+
+def _rows(*shape: int) -> np.ndarray:
+    return np.random.default_rng(0).beta(2, 5, shape)
+
+
+def _standardised(values: np.ndarray) -> np.ndarray:
+    return (values - values.mean(axis=0)) / values.std(axis=0)
+
+
+def _error_from(influence: np.ndarray) -> float:
+    return float(influence.std() / math.sqrt(len(influence)))
+
+
+def _mean(n: int, precision: str) -> Task:
+    data = _rows(n)
+    return _bootstrap(hw.stats.mean(), data, precision, _error_from(data))
+
+
+def _correlation(n: int, precision: str) -> Task:
+    data = _rows(n, 2).cumsum(axis=1)
+    x, y = _standardised(data).T
+    influence = x * y - (x * y).mean() * (x**2 + y**2) / 2
+    return _bootstrap(hw.stats.correlation(), data, precision, _error_from(influence))
+
+
+def _median(n: int, precision: str) -> Task:
+    from scipy.special import betainc
+
+    data = _rows(n)
+    # The law of a resample's middle row, over the ranks that it can plausibly take.
+    ranks = np.arange(n // 2 - 5 * math.isqrt(n), n // 2 + 5 * math.isqrt(n))
+    chances = np.diff(betainc(n / 2, n / 2 + 1, ranks / n))
+    values = np.sort(data)[ranks[:-1]]
+    expected = math.sqrt(chances @ (values - chances @ values) ** 2)
+    return _bootstrap(hw.stats.median(), data, precision, expected)
+
+
+def _skewness_of(values: Any) -> Any:
+    centred = values - values.mean()
+    return (centred**3).mean() / (centred**2).mean() ** 1.5
+
+
+def _skewness(n: int, precision: str) -> Task:
+    data = _rows(n)
+    z = _standardised(data)
+    influence = z**3 - 3 * z - 1.5 * (z**3).mean() * z**2
+    return _bootstrap(_skewness_of, data, precision, _error_from(influence))
+
+
+def _call_option(n: int, precision: str) -> Task:
+    spot, strike, rate, volatility, years = 100, 110, 0.05, 0.2, 0.5
+    discount, spread = math.exp(-rate * years), volatility * math.sqrt(years)
+
+    def payoff(key: jax.Array) -> jax.Array:
+        growth = rate * years - spread**2 / 2 + spread * jax.random.normal(key, dtype=precision)
+        return discount * jnp.maximum(spot * jnp.exp(growth) - strike, 0)
+
+    d1 = math.log(spot / (strike * discount)) / spread + spread / 2
+    black_scholes = spot * normal_cdf(d1) - strike * discount * normal_cdf(d1 - spread)
+    most_std = spot * math.sqrt(math.expm1(spread**2))  # The payoff varies less than the stock.
+    tolerance = 3 * most_std / math.sqrt(n)
+    return Task(lambda key: hw.simulate(key, payoff, n).value, n, black_scholes, tolerance)
+
+
+WORKLOADS = {
+    "mean": Workload(_mean, (10**5, 10**6, 10**7)),
+    "correlation": Workload(_correlation, (10**5, 10**6)),
+    "median": Workload(_median, (10**5, 10**6)),
+    "skewness": Workload(_skewness, (10**4, 10**5)),
+    "call-option": Workload(_call_option, (10**7, 10**8, 10**9)),
+}

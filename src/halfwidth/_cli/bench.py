@@ -1,0 +1,126 @@
+"""`halfwidth bench`."""
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import click
+
+from halfwidth._bench import runs
+from halfwidth._bench.runs import Run
+from halfwidth._bench.workloads import WORKLOADS
+from halfwidth._cli import options, report
+from halfwidth._cli.rows import shows_progress
+from halfwidth._results.summary import printable
+
+_FIGURES = ["draws/s", "compile s", "peak MB"]
+
+
+@click.command(short_help="Time standard workloads on this machine's devices.")
+@click.option("--quick", is_flag=True, help="Run each workload at its smallest size only.")
+@click.option(
+    "--workload",
+    "workloads",
+    type=click.Choice(list(WORKLOADS)),
+    multiple=True,
+    help="Run this one alone. Repeat it for several.",
+)
+@click.option("--precision", type=click.Choice(runs.PRECISIONS), help="[default: both]")
+@click.option("--save", metavar="PATH", help="Keep the run as JSON, for --compare.")
+@click.option("--compare", nargs=2, metavar="BEFORE AFTER", help="Compare two saved runs.")
+@click.option("--plot", metavar="PATH", help="Draw the speeds in a .png, .svg or .pdf file.")
+@options.json_flag
+def bench(
+    quick: bool,
+    workloads: tuple[str, ...],
+    precision: str | None,
+    save: str | None,
+    compare: tuple[str, str] | None,
+    plot: str | None,
+    as_json: bool,
+) -> int:
+    """Time standard workloads on each kind of device present, and check their answers."""
+    options.check_output("--save", save)
+    options.check_plot(plot, save, *(compare or ()))
+    if compare:
+        if quick or workloads or precision or save:
+            raise click.UsageError("--compare runs nothing; it goes with --json and --plot alone")
+        _compare(runs.load_run(compare[0]), runs.load_run(compare[1]), plot, as_json)
+        return 0
+    precisions = [precision] if precision else runs.PRECISIONS
+    run = runs.new_run(list(dict.fromkeys(workloads or WORKLOADS)), precisions, quick, _track)
+    if as_json:
+        report.print_json(run)
+    else:
+        click.echo(f"{_setting(run)}\n{_run_table(run)}")
+    if save is not None:
+        with open(save, "w", encoding="utf-8") as file:
+            print(json.dumps(report.strict(run), indent=2), file=file)
+    if plot is not None:
+        _plot({"": run["results"]}, run["results"], plot)
+    failures = [result for result in run["results"] if not result["correct"]]
+    for result in failures:
+        cause = result.get("error") or f"got {result['answer']} for {result['expected']}"
+        report.tell("error", f"{', '.join(_case(result))}: {cause}")
+    return 1 if failures else 0
+
+
+def _track(cases: list[Any]) -> Iterable[Any]:
+    if not shows_progress():
+        return cases
+    from tqdm import tqdm
+
+    return tqdm(cases, desc="bench", unit=" cases", leave=False)
+
+
+def _compare(before: Run, after: Run, plot: str | None, as_json: bool) -> None:
+    records = runs.compare(before, after)
+    if as_json:
+        report.print_json(records)
+    else:
+        fields = [field for field in runs.CASE if field in records[0]]
+        rows = [[*fields, *_FIGURES, "speedup"]]
+        for record in records:
+            pairs = zip(_figures(record["before"]), _figures(record["after"]), strict=True)
+            speedup = "-" if record["speedup"] is None else f"{record['speedup']:.2f}"
+            rows.append([*_case(record), *map(" -> ".join, pairs), speedup])
+        table = report.aligned(rows, len(fields))
+        click.echo(f"before:\n{_setting(before)}\nafter:\n{_setting(after)}\n{table}")
+    if plot is not None:
+        sides = {side: [record[side] for record in records] for side in ("before", "after")}
+        _plot(sides, records, plot)
+
+
+def _setting(run: Run) -> str:
+    return "\n".join(
+        printable(", ".join(f"{name} = {value}" for name, value in run[part].items()))
+        for part in ("hardware", "versions")
+    )
+
+
+def _run_table(run: Run) -> str:
+    rows = [[*runs.CASE, *_FIGURES, "answer"]]
+    for result in run["results"]:
+        verdict = "right" if result["correct"] else "failed" if "error" in result else "wrong"
+        rows.append([*_case(result), *_figures(result), verdict])
+    return report.aligned(rows, len(runs.CASE))
+
+
+def _case(record: dict[str, Any]) -> list[str]:
+    parts = [record[field] for field in runs.CASE if field in record]
+    return [f"{part:,}" if isinstance(part, int) else part for part in parts]
+
+
+def _figures(result: dict[str, Any] | None) -> list[str]:
+    if result is None or not result["correct"]:
+        return ["-"] * len(_FIGURES)
+    peak = f"{result['peak_bytes'] / 1e6:,.0f}" if result["peak_bytes"] else "-"
+    return [f"{result['draws_per_second']:.2e}", f"{result['compile_seconds']:.2f}", peak]
+
+
+def _plot(sides: dict[str, list[Any]], cases: list[dict[str, Any]], path: str) -> None:
+    from halfwidth._plots import canvas, speeds
+
+    series = {side: [runs.speed(result) for result in results] for side, results in sides.items()}
+    axes = canvas.new_axes(canvas.height_for(len(cases)))
+    canvas.save(speeds.speeds([", ".join(_case(case)) for case in cases], series, axes), path)

@@ -1,0 +1,104 @@
+"""`halfwidth mean`."""
+
+import dataclasses
+import math
+from typing import Any
+
+import click
+import numpy as np
+
+import halfwidth as hw
+from halfwidth._cli import options, report
+from halfwidth._cli.options import POSITIVE, Number, SharedOptions
+from halfwidth._cli.report import Result
+from halfwidth._cli.rows import Group, Labels, as_matrix, naming, open_rows
+from halfwidth._formulas.mean_bounds import FORMULAS
+
+_BATCH_MEANS = "batch-means"
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class MeanOptions(SharedOptions):
+    method: str
+    bounds: tuple[float, float] | None
+    atol: float | None
+    rtol: float | None
+
+    def check(self) -> None:
+        bounded = [name for name, formula in FORMULAS.items() if formula.draws == "bounded"]
+        if self.bounds is None and self.method in bounded:
+            raise click.UsageError(f"--method {self.method} needs --bounds")
+        if self.bounds is not None and self.method not in bounded:
+            raise click.UsageError(f"--bounds goes with --method {' or '.join(bounded)}")
+        if self.bounds is not None and self.bounds[0] >= self.bounds[1]:
+            raise click.UsageError("--bounds takes the lowest value, then a higher one")
+
+
+@click.command(short_help="An interval for a mean, and how many more draws a tolerance needs.")
+@options.choosing
+@click.option(
+    "--method",
+    type=options.one_of([*FORMULAS, _BATCH_MEANS]),
+    help="[default: t, or bernstein with --bounds]",
+)
+@click.option(
+    "--bounds", type=Number("finite"), nargs=2, metavar="LOW HIGH", help="Known limits on a draw."
+)
+@click.option("--atol", type=POSITIVE, help="The half-width wanted.")
+@click.option("--rtol", type=POSITIVE, help="The half-width wanted, as a share of the mean.")
+@options.reading
+def mean(**flags: Any) -> None:
+    """Give an interval for the mean of each chosen column of FILE, or of standard input."""
+    flags["method"] = flags["method"] or ("bernstein" if flags["bounds"] else "t")
+    checked = MeanOptions(**flags)
+    checked.check()
+    moments: dict[Labels, hw.Moments] = {}
+    series: dict[Labels, list[np.ndarray]] = {}
+    with open_rows(checked) as rows:
+        for labels, batch in rows:
+            numbers = as_matrix(batch, len(rows.names))
+            if checked.method == _BATCH_MEANS:
+                series.setdefault(labels, []).append(numbers)
+            elif labels in moments:
+                moments[labels] = moments[labels].update(numbers)
+            else:
+                moments[labels] = hw.Moments.of(numbers)
+    results = []
+    for group in rows.groups:
+        data = np.concatenate(series[group.labels]) if group.labels in series else None
+        whole = _interval(checked, group, moments.get(group.labels, data))
+        for index, name in enumerate(rows.names):
+            estimate = report.component(whole, index, group.n_omitted)
+            results.append(Result(name, rows.labelled(group), estimate, _plan(checked, estimate)))
+    report.print_results(results, checked.as_json)
+
+
+def _interval(checked: MeanOptions, group: Group, data: Any) -> hw.Estimate:
+    if group.n < 2:
+        return report.too_few_rows(group.n, checked.confidence, checked.method)
+    with naming(group):
+        return hw.mean_interval(
+            data,
+            confidence=checked.confidence,
+            method=checked.method,
+            bounds=checked.bounds,
+            alternative=checked.alternative,
+        )
+
+
+def _plan(checked: MeanOptions, estimate: hw.Estimate) -> dict[str, int | None]:
+    """The draws that the tolerance needs: None where these draws cannot tell."""
+    if checked.atol is None and checked.rtol is None:
+        return {}
+    n, width = int(estimate.n), float(estimate.half_width)
+    target = max(checked.atol or 0, (checked.rtol or 0) * abs(float(estimate.value)))
+    if not (0 < width < 1e9 * target / math.sqrt(n)):
+        return {"n_required": None, "n_more": None}
+    required = math.ceil(n * (width / target) ** 2)
+    if checked.method == "t" and checked.confidence > 0.5:  # The quantile shrinks as n grows.
+        level = checked.confidence
+        level = level if checked.alternative == "two-sided" else 2 * level - 1
+        std = estimate.standard_error * math.sqrt(n)
+        required = hw.required_samples(std, atol=target, confidence=level)
+    required = max(required, n + 1 if width > target else 1)
+    return {"n_required": required, "n_more": max(0, required - n)}

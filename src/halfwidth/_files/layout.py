@@ -1,0 +1,148 @@
+"""Finding a text file's delimiter and header."""
+
+import collections
+import dataclasses
+import itertools
+import re
+from collections.abc import Iterator
+
+from halfwidth._files import numerals
+from halfwidth._files.lines import Block
+from halfwidth._files.records import SPACES, UNDIVIDED, Record, records, unclosed_quote
+from halfwidth._files.source import InputError, Notes, Request, folded, numbered
+
+MOST_LINES_ABOVE = 100
+_ROWS_JUDGED = 30
+_DELIMITERS = ("\t", ";", "|", ",", SPACES)  # Rarer within a cell first.
+_DECLARATION = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)  # Excel's own first line.
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """`header` is None where the file has none. The rows start at index `body` of the lines."""
+
+    delimiter: str
+    names: list[str]
+    header: Record | None
+    body: int
+
+
+def find_layout(head: Block, request: Request, notes: Notes) -> Layout:
+    skipped = max(0, (request.header_line or 0) - 1)
+    if skipped >= len(head) > 0:
+        raise InputError(f"--header-line must be at most {len(head):,} for this file")
+    lines = head.part(0, skipped + MOST_LINES_ABOVE + _ROWS_JUDGED).lines()
+    declared = _DECLARATION.fullmatch(lines[0]) if lines else None
+    chosen = request.delimiter or (declared[1] if declared and declared[1].isascii() else None)
+    lines[: skipped or bool(declared)] = ["\n"] * (skipped or bool(declared))
+    readings = {
+        delimiter: [record for record in records(lines, delimiter) if record.width]
+        for delimiter in ([chosen] if chosen else [*_DELIMITERS, UNDIVIDED])
+    }
+    readings = {delimiter: rows for delimiter, rows in readings.items() if rows}
+    if not readings:
+        raise InputError("the file is empty")
+    layout = _by_names(readings, request) or _by_shape(readings, request)
+    if layout.header is not None and layout.header.is_open:
+        raise unclosed_quote(layout.header.start + 1)
+    if request.header_line is None:
+        _report(layout, lines, notes)
+    return layout
+
+
+def _by_names(readings: dict[str, list[Record]], request: Request) -> Layout | None:
+    """The line that holds the most of the names asked for, and fits the rows below it."""
+    wanted = {folded(name) for name in request.numbers + request.labels}
+    if request.header_line == 0:
+        return None
+
+    def candidates() -> Iterator[tuple[tuple[int, ...], Layout]]:
+        for delimiter, rows in readings.items():
+            for index, row in enumerate(rows[: 1 if request.header_line else MOST_LINES_ABOVE]):
+                layout = _with_header(delimiter, row)
+                found = wanted.intersection(map(folded, layout.names))
+                # A number may be a column's position, and then its match is a cell of data.
+                if not all(map(numerals.is_numeral, found)):
+                    below = rows[index + 1 : index + 1 + _ROWS_JUDGED]
+                    fits = _fits(layout, below)
+                    yield (fits, len(found), row.width, -row.start, delimiter == UNDIVIDED), layout
+
+    rank, best = max(candidates(), key=lambda candidate: candidate[0], default=((), None))
+    if best is not None and best.delimiter == SPACES and not rank[0]:
+        return None  # A word of a title, or of a longer name.
+    return best
+
+
+def _fits(layout: Layout, below: list[Record]) -> bool:
+    width = len(layout.names)
+    if layout.delimiter == SPACES:
+        return 2 * sum(row.width == width for row in below) > len(below)
+    fitting = sum(min(width, 2) <= len(row.cells) and row.width <= width for row in below)
+    return 2 * fitting >= len(below)
+
+
+def _by_shape(readings: dict[str, list[Record]], request: Request) -> Layout:
+    """The first line as wide as most, under the first delimiter that divides most lines."""
+    for delimiter, all_rows in readings.items():
+        rows = list(itertools.dropwhile(_is_comment, all_rows)) or all_rows
+        rows = all_rows if request.header_line else rows
+        widths = collections.Counter(len(row.cells) for row in rows[-_ROWS_JUDGED:])
+        width = max(widths, key=lambda width: (widths[width], width))
+        is_last = delimiter == list(readings)[-1]
+        if width == 1 and not is_last:
+            continue
+        first, used = rows[0], max(row.width for row in rows if len(row.cells) == width)
+        if request.header_line is None:
+            first = next((row for row in rows if _spans(row, used)), first)
+            first = _below_title(rows) if is_last and width == 1 else first
+        is_data = request.header_line == 0 or (not request.header_line and _holds_data(first))
+        # Commas or spaces within the numbers of one column leave its header undivided.
+        if not is_last and (len(first.cells) == 1 or (is_data and first is not rows[0])):
+            continue
+        if is_data:
+            names = numbered(max(used, rows[0].width))
+            return Layout(delimiter, names + [""] * (width - len(names)), None, rows[0].start)
+        return _with_header(delimiter, first)
+    raise AssertionError("the last delimiter always gives a layout")
+
+
+def _spans(row: Record, width: int) -> bool:
+    """Whether a line is as wide as the table. A spreadsheet pads a title with empty cells."""
+    filled = sum(map(bool, row.cells))
+    return len(row.cells) >= width and row.width >= min(width, 2) and 2 * filled >= width
+
+
+def _below_title(rows: list[Record]) -> Record:
+    """A lone column's header. Only a blank line can set a title apart from it."""
+    above = list(itertools.takewhile(lambda row: not _holds_data(row), rows))
+    after_gaps = [row for before, row in itertools.pairwise(above) if row.start > before.stop]
+    return after_gaps[-1] if after_gaps else rows[0]
+
+
+def _holds_data(row: Record) -> bool:
+    cells = [cell for cell in row.cells if cell]
+    return any(map(numerals.is_numeral, cells)) or all(map(numerals.is_word, cells))
+
+
+def _is_comment(row: Record) -> bool:
+    return row.cells[0].startswith("#") and not numerals.is_word(row.cells[0])
+
+
+def _with_header(delimiter: str, row: Record) -> Layout:
+    names = list(row.cells)
+    if delimiter == SPACES and names[0] == "#" and len(names) > 1:  # As `numpy.savetxt` writes.
+        del names[0]
+    names[0] = names[0].removeprefix("# ")
+    return Layout(delimiter, names, row, row.stop)
+
+
+def _report(layout: Layout, lines: list[str], notes: Notes) -> None:
+    start = layout.body if layout.header is None else layout.header.start
+    for index, line in enumerate(lines[:start]):
+        if line.strip():
+            notes.tally("lines skipped above the table", index + 1)
+    if layout.header is None:
+        notes.add(
+            f"line {start + 1} was read as data, not as a header; pass --header-line {start + 1} "
+            "if it is one, or --header-line 0 to say that there is none"
+        )

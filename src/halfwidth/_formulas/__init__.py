@@ -1,0 +1,1 @@
+"""Distributions, moments, bounds and simultaneous levels."""

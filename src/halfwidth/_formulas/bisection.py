@@ -1,0 +1,35 @@
+"""Solving a monotone condition, on the host and under tracing."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from halfwidth._arrays.tracing import widest_float
+
+
+def least_where(xp: Any, holds: Callable[[Any], Any], low: Any, high: Any) -> Any:
+    """Elementwise, the least x in [low, high] at which `holds`, approached from above.
+
+    `low` and `high` have the shape of the result. It is `high` if the condition never holds.
+    """
+
+    def halve(_: Any, ends: tuple[Any, Any]) -> tuple[Any, Any]:
+        middle = (ends[0] + ends[1]) / 2
+        found = holds(middle)
+        return xp.where(found, ends[0], middle), xp.where(found, middle, ends[1])
+
+    dtype = widest_float(xp)
+    ends = xp.asarray(low, dtype), xp.asarray(high, dtype)
+    steps = np.finfo(dtype).nmant + 4
+    if xp is not np:
+        return jax.lax.fori_loop(0, steps, halve, ends)[1]
+    for step in range(steps):
+        ends = halve(step, ends)
+    return ends[1]
+
+
+def least_count_where(xp: Any, holds: Callable[[Any], Any], shape: tuple[int, ...]) -> Any:
+    """`least_where` for a number of draws, as a float from 2 to 2⁶³."""
+    return 2 ** least_where(xp, lambda power: holds(2**power), xp.ones(shape), xp.full(shape, 63))

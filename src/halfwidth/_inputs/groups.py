@@ -1,0 +1,83 @@
+"""Rows grouped by label, as strata or clusters."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from halfwidth._arrays.tracing import has_tracers
+
+
+class Groups(NamedTuple):
+    """Groups are numbered in the order of their sorted labels.
+
+    Attributes:
+        codes: the group of each row.
+        order: the rows, sorted by group.
+        starts, sizes: each group's place in `order`. Traced labels give n groups, some empty.
+        used: the number of groups that have rows.
+    """
+
+    codes: Any
+    order: Any
+    starts: Any
+    sizes: Any
+    used: Any
+
+    @classmethod
+    def of(cls, labels: Any) -> "Groups":
+        xp = jnp if has_tracers(labels) else np
+        labels = xp.asarray(labels) if xp is jnp else checked_labels(labels, "labels")
+        if labels.ndim != 1 or len(labels) == 0:
+            raise ValueError(f"labels must hold one label for each row, got shape {labels.shape}")
+        options = {} if xp is np else {"size": len(labels)}
+        _, codes, sizes = xp.unique(labels, return_inverse=True, return_counts=True, **options)
+        used = len(sizes) if xp is np else (sizes > 0).sum()
+        arrays = (codes, xp.argsort(codes, stable=True), xp.cumsum(sizes) - sizes, sizes)
+        return cls(*(array.astype(np.int32) for array in arrays), used)  # type: ignore[call-arg]
+
+    def sums(self, xp: Any, values: Any) -> Any:
+        """The sum of each group's rows of an (n, width) array."""
+        return self.sorted_sums(xp, values[self.order])
+
+    def sorted_sums(self, xp: Any, ordered: Any) -> Any:
+        """`sums`, for rows that are already in `order`."""
+        if xp is np:
+            return np.add.reduceat(ordered, self.starts, axis=0)
+        mean, running = running_sums(xp, ordered)  # Adding by scatter is not reproducible on a GPU.
+        return running[self.starts + self.sizes] - running[self.starts] + self.sizes[:, None] * mean
+
+
+def running_sums(xp: Any, values: Any) -> tuple[Any, Any]:
+    """The mean, and the n + 1 running sums about it, which stay small enough to subtract."""
+    mean = values.mean(axis=0)
+    return mean, xp.pad(xp.cumsum(values - mean, axis=0), [(1, 0), (0, 0)])
+
+
+def checked_labels(labels: Any, name: str) -> np.ndarray:
+    """Concrete labels as an array that can be sorted. A missing label is refused."""
+    if isinstance(labels, tuple) and any(map(np.ndim, labels)):
+        raise ValueError(f"{name} must be one column; put the samples in one table")
+    array = np.asarray(labels)
+    if array.ndim > 1:
+        raise ValueError(
+            f"{name} must hold one label for each row, got shape {array.shape}; to cross several "
+            "columns, join them into one label"
+        )
+    if hasattr(labels, "isna"):
+        missing = np.asarray(labels.isna())
+    else:
+        missing = array != array
+        if array.dtype == object:
+            missing |= np.equal(array, np.array(None))
+    if np.any(missing):
+        raise ValueError(
+            f"{name} has {np.sum(missing):,} missing label(s), "
+            f"the first at row {np.argmax(missing)}"
+        )
+    if array.dtype != object:
+        return array
+    texts = sum(isinstance(label, str) for label in array.flat)
+    if 0 < texts < array.size:
+        raise TypeError(f"{name} must be all text or all numbers, not a mixture")
+    return array.astype(str) if texts else np.array(array.tolist())

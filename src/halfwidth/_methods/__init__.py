@@ -1,1 +1,0 @@
-"""Layer 3: statistics, resampling schemes, kernels and stopping rules."""

@@ -1,1 +1,0 @@
-"""Paths: each pairs a kind of statistic with the fastest exact way to replicate it."""

@@ -1,1 +1,0 @@
-"""Layer 2: input checks, random draws, moments and interval formulas."""

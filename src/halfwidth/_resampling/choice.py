@@ -1,0 +1,48 @@
+"""Choosing a path, without the user's help."""
+
+import dataclasses
+
+from halfwidth._inputs import tables
+from halfwidth._random.generator import Stream
+from halfwidth._resampling.difference import DifferencePath
+from halfwidth._resampling.general.little import LittlePath
+from halfwidth._resampling.general.path import GeneralPath
+from halfwidth._resampling.means.path import MeansPath
+from halfwidth._resampling.means.summer import Runner
+from halfwidth._resampling.path import Path, Problem
+from halfwidth._resampling.ranks import path as ranks
+from halfwidth._resampling.schemes.iid import Uniform
+from halfwidth._resampling.schemes.little import Subsets
+from halfwidth._statistics.difference import Difference, two_samples
+from halfwidth._statistics.means import MeanFunction
+from halfwidth._statistics.order import OrderStatistic
+
+
+def choose_path(runner: Runner, stream: Stream, problem: Problem, batch_size: int | None) -> Path:
+    statistic, data, plan = problem.statistic, problem.data, problem.plans[0]
+    if isinstance(statistic, Difference) and len(problem.plans) > 1:
+        sides = zip(two_samples(data), problem.plans, strict=True)
+        problems = [Problem(side, (own,), statistic.inner) for side, own in sides]
+        return DifferencePath(
+            *(
+                choose_path(runner, stream.child(i), side, batch_size)
+                for i, side in enumerate(problems)
+            )
+        )
+    if isinstance(plan, Subsets):
+        n = tables.row_count(data)
+        whole = choose_path(runner, stream, dataclasses.replace(problem, plans=(Uniform(n, n),)), 1)
+        return LittlePath(runner, stream, problem, whole, batch_size)
+    if (
+        isinstance(statistic, MeanFunction)
+        and plan.gives != "data"
+        and not statistic.bind(data).is_dense
+    ):
+        return MeansPath(runner, stream, statistic, data, plan)
+    if (
+        isinstance(statistic, OrderStatistic)
+        and isinstance(plan, Uniform)
+        and ranks.fits(statistic, data)
+    ):
+        return ranks.OrderPath(runner, stream, statistic, data[0], plan.size)
+    return GeneralPath(runner, stream, problem, batch_size)

@@ -1,0 +1,1 @@
+"""The path for any statistic, which builds or weights each resample."""

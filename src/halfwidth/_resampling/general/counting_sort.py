@@ -1,0 +1,87 @@
+"""Sorting a resampled column by counting, and using that in place of a function's own sorts.
+
+A sorted resample is the sorted column with each value repeated as often as its row was drawn. That
+takes linear time, where XLA's sort is slow on any CPU and NumPy's is slow on some.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from halfwidth._inputs import programs
+from halfwidth._resampling.looping import counts_of, rows_at, running_totals
+
+
+def sorted_resample(column: Any, order: Any, rows: Any) -> jax.Array:
+    """`jnp.sort(column[rows])`, given the `order` that sorts the column."""
+    ordered = rows_at(jnp.asarray(column), order)
+    if isinstance(rows, slice):
+        return ordered
+    ends = running_totals(rows_at(counts_of(rows, len(column)), order))
+    return rows_at(ordered, running_totals(counts_of(ends, len(rows) + 1)[:-1]))
+
+
+def call_with_sorted(function: Callable[[Any], Any], data: Any, ordered: Sequence[Any]) -> Any:
+    """`function(data)`, where `ordered` holds each leaf of `data` sorted, or None."""
+    program, like = jax.make_jaxpr(function, return_shape=True)(data)
+    leaves = zip(jax.tree.leaves(data), ordered, strict=True)
+    results = _run(program, [_Value(*pair) for pair in leaves])
+    return jax.tree.unflatten(jax.tree.structure(like), [result.array for result in results])
+
+
+class _Value(NamedTuple):
+    """An array of a program, and what is known of it."""
+
+    array: Any
+    ordered: Any = None
+    is_repeated: bool = False
+
+    @property
+    def is_uniform(self) -> bool:
+        return self.is_repeated or np.size(self.array) == 1
+
+
+def _run(program: Any, arguments: Sequence[_Value]) -> list[_Value]:
+    jaxpr = program.jaxpr
+    values = [*map(_Value, program.consts), *arguments]
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[_Value]:
+        return [_Value(a.val) if isinstance(a, core.Literal) else known[a] for a in atoms]
+
+    for step in jaxpr.eqns:
+        known.update(zip(step.outvars, _results(jaxpr, step, read(step.invars)), strict=True))
+    return read(jaxpr.outvars)
+
+
+def _results(jaxpr: Any, step: Any, operands: list[_Value]) -> list[_Value]:
+    name, is_known = step.primitive.name, any(x.ordered is not None for x in operands)
+    if is_known and name == "jit":
+        return _run(step.params["jaxpr"], operands)
+    if is_known and name == "sort" and len(operands) == 1:
+        return [_Value(operands[0].ordered, operands[0].ordered)]
+    arrays = _apply(jaxpr, step, [x.array for x in operands])
+    if is_known and _keeps_order(step, operands):
+        in_order = [x.array if x.ordered is None else x.ordered for x in operands]
+        return [_Value(*arrays, *_apply(jaxpr, step, in_order))]
+    is_repeated = name == "broadcast_in_dim" and operands[0].is_uniform
+    return [_Value(array, None, is_repeated) for array in arrays]
+
+
+def _keeps_order(step: Any, operands: list[_Value]) -> bool:
+    """The steps that JAX's quantiles take before they sort: a cast, and a guard against NaN."""
+    if step.primitive.name == "convert_element_type":
+        return bool(jnp.issubdtype(step.params["new_dtype"], jnp.floating))
+    if step.primitive.name == "select_n":
+        choice, *cases = operands
+        return choice.is_uniform and all(x.is_uniform or x.ordered is not None for x in cases)
+    return False
+
+
+def _apply(jaxpr: Any, step: Any, arrays: list[Any]) -> Sequence[Any]:
+    given = {a: x for a, x in zip(step.invars, arrays, strict=True) if isinstance(a, core.Var)}
+    return programs.excerpt(jaxpr, [step], list(given), step.outvars)(*given.values())

@@ -1,0 +1,1 @@
+"""The path for functions of means, and its kernels."""

@@ -1,0 +1,108 @@
+"""What a path offers to the estimators."""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from halfwidth._inputs.groups import Groups
+from halfwidth._inputs.tables import Table
+from halfwidth._resampling.means.summer import Runner
+from halfwidth._resampling.schemes.base import Plan, pytree
+from halfwidth._resampling.schemes.stratified import centred_within
+from halfwidth._results.components import Layout
+from halfwidth._results.estimate import STATIC
+from halfwidth._statistics.base import Statistic
+
+
+@pytree
+class Problem:
+    """A statistic, its tables, and a plan for each sample: one for all tables, or one each."""
+
+    data: tuple[Table, ...]
+    plans: tuple[Plan, ...]
+    statistic: Statistic = dataclasses.field(metadata=STATIC)
+
+
+def samples_of(data: tuple[Table, ...], count: int) -> list[tuple[Table, ...]]:
+    """The tables of each of `count` samples."""
+    return [data] if count == 1 else [(table,) for table in data]
+
+
+class LeftOut(NamedTuple):
+    """How far each component moves when each unit of one sample is left out.
+
+    Only the first `used` rows of `shifts` count.
+    """
+
+    shifts: Any
+    used: Any
+    strata: Groups | None = None
+
+    def mean_shift(self, xp: Any) -> Any:
+        return self._used_only(xp, self.shifts).sum(axis=0) / self.used
+
+    def influence(self, xp: Any) -> Any:
+        """Each unit's share of the estimate's error."""
+        if self.strata is not None:
+            centred = centred_within(xp, self.strata, self.shifts)
+        else:
+            relative = self._replace(shifts=self.shifts - self.shifts[0])  # Equal shifts give 0.
+            centred = self._used_only(xp, relative.shifts - relative.mean_shift(xp))
+        return -centred * ((self.used - 1) / self.used)
+
+    def _used_only(self, xp: Any, values: Any) -> Any:
+        if isinstance(self.used, int):
+            return values[: self.used]
+        return xp.where(xp.arange(len(values))[:, None] < self.used, values, 0)
+
+
+def power_sums(xp: Any, influence: Any, repeats: Any = 1) -> Any:
+    """The sums of squares and of cubes, stacked, from which BCa's acceleration follows."""
+    squares = influence * influence * repeats
+    return xp.stack([squares.sum(axis=0), (squares * influence).sum(axis=0)])
+
+
+class Path(abc.ABC):
+    """Everything is flat: components run along a last axis.
+
+    Attributes:
+        value, parameter: the statistic on the data, and what it estimates under their distribution.
+        lanes: how many replicates each device should get in one call of `draw`.
+        most_lanes: if `draw` takes any number of replicates without compiling, the most to give.
+        eps: the rounding error of the arithmetic behind a replicate.
+        threaded: whether `draw` may be called from several threads at once.
+        notice: why this path is slower than it might be.
+    """
+
+    runner: Runner
+    layout: Layout
+    value: Any
+    parameter: Any
+    lanes: int
+    most_lanes: int | None = None
+    threaded: bool = True
+    notice: str | None = None
+
+    @property
+    def eps(self) -> float:
+        return float(np.finfo(self.value.dtype).eps)
+
+    @abc.abstractmethod
+    def draw(self, numbers: Any) -> Any:
+        """The replicates with these uint32 numbers."""
+
+    def draw_batches(self, batches: Any) -> Any:
+        """Under tracing: `draw` for each row of `batches`."""
+        return jax.lax.map(self.draw, batches)
+
+    def left_out(self, groups: int | None = None) -> list[LeftOut]:
+        """The jackknife of each sample. A path with no closed form leaves out at most `groups`."""
+        raise NotImplementedError
+
+    def influence_sums(self) -> Any:
+        """`power_sums` over all samples, at a cost that grows no faster than n log n."""
+        xp = self.runner.xp
+        return sum(power_sums(xp, sample.influence(xp)) for sample in self.left_out())

@@ -1,0 +1,1 @@
+"""The path for order statistics, and its kernels."""

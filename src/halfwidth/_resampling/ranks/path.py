@@ -1,0 +1,122 @@
+"""Quantiles and expected shortfall of one column: only the ranks that matter are drawn."""
+
+from typing import Any
+
+import numpy as np
+
+from halfwidth._arrays.padding import bucket, pad_rows
+from halfwidth._inputs import tables
+from halfwidth._inputs.tables import Table
+from halfwidth._random.generator import Stream
+from halfwidth._resampling.means.summer import Runner
+from halfwidth._resampling.means.uniform_sums import gather_lanes
+from halfwidth._resampling.path import LeftOut, Path, power_sums
+from halfwidth._resampling.ranks.positions import likely_ranks, rank_positions, tail_sums
+from halfwidth._resampling.ranks.selection import sorted_runs
+from halfwidth._results.components import Layout
+from halfwidth._statistics.means import row_layout
+from halfwidth._statistics.order import ExpectedShortfall, OrderStatistic, average
+
+_RANKS, _TAIL = 0, 1
+
+
+def fits(statistic: OrderStatistic, data: tuple[Table, ...]) -> bool:
+    """Several columns, or several tails, have a joint law that ranks alone do not give."""
+    arrays = tables.arrays_of(data)
+    one_window = len(statistic.levels) == 1 or not isinstance(statistic, ExpectedShortfall)
+    return len(arrays) == 1 and arrays[0].size == len(arrays[0]) and one_window
+
+
+class OrderPath(Path):
+    def __init__(
+        self, runner: Runner, stream: Stream, statistic: OrderStatistic, table: Table, draws: int
+    ) -> None:
+        xp, row = runner.xp, row_layout(table)
+        self.runner, self._statistic, self._draws = runner, statistic, draws
+        self.layout = Layout(row.structure, (statistic.shape + row.shapes[0],))
+        self._column = tables.arrays_of(table)[0].reshape(-1)
+        self._n = n = len(self._column)
+        self._rank_stream = stream.child(_RANKS)
+        self._windows = [statistic.rank_weights(level, draws) for level in statistic.levels]
+        spans = [
+            (likely_ranks(first, draws, n)[0], likely_ranks(first + len(shares) - 1, draws, n)[1])
+            for first, shares in self._windows
+        ]
+        if xp is np:
+            runs = sorted_runs(self._column, spans)
+        else:
+            ordered = xp.sort(tables.as_floats(self._column, xp))
+            runs = [ordered[start:stop] for start, stop in spans]
+        self._runs = [(start, run) for (start, _), run in zip(spans, runs, strict=True)]
+        on_data = [statistic.rank_weights(level, n) for level in statistic.levels]
+        self.value = self.parameter = xp.stack(
+            [
+                average(self._ranked(i, first, len(shares)), shares)
+                for i, (first, shares) in enumerate(on_data)
+            ]
+        )
+        self.lanes = 2048
+        self._tail = None
+        if len(self._windows[0][1]) > 2:
+            self.lanes = gather_lanes(runner, len(runs[0]), 1)
+            self.runner = runner.elastic(len(runs[0]), 1)
+            self.most_lanes = self.runner.most_lanes
+            length = bucket(len(runs[0]) + 1) if xp is np else len(runs[0]) + 1
+            tail = pad_rows(runs[0][::-1] - self.value[0], length)
+            self._tail = runner.place((stream.child(_TAIL), tail))
+
+    def draw(self, numbers: Any) -> Any:
+        if self._tail is not None:
+            return self._draw_tail_mean(numbers)[:, None]
+        ranks = sorted({first + i for first, shares in self._windows for i in range(len(shares))})
+        places, _ = rank_positions(self._rank_stream, numbers, ranks, self._draws, self._n)
+        values = []
+        for (first, shares), (start, run) in zip(self._windows, self._runs, strict=True):
+            own = places[:, ranks.index(first) :][:, : len(shares)]
+            values.append(average(run.take(own.T - start, mode="clip"), shares))
+        return self.runner.xp.stack(values, axis=1)
+
+    def _draw_tail_mean(self, numbers: Any) -> Any:
+        """Given the lowest draw in the tail, the others are uniform above it."""
+        (first, shares), (start, run) = self._windows[0], self._runs[0]
+        place, fraction = rank_positions(self._rank_stream, numbers, [first], self._draws, self._n)
+        place = self.runner.xp.maximum(place[:, 0], start)
+        lanes = (numbers, self._n - 1 - place, 1 - fraction[:, 0])
+        above = self.runner.run(tail_sums, self.runner.wide, lanes, *self._tail, len(shares) - 1)  # type: ignore[misc]
+        lowest = run[place - start] - self.value[0]
+        return self.value[0] + (float(shares[0]) * lowest + float(shares[1]) * above)
+
+    def left_out(self, groups: int | None = None) -> list[LeftOut]:
+        xp = self.runner.xp
+        rank = xp.argsort(xp.argsort(self._column))
+        columns = []
+        for level in range(len(self._runs)):
+            first, shifts = self._shifts_by_rank(level)
+            columns.append(shifts.take(rank - first, mode="clip"))
+        return [LeftOut(xp.stack(columns, axis=1), self._n)]
+
+    def influence_sums(self) -> Any:
+        xp, n, sums = self.runner.xp, self._n, []
+        for level in range(len(self._runs)):
+            first, shifts = self._shifts_by_rank(level)
+            repeats = np.ones(len(shifts), shifts.dtype)
+            repeats[0], repeats[-1] = first + 1, n - first - len(shifts) + 1
+            shifts = shifts - shifts[0]
+            influence = ((repeats * shifts).sum() / n - shifts) * ((n - 1) / n)
+            sums.append(power_sums(xp, influence, repeats))
+        return xp.stack(sums, axis=1)
+
+    def _shifts_by_rank(self, level: int) -> tuple[int, Any]:
+        """The shift on leaving out each rank from `first` on; ranks past either end act alike.
+
+        Leaving out a rank moves every later one down a place, across the gap before it.
+        """
+        xp = self.runner.xp
+        first, shares = self._statistic.rank_weights(self._statistic.levels[level], self._n - 1)
+        ordered = self._ranked(level, first, len(shares) + 1)
+        crossed = xp.pad(xp.cumsum(shares.astype(ordered.dtype) * xp.diff(ordered)), (1, 0))
+        return first, (average(ordered[1:], shares) - self.value[level]) - crossed
+
+    def _ranked(self, level: int, first: int, count: int) -> Any:
+        start, run = self._runs[level]
+        return run[first - start : first - start + count]

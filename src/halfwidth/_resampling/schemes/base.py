@@ -1,0 +1,112 @@
+"""What a resampling scheme is, before and after it meets the data."""
+
+import dataclasses
+from typing import Any, ClassVar, Self, dataclass_transform
+
+import jax
+import numpy as np
+
+from halfwidth._arrays.padding import bucket, pad_rows
+from halfwidth._inputs.groups import Groups
+from halfwidth._inputs.tables import Table
+from halfwidth._random.generator import Stream
+from halfwidth._resampling.means.summer import FeatureRows, Runner, Summer
+from halfwidth._results.estimate import STATIC
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+def pytree(cls: type) -> Any:
+    """A frozen dataclass that passes through `jit`, with its class among its static fields.
+
+    JAX finds registered dataclasses of one shape equal, so `jit` could run another's program.
+    """
+    cls.__annotations__ = {**cls.__annotations__, "_kind": type}
+    kind = dataclasses.field(default=cls, kw_only=True, repr=False, metadata=STATIC)
+    cls._kind = kind  # type: ignore[attr-defined]
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    """A scheme applied to one sample of `n` rows. The defaults suit independent rows.
+
+    Attributes:
+        size: the length of what `draw` returns.
+    """
+
+    n: Any
+    size: int = dataclasses.field(metadata=STATIC)
+
+    # What `draw` returns: row numbers, a weight for each row, or new data.
+    gives: ClassVar[str] = "rows"
+    has_acceleration: ClassVar[bool] = False
+    independent_units: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, scheme: "Scheme", sample: tuple[Table, ...], n: int) -> "Plan":
+        return cls(n, n)
+
+    def draw(self, stream: Stream, number: Any, sample: tuple[Table, ...] | None) -> Any:
+        """One replicate's resample. `sample` is needed only to give new data."""
+        raise NotImplementedError
+
+    def draw_within(self, stream: Stream, number: Any, inner: Stream) -> Any:
+        """A resample, drawn by `inner`, of the resample that `draw` gives."""
+        raise NotImplementedError
+
+    def undisturbed(self, xp: Any, n: int) -> Any:
+        """What `draw` would return for the data as they are."""
+        return xp.arange(n) if self.gives == "rows" else xp.ones(n)
+
+    def units(self, xp: Any, rows: FeatureRows) -> FeatureRows | None:
+        """If groups of rows are resampled whole: their sums, with their sizes as a last column."""
+        return None
+
+    def unit_count(self) -> Any:
+        return self.n
+
+    def most_units(self) -> int:
+        """`unit_count`, or a bound on it that is known while tracing."""
+        return self.size
+
+    def summer(self, runner: Runner, stream: Stream, units: FeatureRows) -> Summer:
+        """The fast path for functions of means."""
+        raise NotImplementedError
+
+    def strata(self) -> Groups | None:
+        return None
+
+    def unit_of_row(self, xp: Any, n: int) -> Any:
+        return xp.arange(n)
+
+    def variance_of_sum(self, xp: Any, terms: Any, weights: Any) -> Any:
+        """The variance under this scheme of the weighted sum of the rows of one resample."""
+        return spread_about_mean(terms, weights)
+
+    def shrinkage(self) -> Any:
+        """The factor that brings a replicate's distance from the estimate to the right scale."""
+        return None
+
+    def padded(self) -> Self:
+        """A plan of a common size whose draws begin with this one's, to share its compilation."""
+        padded = jax.tree.map(lambda x: pad_rows(x, bucket(len(x))) if np.ndim(x) else x, self)
+        return dataclasses.replace(padded, size=bucket(self.size))
+
+
+@pytree
+class Scheme:
+    """A way of resampling, made by a function of `halfwidth.schemes`."""
+
+    name: str = dataclasses.field(metadata=STATIC)
+    plan: type[Plan] = dataclasses.field(metadata=STATIC)
+    options: tuple[Any, ...] = dataclasses.field(default=(), metadata=STATIC)
+    groups: Groups | None = None
+
+    def __repr__(self) -> str:
+        arguments = ["labels"] if self.groups is not None else map(repr, self.options)
+        return f"schemes.{self.name}({', '.join(arguments)})"
+
+
+def spread_about_mean(terms: Any, weights: Any) -> Any:
+    weights = weights[:, None]
+    return (weights * (terms - (weights * terms).sum(axis=0) / weights.sum()) ** 2).sum(axis=0)

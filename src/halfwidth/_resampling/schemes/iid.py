@@ -1,0 +1,62 @@
+"""Rows drawn uniformly with replacement: all n of them, or m."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from halfwidth._inputs import checks
+from halfwidth._inputs.tables import Table
+from halfwidth._random.generator import Stream, uniform_below
+from halfwidth._resampling.means.summer import FeatureRows, Runner, Summer
+from halfwidth._resampling.means.value_counts import uniform_summer
+from halfwidth._resampling.schemes.base import Plan, Scheme, pytree
+
+
+def iid() -> Scheme:
+    """The ordinary bootstrap: n rows, uniformly with replacement. The default."""
+    return Scheme("iid", Uniform)
+
+
+def m_out_of_n(m: int, *, rate: float = 0.5) -> Scheme:
+    """Resamples of m rows, for statistics such as a maximum on which the ordinary bootstrap fails.
+
+    Replicates are rescaled to θ̂ + (m / n)^rate (θ* - θ̂), for a statistic whose error shrinks as
+    n^-rate: 0.5 for most, 1 for the maximum of a bounded variable (Bickel, Götze and van Zwet,
+    1997). Use `method="basic"` where the replicates are skewed.
+    """
+    exponent = checks.number("rate", rate, "a positive number")
+    if not 0 < exponent < float("inf"):
+        raise ValueError(f"rate must be a positive number, got {rate!r}")
+    return Scheme("m_out_of_n", Shortened, (checks.count("m", m), exponent))
+
+
+@pytree
+class Uniform(Plan):
+    has_acceleration = True
+
+    def draw(self, stream: Stream, number: Any, sample: tuple[Table, ...] | None) -> Any:
+        return uniform_below(stream.words(number, jnp.arange(self.size)), self.n)
+
+    def draw_within(self, stream: Stream, number: Any, inner: Stream) -> Any:
+        chosen = uniform_below(inner.words(number, jnp.arange(self.size)), self.size)
+        return self.draw(stream, number, None)[chosen]
+
+    def summer(self, runner: Runner, stream: Stream, units: FeatureRows) -> Summer:
+        return uniform_summer(runner, stream, units, self.size)
+
+
+@pytree
+class Shortened(Uniform):
+    factor: Any
+
+    has_acceleration = False
+
+    @classmethod
+    def of(cls, scheme: Scheme, sample: tuple[Table, ...], n: int) -> Plan:
+        m, rate = scheme.options
+        if m > n:
+            raise ValueError(f"m must be at most the number of rows, {n:,}, got {m:,}")
+        return cls(n, m, (m / n) ** rate)
+
+    def shrinkage(self) -> Any:
+        return self.factor

@@ -1,0 +1,53 @@
+"""The bag of little bootstraps."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+
+from halfwidth._inputs import checks
+from halfwidth._inputs.tables import Table
+from halfwidth._random.generator import Stream, uniform_below
+from halfwidth._random.multinomial import EvenCells, cell_counts
+from halfwidth._resampling.schemes.base import Plan, Scheme, pytree
+from halfwidth._results.estimate import STATIC
+
+_COUNTS, _SUBSETS = 0, 1
+
+
+def little_bootstraps(subset_size: int | None = None, n_subsets: int = 20) -> Scheme:
+    """Resamples of n rows held as counts on small subsets (Kleiner et al., 2014), for huge data.
+
+    A resample costs `subset_size` rows, n^0.7 by default. Replicates take the subsets in turn,
+    and each is the estimate plus its own distance from its subset's. The statistic is evaluated
+    on all rows once, for the estimate.
+    """
+    size = None if subset_size is None else checks.count("subset_size", subset_size, least=2)
+    return Scheme(
+        "little_bootstraps", Subsets, (size, checks.count("n_subsets", n_subsets, most=10_000))
+    )
+
+
+@pytree
+class Subsets(Plan):
+    n_subsets: int = dataclasses.field(metadata=STATIC)
+
+    gives = "weights"
+    independent_units = False
+
+    @classmethod
+    def of(cls, scheme: Scheme, sample: tuple[Table, ...], n: int) -> Plan:
+        size, n_subsets = scheme.options
+        if size is not None and size > n:
+            raise ValueError(f"subset_size must be at most the number of rows, {n:,}, got {size:,}")
+        return cls(n, size or max(2, round(n**0.7)), n_subsets)
+
+    def rows(self, xp: Any, stream: Stream, subset: int) -> Any:
+        """A subset's rows, drawn with replacement and sorted, so that a file is read in order."""
+        return xp.sort(
+            uniform_below(stream.child(_SUBSETS).words(subset, xp.arange(self.size)), self.n)
+        )
+
+    def draw(self, stream: Stream, number: Any, sample: tuple[Table, ...] | None) -> Any:
+        shared = (stream.child(_COUNTS), self.n, EvenCells(self.size, 1), 0, self.size)
+        return cell_counts((self.size, False), jnp.asarray(number)[None], *shared)[0].astype(float)

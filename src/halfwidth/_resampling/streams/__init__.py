@@ -1,0 +1,1 @@
+"""The bootstrap of rows that arrive in chunks."""

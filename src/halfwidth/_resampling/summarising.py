@@ -1,0 +1,104 @@
+"""From flat replicates to a `Bootstrap`."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from halfwidth._resampling.intervals.replicates import Replicates
+from halfwidth._resampling.result import Bootstrap
+from halfwidth._results.components import Layout
+from halfwidth._results.status import Status, first_status
+
+MOST_RESAMPLES = 10**7
+_MOST_REPLICATE_CELLS = 2**28
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Facts:
+    """All of a result that does not depend on the resamples. Arrays run over components."""
+
+    xp: Any
+    layout: Layout
+    value: Any
+    parameter: Any
+    influence_sums: Any
+    eps: float
+    n: int
+    units: Any
+    scheme: str
+    names: tuple[str, ...] | None
+    n_omitted: int = 0
+    studentized: bool = False
+    value_error: Any = None
+    finite: Any = True
+
+    def summarise(self, drawn: Any, ending: Status = Status.OK) -> Bootstrap:
+        """`drawn` has a row for each resample: its components, then any standard errors."""
+        xp, layout = self.xp, self.layout
+        dtype = np.float64 if xp is np else drawn.dtype
+
+        def checked(array: Any) -> Any:
+            return xp.where(self.finite, xp.asarray(array, dtype), xp.nan)
+
+        value, drawn = checked(self.value), checked(drawn)
+        values = self._with_exact_ties(drawn[:, : layout.size], value)
+        replicates = Replicates(xp, xp.where(xp.isfinite(values), values, xp.nan))
+        spread, parameter = replicates.standard_deviation, checked(self.parameter)
+        undefined = (~replicates.defined).sum(axis=1)
+        status = first_status(
+            xp,
+            (~xp.isfinite(value), Status.NON_FINITE),
+            (undefined > 0, Status.UNDEFINED_REPLICATES),
+            (len(values) < 2, Status.TOO_FEW_RESAMPLES),
+            (spread == 0, Status.DEGENERATE),
+            (True, ending),
+        )
+        acceleration, no_acceleration = self._acceleration(dtype)
+        value_error = spread if self.value_error is None else checked(self.value_error)
+        return Bootstrap(
+            value=layout.unflatten(value),
+            replicates=layout.unflatten(values),
+            bias=layout.unflatten(replicates.moment(parameter, 1)),
+            standard_error=layout.unflatten(spread),
+            mse=layout.unflatten(replicates.moment(parameter, 2)),
+            acceleration=acceleration,
+            n_undefined=layout.unflatten(undefined),
+            status=layout.unflatten_status(status),
+            n=self.n,
+            n_omitted=self.n_omitted,
+            n_resamples=len(values),
+            scheme=self.scheme,
+            names=self.names,
+            _units=self.units,
+            _no_acceleration=no_acceleration,
+            _value_error=layout.unflatten(value_error) if self.studentized else None,
+            _errors=layout.unflatten(drawn[:, layout.size :]) if self.studentized else None,
+        )
+
+    def _with_exact_ties(self, values: Any, value: Any) -> Any:
+        """A replicate that differs from the value by rounding alone is a tie."""
+        xp = self.xp
+        distance = abs(values - value)
+        typical = xp.where(xp.isfinite(distance), distance, 0)[:64]
+        typical = xp.sort(typical, axis=0)[len(typical) // 2]
+        rounding = (16 if self.eps < 1e-10 else 2) * self.eps * (abs(value) + 64 * typical)
+        return xp.where(xp.isfinite(value) & (distance <= rounding), value, values)
+
+    def _acceleration(self, dtype: Any) -> tuple[Any, Any]:
+        if self.influence_sums is None:
+            return None, None
+        xp = self.xp
+        squares, cubes = xp.asarray(self.influence_sums, dtype)
+        defined = (squares > 0) & xp.isfinite(squares) & xp.isfinite(cubes)
+        squares = xp.where(defined, squares, 1)
+        acceleration = xp.where(defined, cubes, 0) / squares / (6 * xp.sqrt(squares))
+        return self.layout.unflatten(acceleration), self.layout.unflatten(~defined)
+
+
+def require_room(n_resamples: int, width: int) -> None:
+    if n_resamples * width > _MOST_REPLICATE_CELLS:
+        raise ValueError(
+            f"n_resamples times the {width:,} numbers kept for each must be at most "
+            f"{_MOST_REPLICATE_CELLS:,}, got {n_resamples * width:,}; lower n_resamples"
+        )

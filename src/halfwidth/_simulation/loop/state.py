@@ -1,0 +1,98 @@
+"""The state of a simulation: a dict of arrays, kept in `Estimate._run` and in checkpoints.
+
+Saved files hold these keys, so add to them and never change one.
+
+    streams     {"main", "pilot"}: the base of each stage's keys.
+    model, statistic
+                digests, by which `resume=` refuses another.
+    origin      what the features of a function of means are measured from, or None.
+    main, pilot {"n", "tally"}, with the fields of a `Tally`, or {"n", "draws"}. Only a two-stage
+                run has a pilot.
+    history     the main stage's progress, for a convergence plot. "n" has `HISTORY_ROWS` entries
+                in increasing order, with 0 in unused rows, which are scattered among the rest.
+                "value", "half_width" and "target" have a row for each entry and a column for each
+                of the first `HISTORY_COMPONENTS` components. A target of 0 means there is none.
+                `simulate` under `jit` or `vmap` leaves every row unused.
+"""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from halfwidth._arrays.tracing import widest_float
+from halfwidth._formulas.simultaneous import Level
+from halfwidth._formulas.tally import Evidence, Tally
+from halfwidth._simulation.loop.draw_blocks import Sampler, as_data
+from halfwidth._simulation.models import Source
+from halfwidth._simulation.stopping.quantities import Quantity
+from halfwidth._simulation.stopping.verdicts import Verdict
+
+Run = dict[str, Any]
+
+HISTORY_ROWS = 160
+HISTORY_COMPONENTS = 16
+DRAWS_FOR_ORIGIN = 8
+_ROWS_PER_DOUBLING = 4
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """Everything about a simulation that its compiled code depends on."""
+
+    source: Source
+    quantity: Quantity
+    level: Level
+    block_size: int | None
+
+    @property
+    def width(self) -> int:
+        features = self.quantity.features
+        return self.source.layout.size if features is None else features.size
+
+    @property
+    def crossed(self) -> bool:
+        """Whether the tally keeps products between columns."""
+        wanted = self.level.crossed or self.quantity.features is not None
+        return wanted and not self.quantity.keeps_draws
+
+    def sampler(self, block: int, wide: bool) -> Sampler:
+        return Sampler(self.source, block, wide, self.quantity.features, self.crossed)
+
+    def origin(self, xp: Any, first_draws: Any) -> Any:
+        assert self.quantity.features is not None
+        return self.quantity.features.origin(xp, as_data(self.source.layout, first_draws))
+
+    def evidence(self, xp: Any, run: Run, stage: str) -> Evidence:
+        part = run[stage]
+        kept = part["draws"] if self.quantity.keeps_draws else Tally(**part["tally"])
+        return self.quantity.evidence(xp, kept, part["n"], run["origin"], self.level.crossed)
+
+    def new_run(self, xp: Any, identity: Run, stages: tuple[str, ...]) -> Run:
+        dtype = widest_float(xp)
+        kept: dict[str, Any] = {"tally": Tally.empty(self.width, dtype, self.crossed)._asdict()}
+        if self.quantity.keeps_draws:
+            kept = {"draws": np.zeros((0, self.width), dtype)}
+        columns = np.zeros((HISTORY_ROWS, min(self.level.size, HISTORY_COMPONENTS)), dtype)
+        history = dict.fromkeys(("value", "half_width", "target"), columns)
+        history["n"] = np.zeros(HISTORY_ROWS, np.int64)
+        parts = {stage: {"n": np.int64(0), **kept} for stage in stages}
+        return {**identity, **parts, "origin": None, "history": history}
+
+
+def with_looks(xp: Any, history: Run, n: Any, evidence: Evidence, verdict: Verdict) -> Run:
+    """A row keeps the latest look in its range of n. The host adds a batch of looks at once."""
+    rows = xp.floor(_ROWS_PER_DOUBLING * xp.log2(xp.maximum(n, 1) + 0.5)).astype(np.int32)
+    rows = xp.minimum(rows, HISTORY_ROWS - 1)
+    found = {"value": evidence.value, "half_width": verdict.half_width, "target": verdict.target}
+    found = {name: field[..., :HISTORY_COMPONENTS] for name, field in found.items()} | {"n": n}
+    if xp is np:
+        history = {name: column.copy() for name, column in history.items()}
+        for name, column in history.items():
+            column[rows] = found[name]
+        return history
+    chosen = xp.arange(HISTORY_ROWS) == rows
+    return {
+        name: xp.where(chosen if name == "n" else chosen[:, None], found[name], column)
+        for name, column in history.items()
+    }

@@ -1,0 +1,99 @@
+"""From flat components to the `Estimate` that a user gets."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from halfwidth._formulas.mean_bounds import FORMULAS, Sample
+from halfwidth._formulas.simultaneous import Level
+from halfwidth._formulas.tally import Evidence, root
+from halfwidth._inputs import checks
+from halfwidth._results.components import Layout
+from halfwidth._results.estimate import Estimate
+from halfwidth._results.status import Status, first_status
+from halfwidth._simulation.stopping.base import Goal
+
+_PER_COMPONENT = ("value", "standard_error", "low", "high", "half_width")
+
+
+def flat_estimate(
+    xp: Any,
+    evidence: Evidence,
+    reach: tuple[Any, Any],
+    cases: list[tuple[Any, Status]],
+    level: Level,
+    method: str,
+    alternative: str = "two-sided",
+) -> Estimate:
+    """`reach` is how far the interval goes below and above the value. `n` is left to fill in."""
+    value, (below, above) = evidence.value, reach
+    undefined = ~evidence.finite | ~xp.isfinite(value) | xp.isnan(below + above)
+    status = first_status(xp, (undefined, Status.NON_FINITE), *cases)
+    half_width = {"two-sided": (below + above) / 2, "less": above, "greater": below}[alternative]
+    return Estimate(
+        value=value,
+        standard_error=root(xp, evidence.variance / evidence.n),
+        low=value - (xp.inf if alternative == "less" else below),
+        high=value + (xp.inf if alternative == "greater" else above),
+        half_width=xp.where(evidence.finite, half_width, xp.nan),
+        n=0,
+        confidence=level.confidence,
+        method=level.label(method),
+        status=status,
+    )
+
+
+def shaped(estimate: Estimate, layout: Layout, **others: Any) -> Estimate:
+    fields = {name: layout.unflatten(getattr(estimate, name)) for name in _PER_COMPONENT}
+    return dataclasses.replace(
+        estimate, **fields, status=layout.unflatten_status(estimate.status), **others
+    )
+
+
+def check_fixed_method(method: Any, bounds: Any, level: Level, *others: str) -> None:
+    checks.choice("method", method, (*FORMULAS, *others))
+    formula = FORMULAS.get(method, FORMULAS["t"])
+    if formula.draws == "bounded" and bounds is None:
+        raise ValueError(f"method={method!r} needs bounds=(lowest, highest) on a draw")
+    if formula.draws != "bounded" and bounds is not None:
+        raise ValueError(f"bounds is for method='bernstein' or 'hoeffding', not {method!r}")
+    if not formula.is_asymptotic:
+        level.refuse_sup_t(f"rests on the normal approximation, which method={method!r} avoids")
+
+
+def fixed_size_estimate(
+    xp: Any,
+    evidence: Evidence,
+    method: str,
+    level: Level,
+    goal: Goal,
+    alternative: str = "two-sided",
+    *,
+    std_is_known: bool = False,
+    df: Any = None,
+) -> Estimate:
+    """A flat estimate by one of `FORMULAS`."""
+    formula, sides = FORMULAS[method], 2 if alternative == "two-sided" else 1
+    error = root(xp, evidence.variance / evidence.n)
+    df = evidence.n - 1 if df is None else df
+    sample = Sample(evidence.n, evidence.value, error, df, goal.highest - goal.lowest, sides)
+    reach = formula.reach(xp, sample, level.alpha(xp, evidence.covariance, sides) / sides)
+    outside = not_binary(xp, evidence) if formula.draws == "binary" else goal.breached(evidence)
+    needs_variation = formula.draws == "any" and not std_is_known
+    cases = [
+        (outside, Status.OUT_OF_BOUNDS),
+        (~evidence.varied & needs_variation, Status.DEGENERATE),
+    ]
+    if method == "chebyshev" and not std_is_known:
+        method = "chebyshev-approximate"
+    return flat_estimate(xp, evidence, reach, cases, level, method, alternative)
+
+
+def not_binary(xp: Any, evidence: Evidence) -> Any:
+    """Draws in [0, 1] have the variance p (1 - p) only if each is 0 or 1."""
+    least, most, share = evidence.least, evidence.most, evidence.value
+    ends_fit = ((least == 0) | (least == 1)) & ((most == 0) | (most == 1))
+    spread = evidence.variance * (evidence.n - 1) / evidence.n
+    slack = 1e-4 * spread + 4 * np.finfo(np.float32).eps * share
+    return ~ends_fit | (share * (1 - share) - spread > slack)

@@ -1,0 +1,142 @@
+"""A simulation that runs until its interval is narrow enough."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from halfwidth._inputs import checks
+from halfwidth._results.archive import PathLike
+from halfwidth._results.estimate import Estimate
+from halfwidth._results.status import Status
+from halfwidth._simulation import options, results
+from halfwidth._simulation.loop.driver import (
+    Engine,
+    Procedure,
+    budget_of,
+    conduct,
+    study_of,
+)
+from halfwidth._simulation.loop.state import Run, Study
+from halfwidth._simulation.stopping.base import Goal, Rule
+from halfwidth._simulation.stopping.bernstein import BernsteinRule
+from halfwidth._simulation.stopping.guarded import GuardedRule
+from halfwidth._simulation.stopping.looks import LONGEST_STEP, Looks
+from halfwidth._simulation.stopping.normal import NormalRule
+from halfwidth._simulation.stopping.verdicts import sequential_verdict, verdict_at
+
+RULES = {rule.name: rule for rule in (GuardedRule(), NormalRule(), BernsteinRule())}
+
+
+def sequential(
+    key: Any,
+    model: Any,
+    *,
+    atol: Any = None,
+    rtol: Any = None,
+    confidence: float = 0.95,
+    method: str | None = None,
+    statistic: Any = None,
+    bounds: Any = None,
+    simultaneous: str | None = None,
+    min_samples: int | None = None,
+    max_samples: int | None = None,
+    block_size: int | None = None,
+    resume: Estimate | None = None,
+    mesh: Any = None,
+    progress: bool = False,
+    checkpoint: PathLike | None = None,
+) -> Estimate:
+    """Draw from a model until every component's half-width is at most max(atol, rtol · |value|).
+
+    The half-width of each method, with s, γ and κ the sample deviation, skewness and kurtosis:
+
+        "guarded"    t s / √n · √(1 + √((κ - 1) / n) + 20 γ² / n). It stops only once the draws
+                     have varied and n ≥ 12 γ². This is the default.
+        "normal"     z s / √n, the textbook rule. With `block_size=1` it looks after every draw.
+        "bernstein"  an empirical-Bernstein confidence sequence for draws within `bounds`, which
+                     covers at its level at any stopping time. The default if `bounds` is given.
+
+    Args:
+        model: a function from one key to one draw (an array or a pytree), or a `host_model`.
+        atol, rtol: a number, or one for each component.
+        statistic: from `halfwidth.stats`, to estimate in place of the mean. A quantile or an
+            expected shortfall keeps every draw; the others run in constant memory.
+        simultaneous: "bonferroni" or "sup-t", for intervals that cover all components at once.
+        min_samples: the draws before the first look; 480, 50 and 16 for the three methods.
+        max_samples: the budget. By default 10⁹, less for a `host_model` or if draws are kept.
+        block_size: the draws that are made at once. `method="normal"` then looks after each
+            block; for other methods it changes the result by rounding only.
+        resume: an earlier result of this key and model, to go on from.
+        mesh, progress, checkpoint: as in `simulate`.
+
+    >>> import jax, halfwidth as hw
+    >>> estimate = hw.sequential(jax.random.key(0), jax.random.exponential, atol=0.01)
+    >>> estimate.status, bool(estimate.half_width <= 0.01)
+    (Status.OK, True)
+    """
+    key = checks.typed_key(key)
+    method = ("guarded" if bounds is None else "bernstein") if method is None else method
+    checks.choice("method", method, RULES)
+    rule = RULES[method]
+    study = study_of(key, model, statistic, confidence, simultaneous, block_size, resume)
+    _check_bounds(rule, bounds, study)
+    goal = options.goal_of(atol, rtol, bounds, study.quantity.layout)
+    budget = budget_of(study, max_samples)
+    first = min(rule.min_samples, budget)
+    if min_samples is not None:
+        first = checks.count("min_samples", min_samples, least=2, most=LONGEST_STEP)
+    if first > budget:
+        raise ValueError(f"min_samples must be at most max_samples, {budget:,}, got {first:,}")
+    every = study.block_size if isinstance(rule, NormalRule) else None
+    return conduct(
+        _Sequential(rule, Looks(first, budget, study.quantity.looks_per_doubling, every), budget),
+        study,
+        key,
+        goal,
+        resume=resume,
+        mesh=mesh,
+        progress=progress,
+        checkpoint=checkpoint,
+    )
+
+
+def _check_bounds(rule: Rule, bounds: Any, study: Study) -> None:
+    if not rule.needs_bounds:
+        if bounds is not None:
+            raise ValueError(f"bounds is for method='bernstein', not {rule.name!r}")
+        return
+    if bounds is None:
+        raise ValueError(f"method={rule.name!r} needs bounds=(lowest, highest) on a draw")
+    if study.quantity.statistic is not None:
+        raise ValueError(f"method={rule.name!r} bounds a mean; with statistic, leave out bounds")
+    study.level.refuse_sup_t(f"rests on the normal approximation, which {rule.name!r} avoids")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Sequential(Procedure):
+    rule: Rule
+    looks: Looks
+    budget: int
+    name = "sequential"
+
+    def proceed(self, engine: Engine, run: Run, goal: Goal) -> Run:
+        judge = functools.partial(
+            sequential_verdict, engine.xp, self.rule, engine.study.level, self.looks.first, goal
+        )
+        return engine.advance(run, "main", self.looks, judge)
+
+    def conclude(self, xp: Any, study: Study, run: Run, goal: Goal) -> Estimate:
+        evidence = study.evidence(xp, run, "main")
+        alpha = study.level.alpha(xp, evidence.covariance)
+        verdict = verdict_at(xp, self.rule, self.looks.first, goal, evidence, alpha)
+        spent = run["main"]["n"] >= np.asarray(self.budget, run["main"]["n"].dtype)
+        cases = [
+            (goal.breached(evidence), Status.OUT_OF_BOUNDS),
+            (~(evidence.varied | self.rule.needs_bounds), Status.DEGENERATE),
+            (~verdict.met & spent, Status.BUDGET_SPENT),
+            (~verdict.met, Status.CUT_SHORT),
+        ]
+        reach = (verdict.half_width,) * 2
+        return results.flat_estimate(xp, evidence, reach, cases, study.level, self.rule.name)

@@ -1,0 +1,86 @@
+"""What a stopping rule and a two-stage plan must provide."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from halfwidth._formulas.tally import Evidence
+
+
+class Goal(NamedTuple):
+    """The tolerances and the bounds on a draw, for each component. New values compile nothing."""
+
+    atol: Any
+    rtol: Any
+    lowest: Any
+    highest: Any
+
+    def breached(self, evidence: Evidence) -> Any:
+        """Whether a draw is out of bounds, other than by being a bound rounded to float32."""
+        below, above = (
+            (sign * seen > sign * bound) & (seen != bound.astype(np.float32))
+            for sign, seen, bound in (
+                (-1, evidence.least, self.lowest),
+                (1, evidence.most, self.highest),
+            )
+        )
+        return below | above
+
+
+class Rule(abc.ABC):
+    """A sequential rule. Subclasses are frozen dataclasses; `alpha` is a two-sided error rate.
+
+    Attributes:
+        min_samples: the default number of draws before the first look.
+        patience: how many times `min_samples` to wait for a first sign of variation.
+        needs_bounds: whether the width rests on bounds, and so holds without any variation.
+    """
+
+    name: ClassVar[str]
+    min_samples: ClassVar[int]
+    patience: ClassVar[int] = 1
+    needs_bounds: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def half_width(self, xp: Any, evidence: Evidence, alpha: Any, goal: Goal) -> Any:
+        """The half-width of the interval about the value."""
+
+    def trusts(self, xp: Any, evidence: Evidence) -> Any:
+        """Whether the half-width can be believed yet."""
+        return True
+
+    def target(self, xp: Any, value: Any, goal: Goal) -> Any:
+        """The half-width to reach. Then |value - θ| ≤ rtol |θ| for every θ in the interval."""
+        return xp.maximum(goal.atol, goal.rtol * abs(value) / (1 + goal.rtol))
+
+
+class Plan(abc.ABC):
+    """How a pilot sets the size of a fresh run. Subclasses are frozen dataclasses.
+
+    Attributes:
+        rule: gives the target, the patience and, by default, the final half-width.
+        grows: whether the pilot may go on until `is_ready`.
+        is_exact: whether the planned size is kept as it is, not rounded up to a look.
+    """
+
+    name: ClassVar[str]
+    rule: ClassVar[Rule]
+    grows: ClassVar[bool] = False
+    is_exact: ClassVar[bool] = False
+    pilot: int
+
+    def is_ready(self, xp: Any, pilot: Evidence, alpha: Any, goal: Goal, budget: int) -> Any:
+        """Whether the pilot is good enough to plan from."""
+        return pilot.varied
+
+    @abc.abstractmethod
+    def size(self, xp: Any, pilot: Evidence, alpha: Any, goal: Goal) -> Any:
+        """The draws that each component needs, as floats."""
+
+    def half_width(self, xp: Any, pilot: Evidence, main: Evidence, alpha: Any, goal: Goal) -> Any:
+        return self.rule.half_width(xp, main, alpha, goal)
+
+    def is_refuted(self, pilot: Evidence, main: Evidence) -> Any:
+        """Whether the draws contradict the plan's bound on their kurtosis."""
+        return False

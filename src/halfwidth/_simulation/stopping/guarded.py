@@ -1,0 +1,90 @@
+"""The default rules: the textbook ones, with allowance for what a sample has yet to show.
+
+A run that has missed its share of large draws has a mean that is off and a variance that is too
+small, and so it stops early just when it is wrong. The variance is therefore multiplied by
+
+    1 + √((kurtosis - 1) / n) + 20 skewness² / n.
+
+The second term is the variance's own relative standard error. For an event seen k times the third
+is 20 / k. Both vanish in long runs. The constants come from simulations of skewed, heavy-tailed
+and rare-event draws, which `benchmarks/coverage_simulation.py` repeats.
+"""
+
+import dataclasses
+from typing import Any
+
+from halfwidth._formulas.bisection import least_count_where
+from halfwidth._formulas.normal import normal_quantile
+from halfwidth._formulas.student import t_from_normal
+from halfwidth._formulas.tally import Evidence
+from halfwidth._simulation.stopping.base import Goal, Plan, Rule
+from halfwidth._simulation.stopping.normal import normal_size
+
+_SKEW_ALLOWANCE = 20
+_DRAWS_PER_SKEW = 12  # For a rare event, the hits needed before stopping.
+_DRAWS_PER_KURTOSIS = 25  # A pilot then knows its variance to 20%.
+_PLANNING_MARGIN = 2.5  # In standard errors.
+
+
+@dataclasses.dataclass(frozen=True)
+class GuardedRule(Rule):
+    name = "guarded"
+    min_samples = 480
+    patience = 128
+
+    def half_width(self, xp: Any, evidence: Evidence, alpha: Any, goal: Goal) -> Any:
+        n = evidence.n
+        allowance = xp.sqrt((evidence.kurtosis - 1) / n)
+        allowance = allowance + _SKEW_ALLOWANCE * evidence.squared_skewness / n
+        critical = t_from_normal(-normal_quantile(alpha / 2), xp.maximum(n - 1, 1))
+        return critical * xp.sqrt(evidence.variance / n * (1 + allowance))
+
+    def trusts(self, xp: Any, evidence: Evidence) -> Any:
+        return evidence.n >= _DRAWS_PER_SKEW * evidence.squared_skewness
+
+
+@dataclasses.dataclass(frozen=True)
+class GuardedPlan(Plan):
+    pilot: int
+    name = "guarded"
+    rule = GuardedRule()
+    grows = True
+
+    def is_ready(self, xp: Any, pilot: Evidence, alpha: Any, goal: Goal, budget: int) -> Any:
+        target, excess = self.rule.target(xp, pilot.value, goal), pilot.kurtosis - 1
+        # Heavy tails never settle their variance. A pilot that halves the target knows enough.
+        is_ample = self.rule.half_width(xp, pilot, alpha, goal) <= target / 2
+        knows_variance = pilot.n >= _DRAWS_PER_KURTOSIS * excess
+        knows_variance = knows_variance | (is_ample & self.rule.trusts(xp, pilot))
+        knows_target = cautious_target(xp, self.rule, pilot, xp.inf, goal) >= 0.75 * target
+        # Up to this size, one more pilot draw saves more than one draw of margin.
+        planned = xp.minimum(normal_size(xp.sqrt(pilot.variance), target, alpha), float(budget))
+        has_paid = pilot.n >= xp.minimum(planned ** (2 / 3) * excess ** (1 / 3), planned / 4)
+        return pilot.varied & knows_variance & knows_target & has_paid
+
+    def size(self, xp: Any, pilot: Evidence, alpha: Any, goal: Goal) -> Any:
+        excess = pilot.kurtosis - 1
+
+        def suffices(n: Any) -> Any:
+            margin = _PLANNING_MARGIN * xp.sqrt(excess * (1 / pilot.n + 1 / n))
+            feared = pilot._replace(n=n, variance=pilot.variance * (1 + margin))
+            target = cautious_target(xp, self.rule, pilot, n, goal)
+            return self.rule.half_width(xp, feared, alpha, goal) <= target
+
+        fewest = xp.minimum(_DRAWS_PER_KURTOSIS * excess, pilot.n)
+        fewest = xp.maximum(fewest, min(self.pilot, self.rule.min_samples))
+        return xp.maximum(least_count_where(xp, suffices, pilot.value.shape), fewest)
+
+    def half_width(self, xp: Any, pilot: Evidence, main: Evidence, alpha: Any, goal: Goal) -> Any:
+        # A large draw in the main run has already raised its variance, and needs no allowance too.
+        milder = main._replace(
+            squared_skewness=xp.minimum(main.squared_skewness, pilot.squared_skewness),
+            kurtosis=xp.minimum(main.kurtosis, pilot.kurtosis),
+        )
+        return self.rule.half_width(xp, milder, alpha, goal)
+
+
+def cautious_target(xp: Any, rule: Rule, pilot: Evidence, n: Any, goal: Goal) -> Any:
+    """The target if the mean of n fresh draws comes out nearer zero than the pilot's."""
+    error = xp.sqrt(pilot.variance * (1 / pilot.n + 1 / n))
+    return rule.target(xp, xp.maximum(abs(pilot.value) - _PLANNING_MARGIN * error, 0), goal)

@@ -1,0 +1,90 @@
+"""What every statistic can do."""
+
+import abc
+import collections
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from halfwidth._arrays.tracing import has_tracers, namespace
+from halfwidth._inputs import tables
+from halfwidth._inputs.tables import Table
+
+
+class Statistic(abc.ABC):
+    """A function of data. Subclasses are frozen dataclasses, so two built alike are equal.
+
+    Methods take `xp`, NumPy or `jax.numpy`, and `data`, the tuple of the call's tables.
+    """
+
+    takes_weights = True
+
+    def __call__(self, *data: Any) -> Any:
+        """The statistic on the data."""
+        if len(data) == 1 and isinstance(data[0], tuple):
+            data = data[0]
+        checked = tuple(tables.as_table(table) for table in data)
+        xp = namespace(checked)
+        with np.errstate(all="ignore"):
+            return self.evaluate(xp, tables.as_floats(checked, xp))
+
+    @abc.abstractmethod
+    def evaluate(self, xp: Any, data: tuple[Table, ...]) -> Any:
+        """The statistic, as a scalar, an array or a pytree."""
+
+    def prepare(self, xp: Any, data: tuple[Table, ...]) -> Any:
+        """The work of `weighted` that does not depend on the weights."""
+        return data
+
+    @abc.abstractmethod
+    def weighted(self, xp: Any, prepared: Any, weights: tuple[Any, ...]) -> Any:
+        """The statistic with row i of table j counted `weights[j][i]` times."""
+
+    def parameter(self, xp: Any, data: tuple[Table, ...]) -> Any:
+        """The quantity estimated, under the empirical distribution; None if that is the value."""
+        return None
+
+    def names(self, data: tuple[Table, ...]) -> tuple[str, ...] | None:
+        """Component names, where the result is an array made from named columns."""
+        return None
+
+
+def only_table(statistic: str, data: tuple[Table, ...]) -> Table:
+    if len(data) != 1:
+        raise ValueError(
+            f"{statistic} takes one table, got {len(data)}; stack them as columns, or compare two "
+            "with stats.difference"
+        )
+    return data[0]
+
+
+def as_matrix(xp: Any, data: tuple[Table, ...]) -> Any:
+    """Every column of every table side by side, in the user's order."""
+    arrays = tables.arrays_of(data)
+    if len({len(array) for array in arrays}) > 1:
+        raise ValueError("this statistic pairs the rows of its columns, so they need one length")
+    columns = [array.reshape(len(array), -1) for array in arrays]
+    return columns[0] if len(columns) == 1 else xp.concatenate(columns, axis=1)
+
+
+def column_count(data: tuple[Table, ...]) -> int:
+    return sum(int(np.prod(array.shape[1:])) for array in tables.arrays_of(data))
+
+
+def column_names(table: Table) -> tuple[str, ...] | None:
+    """The keys of a dict of single columns."""
+    if isinstance(table, Mapping) and all(np.ndim(column) == 1 for column in table.values()):
+        return tuple(map(str, table))
+    return None
+
+
+def require_column_order(statistic: str, data: tuple[Table, ...]) -> None:
+    """Refuse a traced dict: JAX has sorted its keys, which would silently swap the columns."""
+    for table in data:
+        unordered = isinstance(table, Mapping) and not isinstance(table, collections.OrderedDict)
+        if unordered and len(table) > 1 and has_tracers(table):
+            raise ValueError(
+                f"{statistic} depends on the order of its columns, and JAX sorts a traced dict by "
+                "key; pass a tuple, an array or a collections.OrderedDict"
+            )

@@ -1,0 +1,181 @@
+"""The functions of `halfwidth.stats`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from halfwidth._inputs import checks
+from halfwidth._statistics.base import Statistic
+from halfwidth._statistics.columnwise import Mean, TailMean, Variance
+from halfwidth._statistics.difference import Difference
+from halfwidth._statistics.functions import Function, Plain, Weighted
+from halfwidth._statistics.linear import MinVarianceWeights, Ols
+from halfwidth._statistics.of_means import OfMeans
+from halfwidth._statistics.order import ExpectedShortfall, Quantile
+from halfwidth._statistics.two_column import Correlation, Covariance, Ratio
+
+
+def mean() -> Statistic:
+    """The mean of each column.
+
+    >>> float(mean()([1, 2, 6]))
+    3.0
+    """
+    return Mean()
+
+
+def variance(ddof: int = 1) -> Statistic:
+    """The variance of each column, Σ(y - ȳ)² / (n - ddof).
+
+    Bias and MSE are measured from the variance with divisor n.
+
+    >>> float(variance()([1, 2, 6]))
+    7.0
+    """
+    return Variance(checks.count("ddof", ddof, least=0))
+
+
+def std(ddof: int = 1) -> Statistic:
+    """The square root of `variance(ddof)`.
+
+    >>> float(std()([1, 3, 5]))
+    2.0
+    """
+    return Variance(checks.count("ddof", ddof, least=0), root=True)
+
+
+def covariance() -> Statistic:
+    """The covariance of two columns, Σ(x - x̄)(y - ȳ) / (n - 1).
+
+    >>> float(covariance()([1, 2, 3], [2, 4, 6]))
+    2.0
+    """
+    return Covariance()
+
+
+def correlation() -> Statistic:
+    """Pearson's correlation of two columns; undefined where either is constant.
+
+    >>> round(float(correlation()([1, 2, 3], [1, 3, 2])), 6)
+    0.5
+    """
+    return Correlation()
+
+
+def ratio() -> Statistic:
+    """The mean of the first column over the mean of the second.
+
+    >>> float(ratio()([1, 2], [2, 4]))
+    0.5
+    """
+    return Ratio()
+
+
+def difference(statistic: Callable[..., Any]) -> Statistic:
+    """`statistic(a) - statistic(b)`, for two samples that are paired or independent.
+
+    >>> float(difference(mean())([4, 6], [1, 2, 3]))
+    3.0
+    """
+    if isinstance(statistic, Statistic):
+        return Difference(statistic)
+    return Difference(Plain(Function("statistic", statistic)))
+
+
+def median() -> Statistic:
+    """`quantile(0.5)`.
+
+    >>> float(median()([1, 2, 4, 9]))
+    3.0
+    """
+    return quantile(0.5)
+
+
+def quantile(q: Any) -> Statistic:
+    """The q-quantile of each column, by NumPy's linear interpolation. `q` may be a sequence.
+
+    >>> quantile([0.25, 1])([1, 2, 4, 9]).tolist()
+    [1.75, 9.0]
+    """
+    return Quantile(*_levels(q, "between 0 and 1", lambda level: 0 <= level <= 1))
+
+
+def tail_mean(threshold: float) -> Statistic:
+    """The mean of the values at or above `threshold`; undefined where there are none.
+
+    >>> float(tail_mean(4)([1, 2, 4, 8]))
+    6.0
+    """
+    checked = checks.number("threshold", threshold, "a number")
+    if np.isnan(checked):
+        raise ValueError("threshold must be a number, got NaN")
+    return TailMean(checked)
+
+
+def expected_shortfall(q: Any) -> Statistic:
+    """The mean of the upper 1 - q tail: the largest n(1 - q) values, the last of them in part.
+
+    For returns, where losses are the lower tail, negate the data.
+
+    >>> float(expected_shortfall(0.5)([1, 2, 4, 8]))
+    6.0
+    """
+    return ExpectedShortfall(*_levels(q, "at least 0 and below 1", lambda level: 0 <= level < 1))
+
+
+def min_variance_weights() -> Statistic:
+    """The weights Σ⁻¹1 / (1ᵀΣ⁻¹1) of the least-variance mix of the columns; they sum to 1.
+
+    >>> min_variance_weights()([[1, 2], [1, -2], [-1, 2], [-1, -2]]).tolist()
+    [0.8, 0.2]
+    """
+    return MinVarianceWeights()
+
+
+def ols(*, intercept: bool = True) -> Statistic:
+    """Least-squares coefficients, the intercept first, from `(X, y)` or a table ending in y.
+
+    Undefined where the columns of X are collinear, or one is constant beside the intercept.
+
+    >>> ols()([0, 1, 2], [1, 3, 5]).tolist()
+    [1.0, 2.0]
+    """
+    return Ols(checks.flag("intercept", intercept))
+
+
+def of_means(features: Callable[..., Any], combine: Callable[[Any], Any]) -> Statistic:
+    """`combine(mean of features(row))`, on the fast path.
+
+    Args:
+        features: maps one row (one argument for each table) to an array or a pytree. A function
+            written for whole columns also works, if it treats each row alone.
+        combine: maps the means, shaped like one row's features, to the result.
+
+    >>> import jax.numpy as jnp
+    >>> round(float(of_means(jnp.log, jnp.exp)([1, 100])), 6)
+    10.0
+    """
+    return OfMeans(Function("features", features), Function("combine", combine))
+
+
+def weighted(function: Callable[[Any, Any], Any]) -> Statistic:
+    """`function(data, weights)`, where a row's weight is the number of times that it counts.
+
+    This is the form for schemes that weight rows or give resamples of varying size. Paired
+    samples arrive as a tuple; independent samples arrive as a tuple, with a tuple of weights.
+
+    >>> float(weighted(lambda y, w: (w * y).sum() / w.sum())([1, 2, 6]))
+    3.0
+    """
+    return Weighted(Function("function", function))
+
+
+def _levels(
+    q: Any, takes: str, allowed: Callable[[float], bool]
+) -> tuple[tuple[float, ...], tuple[int, ...]]:
+    many = isinstance(q, list | tuple) or np.ndim(q) > 0
+    levels = tuple(checks.number("q", level, f"a number {takes}") for level in (q if many else [q]))
+    if not levels or not all(map(allowed, levels)):
+        raise ValueError(f"q must be one or more numbers {takes}, got {q!r}")
+    return levels, (len(levels),) if many else ()

@@ -1,0 +1,178 @@
+"""Statistics that are functions of row-wise means, so that sums over rows are all they need."""
+
+import abc
+import dataclasses
+import functools
+import math
+from collections.abc import Hashable
+from typing import Any
+
+import jax
+import numpy as np
+
+from halfwidth._inputs import tables
+from halfwidth._inputs.tables import Table
+from halfwidth._results.components import Layout
+from halfwidth._statistics.base import Statistic
+
+Pairs = tuple[tuple[int, int], ...]
+
+_ROWS_FOR_ORIGIN = 4096
+
+
+@dataclasses.dataclass(frozen=True)
+class Form:
+    """The shapes that a function of means has on some data.
+
+    Attributes:
+        layout: the shape of the result.
+        width: the number of columns whose means are taken.
+        pairs: the columns whose covariances are taken; (i, j) needs (i, i) and (j, j) too,
+            unless nothing divides by their variances.
+        detail: anything else that `combine` needs.
+    """
+
+    layout: Layout
+    width: int
+    pairs: Pairs = ()
+    detail: Hashable = None
+
+
+class MeanFunction(Statistic):
+    """A function of the means of some row-wise columns, and of covariances among them."""
+
+    @abc.abstractmethod
+    def form(self, data: tuple[Table, ...]) -> Form:
+        """Check the shapes of the data. Only shapes may be used."""
+
+    @abc.abstractmethod
+    def columns(self, xp: Any, form: Form, data: tuple[Table, ...]) -> Any:
+        """An (n, width) array in which each row depends on that row of the data alone."""
+
+    @abc.abstractmethod
+    def combine(self, xp: Any, form: Form, means: Any, covariances: Any, n: Any) -> Any:
+        """The flat components, on a last axis, from moments with divisor n.
+
+        Any leading axes are batch axes; `n` broadcasts against the result and may be infinite.
+        """
+
+    def bind(self, data: tuple[Table, ...]) -> "Features":
+        return Features(self, self.form(data))
+
+    def evaluate(self, xp: Any, data: tuple[Table, ...]) -> Any:
+        return self.weighted(xp, data, None)
+
+    def weighted(self, xp: Any, prepared: Any, weights: tuple[Any, ...] | None) -> Any:
+        features = self.bind(prepared)
+        moments = features.moments(xp, prepared, None if weights is None else weights[0])
+        return features.form.layout.unflatten(features.values(xp, *moments))
+
+    def parameter(self, xp: Any, data: tuple[Table, ...]) -> Any:
+        features = self.bind(data)
+        origin, means, _ = features.moments(xp, data, None)
+        return features.form.layout.unflatten(features.values(xp, origin, means, math.inf))
+
+
+@dataclasses.dataclass(frozen=True)
+class Features:
+    """A function of means bound to the shapes of its data. Hashable.
+
+    The features of a row are its columns less an origin, then the products of the pairs.
+    Measuring from an origin near the mean keeps second moments from cancelling.
+    """
+
+    statistic: MeanFunction
+    form: Form
+
+    @property
+    def size(self) -> int:
+        return self.form.width + len(self.form.pairs)
+
+    def origin(self, xp: Any, data: tuple[Table, ...]) -> Any:
+        """A value of each column near its mean, judged by the first rows.
+
+        Taking a value that occurs keeps sums of whole numbers and of constants exact. Zero is
+        preferred where it is typical, so that a resample of zeros sums to exactly zero.
+        """
+        first = self._columns(xp, tables.take_rows(data, slice(_ROWS_FOR_ORIGIN)))
+        mean = first.mean(axis=0)
+        nearest = first[xp.argmin(abs(first - mean), axis=0), xp.arange(self.form.width)]
+        zero_is_typical = (first == 0).any(axis=0) & (abs(mean) <= 4 * first.std(axis=0))
+        origin = xp.where(zero_is_typical, 0, nearest)
+        return origin if xp is np else jax.lax.stop_gradient(origin)
+
+    def of_rows(self, xp: Any, origin: Any, data: tuple[Table, ...]) -> Any:
+        """The (n, size) features."""
+        return self._with_products(xp, self._columns(xp, data) - origin)
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether there are so many pairs that a matrix product beats summing each one's rows."""
+        return len(self.form.pairs) > 12 * self.form.width
+
+    def moments(self, xp: Any, data: tuple[Table, ...], weights: Any) -> tuple[Any, Any, Any]:
+        """The weighted mean as the origin, the features' means about it, and the total weight."""
+        columns = self._columns(xp, data)
+        origin = _weighted_mean(columns, weights)
+        offsets, count = columns - origin, len(columns) if weights is None else weights.sum()
+        if not self.is_dense:
+            return origin, _weighted_mean(self._with_products(xp, offsets), weights), count
+        scaled = offsets.T if weights is None else offsets.T * weights
+        products = xp.matmul(scaled, offsets, **({} if xp is np else {"precision": "highest"}))
+        means = [_weighted_mean(offsets, weights), products[tuple(self._sides)] / count]
+        return origin, xp.concatenate(means), count
+
+    def values(self, xp: Any, origin: Any, means: Any, n: Any) -> Any:
+        """The flat components from the (..., size) means of the features over n rows."""
+        offsets, products = means[..., : self.form.width], means[..., self.form.width :]
+        left, right = self._sides
+        covariances = products - offsets[..., left] * offsets[..., right]
+        # A resample of one repeated row must have no variance, not a rounding error's worth.
+        noise = 64 * np.finfo(means.dtype).eps * abs(products)
+        covariances = xp.where(abs(covariances) <= noise, 0, covariances)
+        n = xp.asarray(n, means.dtype)[..., None]
+        return self.statistic.combine(xp, self.form, origin + offsets, covariances, n)
+
+    def moved(self, sums: np.ndarray, counts: Any, origin: Any, new_origin: Any) -> np.ndarray:
+        """Sums of features over `counts` rows, as they would be if measured from `new_origin`."""
+        shift, (left, right) = origin - new_origin, self._sides
+        firsts = sums[..., : self.form.width]
+        moved = firsts + counts[..., None] * shift
+        gain = moved[..., left] * shift[right] + firsts[..., right] * shift[left]
+        return np.concatenate([moved, sums[..., self.form.width :] + gain], axis=-1)
+
+    def _columns(self, xp: Any, data: tuple[Table, ...]) -> Any:
+        columns = self.statistic.columns(xp, self.form, tables.as_floats(data, xp))
+        # NumPy is slow along a short last axis.
+        return np.asfortranarray(columns) if xp is np and self.form.width <= 16 else columns
+
+    @functools.cached_property
+    def _sides(self) -> np.ndarray:
+        return np.array(self.form.pairs, dtype=np.int32).reshape(-1, 2).T
+
+    def _with_products(self, xp: Any, offsets: Any) -> Any:
+        if not self.form.pairs:
+            return offsets
+        left, right = self._sides
+        return xp.concatenate([offsets, offsets[:, left] * offsets[:, right]], axis=1)
+
+
+def _weighted_mean(rows: Any, weights: Any) -> Any:
+    if weights is None:
+        return rows.mean(axis=0)
+    return (weights[:, None] * rows).sum(axis=0) / weights.sum()
+
+
+def with_divisor(xp: Any, covariances: Any, n: Any, ddof: int) -> Any:
+    """Covariances with divisor n - ddof, from those with divisor n."""
+    return covariances + covariances * ddof / xp.where(n > ddof, n - ddof, xp.nan)
+
+
+def row_layout(table: Table) -> Layout:
+    """The layout of one row of a table."""
+    leaves, structure = jax.tree.flatten(table)
+    return Layout(structure, tuple(leaf.shape[1:] for leaf in leaves))
+
+
+def array_layout(*shape: int) -> Layout:
+    return Layout(jax.tree.structure(0), (shape,))

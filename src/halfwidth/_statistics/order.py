@@ -1,0 +1,91 @@
+"""Statistics that average the sorted data over a window of ranks."""
+
+import abc
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from halfwidth._inputs.tables import Table
+from halfwidth._statistics.base import Statistic, only_table
+
+
+@dataclasses.dataclass(frozen=True)
+class OrderStatistic(Statistic):
+    """Row j of the sorted data covers [j, j + 1), or as much as its weight.
+
+    Each level q has a window on that line, and the statistic is the data's average over it.
+    """
+
+    levels: tuple[float, ...]
+    shape: tuple[int, ...]
+
+    @abc.abstractmethod
+    def window(self, level: float, total: Any) -> tuple[Any, Any]:
+        """The start and the length of the window, for data of this total weight."""
+
+    def rank_weights(self, level: float, n: int) -> tuple[int, np.ndarray]:
+        """The first rank in the window for n rows, and the share of each rank from there on."""
+        start, length = self.window(level, n)
+        first = min(math.floor(start), n - 1)
+        shares = np.ones(min(math.ceil(start + length), n) - first)
+        shares[0] -= start - first
+        shares[-1] -= max(0, first + len(shares) - start - length)
+        return first, shares / shares.sum()
+
+    def evaluate(self, xp: Any, data: tuple[Table, ...]) -> Any:
+        def of_array(array: Any) -> Any:
+            ordered = xp.sort(array, axis=0)
+            windows = [self.rank_weights(level, len(array)) for level in self.levels]
+            values = [average(ordered[i : i + len(shares)], shares) for i, shares in windows]
+            return self._shaped(xp, [xp.where(xp.isnan(ordered[-1]), xp.nan, v) for v in values])
+
+        return jax.tree.map(of_array, only_table("a quantile or expected shortfall", data))
+
+    def prepare(self, xp: Any, data: tuple[Table, ...]) -> Any:
+        table = only_table("a quantile or expected shortfall", data)
+        order = jax.tree.map(lambda array: xp.argsort(array, axis=0, stable=True), table)
+        return jax.tree.map(lambda a, o: xp.take_along_axis(a, o, axis=0), table, order), order
+
+    def weighted(self, xp: Any, prepared: Any, weights: tuple[Any, ...]) -> Any:
+        def of_array(ordered: Any, order: Any) -> Any:
+            sizes = weights[0][order]
+            ends = xp.cumsum(sizes, axis=0)
+            values = []
+            for level in self.levels:
+                start, length = self.window(level, ends[-1])
+                overlap = xp.clip(ends - start, 0, length) - xp.clip(
+                    ends - sizes - start, 0, length
+                )
+                # Measured from a value inside the window, so that tied values give themselves.
+                inside = xp.take_along_axis(ordered, xp.argmax(overlap, axis=0)[None], axis=0)[0]
+                mean = inside + (overlap * (ordered - inside)).sum(axis=0) / overlap.sum(axis=0)
+                values.append(mean)
+            return self._shaped(xp, values)
+
+        return jax.tree.map(of_array, *prepared)
+
+    def _shaped(self, xp: Any, values: list[Any]) -> Any:
+        return xp.stack(values).reshape(self.shape + np.shape(values[0]))[()]
+
+
+@dataclasses.dataclass(frozen=True)
+class Quantile(OrderStatistic):
+    """A window one row long, which is NumPy's linear interpolation."""
+
+    def window(self, level: float, total: Any) -> tuple[Any, Any]:
+        return level * (total - 1), 1
+
+
+@dataclasses.dataclass(frozen=True)
+class ExpectedShortfall(OrderStatistic):
+    def window(self, level: float, total: Any) -> tuple[Any, Any]:
+        return level * total, (1 - level) * total
+
+
+def average(ordered: Any, shares: np.ndarray) -> Any:
+    """The weighted mean along axis 0, measured from the first row so that ties are exact."""
+    shares = shares.reshape((-1,) + (1,) * (ordered.ndim - 1)).astype(ordered.dtype)
+    return ordered[0] + (shares * (ordered - ordered[0])).sum(axis=0)
