@@ -17,7 +17,6 @@ from halfwidth._random.generator import Stream
 from halfwidth._resampling import identity
 from halfwidth._resampling.choice import choose_path
 from halfwidth._resampling.general.studentized import StudentizedPath
-from halfwidth._resampling.means.summer import Runner
 from halfwidth._resampling.path import Path, Problem
 from halfwidth._resampling.replicating import Replication, replicates_of
 from halfwidth._resampling.result import Bootstrap
@@ -36,6 +35,7 @@ from halfwidth._running import fingerprints
 from halfwidth._running.elastic import even_batch
 from halfwidth._running.inline import on_each_platform
 from halfwidth._running.job import Job, refuse_when_traced
+from halfwidth._running.runner import Runner
 from halfwidth._running.workers import Workers, flat_mesh
 from halfwidth._statistics.base import Statistic
 

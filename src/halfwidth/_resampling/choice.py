@@ -8,11 +8,11 @@ from halfwidth._resampling.difference import DifferencePath
 from halfwidth._resampling.general.little import LittlePath
 from halfwidth._resampling.general.path import GeneralPath
 from halfwidth._resampling.means.path import MeansPath
-from halfwidth._resampling.means.summer import Runner
 from halfwidth._resampling.path import Path, Problem
 from halfwidth._resampling.ranks import path as ranks
 from halfwidth._resampling.schemes.iid import Uniform
 from halfwidth._resampling.schemes.little import Subsets
+from halfwidth._running.runner import Runner
 from halfwidth._statistics.difference import Difference, two_samples
 from halfwidth._statistics.means import MeanFunction
 from halfwidth._statistics.order import OrderStatistic

@@ -9,18 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from halfwidth._arrays.pytrees import STATIC
 from halfwidth._arrays.tracing import is_traced
 from halfwidth._inputs import checks, tables
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.choice import choose_path
-from halfwidth._resampling.means.summer import Runner
 from halfwidth._resampling.path import Problem
 from halfwidth._resampling.schemes.base import Scheme
 from halfwidth._resampling.setup import Description, precision_for, set_up
-from halfwidth._results.estimate import STATIC
 from halfwidth._results.status import Status, first_status, warn_about, warn_caller
 from halfwidth._results.summary import Tabular
 from halfwidth._running.inline import on_each_platform
+from halfwidth._running.runner import Runner
 from halfwidth._running.workers import Workers
 
 _NO_DRAWS = Stream(np.uint32(0), np.uint32(0))

@@ -91,12 +91,6 @@ def stored(wide: bool, draws: Any) -> Any:
     return jax.lax.while_loop(lambda state: state[0], negate, (never, draws))[1]
 
 
-def running_totals(rows: jax.Array, reverse: bool = False) -> jax.Array:
-    """`cumsum` along axis 0, as a loop with a step for each row, which is faster on a CPU."""
-    start = jnp.zeros_like(rows[0])
-    return jax.lax.scan(lambda total, row: (total + row,) * 2, start, rows, reverse=reverse)[1]
-
-
 def rows_at(table: Any, indices: Any) -> jax.Array:
     """`table[indices]` for indices known to be in range."""
     return table.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)

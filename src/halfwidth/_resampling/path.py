@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from halfwidth._arrays.pytrees import STATIC, pytree
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
-from halfwidth._resampling.means.summer import Runner
-from halfwidth._resampling.schemes.base import Plan, pytree
+from halfwidth._resampling.schemes.base import Plan
 from halfwidth._resampling.schemes.stratified import centred_within
 from halfwidth._results.components import Layout
-from halfwidth._results.estimate import STATIC
+from halfwidth._running.runner import Runner
 from halfwidth._statistics.base import Statistic
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from halfwidth._arrays.pytrees import STATIC
 from halfwidth._arrays.tracing import namespace
 from halfwidth._inputs import checks
 from halfwidth._inputs.tables import as_floats
@@ -13,7 +14,7 @@ from halfwidth._resampling.intervals import endpoints
 from halfwidth._resampling.intervals.endpoints import Endpoint, Evidence
 from halfwidth._resampling.intervals.replicates import Replicates
 from halfwidth._results.components import Layout
-from halfwidth._results.estimate import STATIC, Estimate
+from halfwidth._results.estimate import Estimate
 from halfwidth._results.status import Status, first_status, warn_about
 from halfwidth._results.summary import Tabular
 

@@ -5,9 +5,8 @@ from typing import Any
 
 import jax
 
+from halfwidth._arrays.pytrees import STATIC
 from halfwidth._results.summary import Tabular
-
-STATIC = {"static": True}
 
 
 @jax.tree_util.register_dataclass

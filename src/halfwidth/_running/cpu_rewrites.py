@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from halfwidth._arrays.totals import running_totals
 from halfwidth._arrays.tracing import unfused
 from halfwidth._random import elementary
-from halfwidth._resampling.looping import running_totals
 
 _LONGEST_RUNNING_SUM = 512  # Beyond this, adding in order rounds worse than XLA does.
 _LEAST_FOLDED, _FOLDS = 2**12, 8

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.padding import ceil_div
+from halfwidth._arrays.pytrees import STATIC
 from halfwidth._arrays.tracing import has_tracers, is_traced, jax_config, namespace, widest_float
 from halfwidth._formulas.mean_bounds import FORMULAS, Sample
 from halfwidth._inputs import checks
 from halfwidth._inputs.programs import program_cost
 from halfwidth._results.components import Layout
-from halfwidth._results.estimate import STATIC, Estimate
+from halfwidth._results.estimate import Estimate
 from halfwidth._results.saving import Saved
 from halfwidth._results.status import StatusWarning, warn_caller
 from halfwidth._running.workers import Workers

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from halfwidth._arrays.totals import running_totals
 from halfwidth._inputs import programs
-from halfwidth._resampling.looping import counts_of, rows_at, running_totals
+from halfwidth._resampling.looping import counts_of, rows_at
 
 
 def sorted_resample(column: Any, order: Any, rows: Any) -> jax.Array:

@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from halfwidth._arrays.pytrees import STATIC, pytree
 from halfwidth._inputs import tables
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.general.counting_sort import call_with_sorted, sorted_resample
 from halfwidth._resampling.looping import rows_at
-from halfwidth._resampling.means.summer import Runner
 from halfwidth._resampling.path import samples_of
-from halfwidth._resampling.schemes.base import Plan, pytree
-from halfwidth._results.estimate import STATIC
+from halfwidth._resampling.schemes.base import Plan
+from halfwidth._running.runner import Runner
 from halfwidth._statistics.base import Statistic
 
 Hold = Callable[[Any], Any]  # Marks arrays that are worth keeping rather than computing again.

@@ -28,8 +28,8 @@ from halfwidth._resampling.general.drawings import (
     SortedByCounting,
     Whole,
 )
-from halfwidth._resampling.means.summer import Runner
 from halfwidth._results.components import Layout
+from halfwidth._running.runner import Runner
 from halfwidth._statistics.base import Statistic
 from halfwidth._statistics.difference import innermost
 from halfwidth._statistics.functions import (

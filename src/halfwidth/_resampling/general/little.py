@@ -5,14 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from halfwidth._arrays.pytrees import pytree
 from halfwidth._inputs import tables
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.general.drawings import Drawing, Hold, RandomDrawing
 from halfwidth._resampling.general.evaluator import Evaluator
-from halfwidth._resampling.means.summer import Runner
 from halfwidth._resampling.path import Path, Problem
-from halfwidth._resampling.schemes.base import pytree
 from halfwidth._resampling.schemes.little import Subsets
+from halfwidth._running.runner import Runner
 from halfwidth._statistics.base import Statistic
 
 

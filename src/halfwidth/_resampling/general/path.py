@@ -10,9 +10,9 @@ from halfwidth._inputs import tables
 from halfwidth._random.generator import Stream, uniform_below
 from halfwidth._resampling.general.drawings import Drawing, Resamples, RowsLeftOut, WeightsLeftOut
 from halfwidth._resampling.general.evaluator import Evaluator
-from halfwidth._resampling.means.summer import Runner
 from halfwidth._resampling.path import LeftOut, Path, Problem, power_sums, samples_of
 from halfwidth._resampling.schemes.base import Plan
+from halfwidth._running.runner import Runner
 
 # The acceleration leaves out each row of a small sample, and groups of rows of a large one.
 _MOST_EXACT_ROWS = 2048

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from halfwidth._arrays.pytrees import STATIC, pytree
 from halfwidth._inputs import tables
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.general.drawings import (
@@ -19,10 +20,9 @@ from halfwidth._resampling.general.drawings import (
     resampled,
 )
 from halfwidth._resampling.general.path import GeneralPath
-from halfwidth._resampling.means.summer import Runner
 from halfwidth._resampling.path import Path, Problem, samples_of
-from halfwidth._resampling.schemes.base import Plan, pytree
-from halfwidth._results.estimate import STATIC
+from halfwidth._resampling.schemes.base import Plan
+from halfwidth._running.runner import Runner
 from halfwidth._statistics.base import Statistic
 from halfwidth._statistics.difference import innermost
 from halfwidth._statistics.means import MeanFunction

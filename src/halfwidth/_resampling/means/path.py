@@ -12,9 +12,11 @@ from halfwidth._arrays.padding import bucket, pad_rows
 from halfwidth._inputs import tables
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream
-from halfwidth._resampling.means.summer import FeatureRows, Runner
+from halfwidth._resampling.means.choice import summer_for
+from halfwidth._resampling.means.summer import FeatureRows
 from halfwidth._resampling.path import LeftOut, Path, power_sums
 from halfwidth._resampling.schemes.base import Plan
+from halfwidth._running.runner import Runner
 from halfwidth._statistics.means import Features, MeanFunction
 from halfwidth._statistics.of_means import OfMeans
 
@@ -48,7 +50,7 @@ class MeansPath(Path):
 
     @functools.cached_property
     def _summer(self) -> Any:
-        return self._plan.summer(self.runner, self._stream, self._units)
+        return summer_for(self._plan, self.runner, self._stream, self._units)
 
     @property
     def lanes(self) -> int:  # type: ignore[override]
@@ -140,7 +142,7 @@ def _linear_sums(
     runner: Runner, plan: Plan, stream: Stream, batches: Any, table: Any, column: Any
 ) -> Any:
     """The kernels' loops have no reverse derivative, but their sums are linear in the table."""
-    summer = plan.summer(runner, stream, FeatureRows.of(table, column))
+    summer = summer_for(plan, runner, stream, FeatureRows.of(table, column))
 
     def of_batch(numbers: Any) -> tuple[Any, Any]:
         sums, counts = summer(numbers)
@@ -154,7 +156,7 @@ def _linear_sums_jvp(runner: Runner, primals: tuple[Any, ...], tangents: tuple[A
     plan, stream, batches, table, column = primals
     sums, counts = _linear_sums(runner, *primals)
     fixed = jax.lax.stop_gradient((table, column))
-    summer = plan.summer(runner, stream, FeatureRows.of(*fixed))
+    summer = summer_for(plan, runner, stream, FeatureRows.of(*fixed))
 
     @jax.checkpoint
     def change(number: Any) -> jax.Array:

@@ -1,37 +1,10 @@
-"""What kernels need from whoever runs them, and the rows that they sum."""
+"""The rows that a kernel sums, and what such a kernel offers."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 from halfwidth._statistics.means import Pairs
-
-
-class Runner(Protocol):
-    """Compiled calls from the host, where `xp` is NumPy, or inline calls under tracing.
-
-    A kernel is `kernel(static, numbers, *shared)`. Axis 0 of `numbers`, and of the results, runs
-    over replicates, and is what a mesh splits.
-    """
-
-    @property
-    def xp(self) -> Any: ...
-    @property
-    def wide(self) -> bool: ...
-    @property
-    def devices(self) -> int: ...
-    @property
-    def batch_bytes(self) -> int: ...
-    @property
-    def most_lanes(self) -> int | None:
-        """If any number of lanes compiles alike, the most that a call should have."""
-
-    def elastic(self, rows: int, width: int) -> "Runner":
-        """A runner with `most_lanes`, if resamples of such a table are light work here."""
-
-    def place(self, tree: Any) -> Any: ...
-    def run(self, kernel: Any, static: Hashable, numbers: Any, *shared: Any) -> Any: ...
-    def in_order(self, task: Any, items: Any) -> Any: ...
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,8 +13,9 @@ from halfwidth._random.generator import Stream
 from halfwidth._random.multinomial import EvenCells, cell_counts
 from halfwidth._resampling.looping import counts_of
 from halfwidth._resampling.means import tiles
-from halfwidth._resampling.means.summer import FeatureRows, Runner
+from halfwidth._resampling.means.summer import FeatureRows
 from halfwidth._resampling.means.tiles import TILE
+from halfwidth._running.runner import Runner
 from halfwidth._statistics.means import Pairs
 
 _MOST_SLAB_TILES = 64

@@ -10,8 +10,9 @@ from halfwidth._arrays.padding import pad_rows
 from halfwidth._inputs import tables
 from halfwidth._random.generator import Stream
 from halfwidth._random.multinomial import ListedCells, cell_counts
-from halfwidth._resampling.means.summer import FeatureRows, Runner, Summer
+from halfwidth._resampling.means.summer import FeatureRows, Summer
 from halfwidth._resampling.means.uniform_sums import UniformSums, lane_count
+from halfwidth._running.runner import Runner
 
 # Whether counts are drawn depends on the data alone, so that jit does not change the draws.
 _LEAST_ROWS = 2**15

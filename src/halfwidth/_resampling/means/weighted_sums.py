@@ -11,8 +11,9 @@ from halfwidth._arrays.padding import bucket, ceil_div, pad_rows
 from halfwidth._random.generator import Stream
 from halfwidth._random.variates import exponential, poisson_one
 from halfwidth._resampling.looping import step_depth, stored, summed_steps
-from halfwidth._resampling.means.summer import FeatureRows, Runner
+from halfwidth._resampling.means.summer import FeatureRows
 from halfwidth._resampling.means.uniform_sums import lane_count, placed_pieces, slab_rows
+from halfwidth._running.runner import Runner
 
 # law(wide, stream, numbers, pair) gives the weights of rows 2 * pair and 2 * pair + 1.
 WeightLaw = Callable[[bool, Stream, Any, Any], tuple[Any, Any]]

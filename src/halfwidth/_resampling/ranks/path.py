@@ -8,12 +8,12 @@ from halfwidth._arrays.padding import bucket, pad_rows
 from halfwidth._inputs import tables
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream
-from halfwidth._resampling.means.summer import Runner
 from halfwidth._resampling.means.uniform_sums import gather_lanes
 from halfwidth._resampling.path import LeftOut, Path, power_sums
 from halfwidth._resampling.ranks.positions import likely_ranks, rank_positions, tail_sums
 from halfwidth._resampling.ranks.selection import sorted_runs
 from halfwidth._results.components import Layout
+from halfwidth._running.runner import Runner
 from halfwidth._statistics.means import row_layout
 from halfwidth._statistics.order import ExpectedShortfall, OrderStatistic, average
 

@@ -1,29 +1,17 @@
 """What a resampling scheme is, before and after it meets the data."""
 
 import dataclasses
-from typing import Any, ClassVar, Self, dataclass_transform
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
 
 from halfwidth._arrays.padding import bucket, pad_rows
+from halfwidth._arrays.pytrees import STATIC, pytree
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream
-from halfwidth._resampling.means.summer import FeatureRows, Runner, Summer
-from halfwidth._results.estimate import STATIC
-
-
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
-def pytree(cls: type) -> Any:
-    """A frozen dataclass that passes through `jit`, with its class among its static fields.
-
-    JAX finds registered dataclasses of one shape equal, so `jit` could run another's program.
-    """
-    cls.__annotations__ = {**cls.__annotations__, "_kind": type}
-    kind = dataclasses.field(default=cls, kw_only=True, repr=False, metadata=STATIC)
-    cls._kind = kind  # type: ignore[attr-defined]
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+from halfwidth._resampling.means.summer import FeatureRows
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,10 +56,6 @@ class Plan:
     def most_units(self) -> int:
         """`unit_count`, or a bound on it that is known while tracing."""
         return self.size
-
-    def summer(self, runner: Runner, stream: Stream, units: FeatureRows) -> Summer:
-        """The fast path for functions of means."""
-        raise NotImplementedError
 
     def strata(self) -> Groups | None:
         return None

@@ -6,21 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from halfwidth._arrays.padding import bucket, pad_rows
+from halfwidth._arrays.pytrees import pytree
 from halfwidth._arrays.tracing import namespace
 from halfwidth._formulas.block_length import optimal_block_length
 from halfwidth._inputs import checks, tables
-from halfwidth._inputs.groups import running_sums
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream, uniform_below
 from halfwidth._random.variates import exponential
-from halfwidth._resampling.looping import counts_of, rows_at, step_depth, stored
-from halfwidth._resampling.means.summer import FeatureRows, Runner, Summer
-from halfwidth._resampling.means.uniform_sums import gather_lanes
-from halfwidth._resampling.schemes.base import Plan, Scheme, pytree
+from halfwidth._resampling.looping import counts_of
+from halfwidth._resampling.schemes.base import Plan, Scheme
 from halfwidth._statistics.base import as_matrix
-
-_NARROW_CELLS = 2**10
 
 
 def moving_block(length: int | None = None) -> Scheme:
@@ -91,10 +86,7 @@ class CircularBlocks(Plan):
 
     def draw(self, stream: Stream, number: Any, sample: tuple[Table, ...] | None) -> Any:
         block, place = self.placed(stream, number)
-        return _wrapped(self.start(stream, number, block) + place, self.n)
-
-    def summer(self, runner: Runner, stream: Stream, units: FeatureRows) -> Summer:
-        return _BlockSums(runner, stream, self, units)
+        return wrapped(self.start(stream, number, block) + place, self.n)
 
 
 @pytree
@@ -114,62 +106,15 @@ class GeometricBlocks(CircularBlocks):
 
     def placed(self, stream: Stream, number: Any) -> tuple[Any, Any]:
         row = jnp.arange(self.size, dtype=jnp.int32)
-        ends = _capped_running_sum(self.span(stream, number, row), self.size)
+        ends = capped_running_sum(self.span(stream, number, row), self.size)
         begins_block = counts_of(ends, self.size + 1)[:-1] > 0
         return jnp.cumsum(begins_block), row - jax.lax.cummax(jnp.where(begins_block, row, 0))
 
 
-class _BlockSums:
-    """A block's sum is the difference of two running sums, so a resample costs its blocks."""
-
-    def __init__(
-        self, runner: Runner, stream: Stream, plan: CircularBlocks, rows: FeatureRows
-    ) -> None:
-        self.lanes = gather_lanes(runner, rows.n // 8, rows.width)
-        self._runner, self._stream, self._plan, self._n = runner, stream, plan, rows.n
-        self._mean, running = running_sums(runner.xp, rows.whole())
-        largest = abs(running).max(axis=0) * rows.n**0.5 + rows.n * abs(self._mean)
-        self._noise = 16 * np.finfo(np.float64).eps * largest
-        if runner.xp is np:
-            running, plan = pad_rows(running, bucket(rows.n + 1)), plan.padded()
-        self._shared = runner.place((stream, running, plan))
-
-    def __call__(self, numbers: Any) -> tuple[Any, Any]:
-        runner = self._runner
-        sums = runner.run(_block_sums, runner.wide, numbers, *self._shared) + self._n * self._mean
-        return runner.xp.where(abs(sums) < self._noise, 0, sums), self._n  # Zeros stay zeros.
-
-    def weights(self, number: Any) -> Any:
-        return counts_of(self._plan.draw(self._stream, number, None), self._n)
-
-
-def _block_sums(
-    wide: bool, numbers: Any, stream: Stream, running: Any, plan: CircularBlocks
-) -> Any:
-    in_cache = min(8, _NARROW_CELLS // (len(numbers) * running.shape[1]))
-    depth = step_depth(wide, len(numbers), running.shape[1], plan.size if wide else in_cache)
-    n = jnp.int32(plan.n)
-
-    def add_blocks(state: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
-        first, filled, sums = state
-        block = first + jnp.arange(depth, dtype=jnp.int32)[:, None]
-        spans = stored(wide, plan.span(stream, numbers, block))
-        ends = jnp.minimum(filled + _capped_running_sum(spans, n), n)
-        spans = ends - jnp.concatenate([filled[None], ends[:-1]])
-        start = stored(wide, plan.start(stream, numbers, block))
-        # The running sums are about the mean, so they are back at zero where a block wraps.
-        gains = rows_at(running, _wrapped(start + spans, n)) - rows_at(running, start)
-        return first + depth, ends[-1], sums + (gains.sum(axis=0) if wide else sum(gains))
-
-    empty = jnp.zeros((len(numbers), running.shape[1]), running.dtype)
-    start = (jnp.int32(0), jnp.zeros(len(numbers), jnp.int32), empty)
-    return jax.lax.while_loop(lambda state: (state[1] < n).any(), add_blocks, start)[2]
-
-
-def _wrapped(row: Any, n: Any) -> Any:
+def wrapped(row: Any, n: Any) -> Any:
     return jnp.where(row >= n, row - n, row)
 
 
-def _capped_running_sum(spans: Any, cap: Any) -> Any:
+def capped_running_sum(spans: Any, cap: Any) -> Any:
     """Running sums along axis 0 that stop at `cap`, and so cannot overflow."""
     return jax.lax.associative_scan(lambda a, b: jnp.minimum(a + b, cap), spans)

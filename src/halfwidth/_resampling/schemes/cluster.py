@@ -5,13 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from halfwidth._arrays.pytrees import pytree
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream, uniform_below
 from halfwidth._resampling.looping import counts_of
-from halfwidth._resampling.means.summer import FeatureRows, Runner, Summer
-from halfwidth._resampling.means.uniform_sums import UniformSums
-from halfwidth._resampling.schemes.base import Plan, Scheme, pytree, spread_about_mean
+from halfwidth._resampling.means.summer import FeatureRows
+from halfwidth._resampling.schemes.base import Plan, Scheme, spread_about_mean
 
 
 def cluster(labels: Any) -> Scheme:
@@ -62,9 +62,6 @@ class Clustered(Plan):
 
     def most_units(self) -> int:
         return len(self.groups.sizes)
-
-    def summer(self, runner: Runner, stream: Stream, units: FeatureRows) -> Summer:
-        return UniformSums(runner, stream, units, self.groups.used, self.groups.used)
 
     def unit_of_row(self, xp: Any, n: int) -> Any:
         return self.groups.codes

@@ -4,12 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from halfwidth._arrays.pytrees import pytree
 from halfwidth._inputs import checks
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream, uniform_below
-from halfwidth._resampling.means.summer import FeatureRows, Runner, Summer
-from halfwidth._resampling.means.value_counts import uniform_summer
-from halfwidth._resampling.schemes.base import Plan, Scheme, pytree
+from halfwidth._resampling.schemes.base import Plan, Scheme
 
 
 def iid() -> Scheme:
@@ -40,9 +39,6 @@ class Uniform(Plan):
     def draw_within(self, stream: Stream, number: Any, inner: Stream) -> Any:
         chosen = uniform_below(inner.words(number, jnp.arange(self.size)), self.size)
         return self.draw(stream, number, None)[chosen]
-
-    def summer(self, runner: Runner, stream: Stream, units: FeatureRows) -> Summer:
-        return uniform_summer(runner, stream, units, self.size)
 
 
 @pytree

@@ -5,12 +5,12 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from halfwidth._arrays.pytrees import STATIC, pytree
 from halfwidth._inputs import checks
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream, uniform_below
 from halfwidth._random.multinomial import EvenCells, cell_counts
-from halfwidth._resampling.schemes.base import Plan, Scheme, pytree
-from halfwidth._results.estimate import STATIC
+from halfwidth._resampling.schemes.base import Plan, Scheme
 
 _COUNTS, _SUBSETS = 0, 1
 

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from halfwidth._arrays.pytrees import STATIC, pytree
 from halfwidth._arrays.tracing import is_traced, jax_config
 from halfwidth._inputs.tables import Table, arrays_of, as_floats
 from halfwidth._random.generator import Stream
-from halfwidth._resampling.schemes.base import Plan, Scheme, pytree
-from halfwidth._results.estimate import STATIC
+from halfwidth._resampling.schemes.base import Plan, Scheme
 from halfwidth._statistics.functions import Function, tracing
 
 

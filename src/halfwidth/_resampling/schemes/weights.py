@@ -4,16 +4,15 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from halfwidth._arrays.pytrees import pytree
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream
-from halfwidth._resampling.means.summer import FeatureRows, Runner, Summer
 from halfwidth._resampling.means.weighted_sums import (
-    WeightedSums,
     exponential_weights,
     poisson_weights,
     row_weights,
 )
-from halfwidth._resampling.schemes.base import Plan, Scheme, pytree
+from halfwidth._resampling.schemes.base import Plan, Scheme
 
 
 def poisson() -> Scheme:
@@ -37,9 +36,6 @@ class PoissonWeights(Plan):
     def draw(self, stream: Stream, number: Any, sample: tuple[Table, ...] | None) -> Any:
         return row_weights(poisson_weights, stream, number, self.size)
 
-    def summer(self, runner: Runner, stream: Stream, units: FeatureRows) -> Summer:
-        return WeightedSums(runner, stream, units, poisson_weights, normalise=False)
-
 
 @pytree
 class DirichletWeights(Plan):
@@ -48,6 +44,3 @@ class DirichletWeights(Plan):
     def draw(self, stream: Stream, number: Any, sample: tuple[Table, ...] | None) -> Any:
         weights = row_weights(exponential_weights, stream, number, self.size)
         return weights * (self.n / weights.sum(where=jnp.arange(self.size) < self.n))
-
-    def summer(self, runner: Runner, stream: Stream, units: FeatureRows) -> Summer:
-        return WeightedSums(runner, stream, units, exponential_weights, normalise=True)
