@@ -51,6 +51,10 @@ __all__ = [
     "two_stage",
 ]
 
+for _name in __all__:
+    if isinstance(globals()[_name], type):  # Help, errors and pickles then name a lasting place.
+        globals()[_name].__module__ = __name__
+
 _ON_DEMAND = ("compat", "dask", "plot")
 
 

@@ -8,6 +8,8 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
+from halfwidth._arrays.types import Namespace, PyTree
+
 jax_config: Any = jax.config  # JAX 0.10 does not declare its options to type checkers.
 
 _trace_state = jax.extend.core.get_opaque_trace_state
@@ -25,11 +27,11 @@ def is_traced() -> bool:
     return bool(_trace_state() != _UNTRANSFORMED)
 
 
-def has_tracers(*trees: Any) -> bool:
+def has_tracers(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: PyTree) -> Namespace:
     """`jax.numpy` if any leaf is traced, else NumPy, which keeps float64 and compiles nothing."""
     return jnp if has_tracers(*trees) else np
 
@@ -42,6 +44,6 @@ def unfused(array: jax.Array) -> jax.Array:
     return jax.lax.cond(never, jnp.zeros_like, lambda same: same, array)
 
 
-def widest_float(xp: Any) -> np.dtype:
+def widest_float(xp: Namespace) -> np.dtype:
     """float64, unless `xp` is `jax.numpy` with x64 off."""
     return np.dtype(np.float64 if xp is np or jax_config.jax_enable_x64 else np.float32)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from halfwidth._arrays.padding import bucket
+from halfwidth._arrays.types import Namespace
 from halfwidth._formulas.tally import matrix_product
 
 FEWEST_BATCHES = 10
@@ -21,7 +22,7 @@ class BatchMeans(NamedTuple):
     covariance: Any
 
 
-def batch_means(xp: Any, centred: Any, crossed: bool) -> BatchMeans:
+def batch_means(xp: Namespace, centred: Any, crossed: bool) -> BatchMeans:
     """From an (n, width) series with mean zero.
 
     Batches of b rows understate the variance by a share of about memory / b, and leave about
@@ -50,7 +51,7 @@ def batch_means(xp: Any, centred: Any, crossed: bool) -> BatchMeans:
     )
 
 
-def _memory(xp: Any, centred: Any) -> Any:
+def _memory(xp: Namespace, centred: Any) -> Any:
     """2 Σ k ρ(k) / (1 + 2 Σ ρ(k)), summed until two neighbouring ρ no longer add up above zero."""
     n = len(centred)
     length, pairs = bucket(n + n // 2), n // 4

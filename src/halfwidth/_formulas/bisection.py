@@ -7,9 +7,10 @@ import jax
 import numpy as np
 
 from halfwidth._arrays.tracing import widest_float
+from halfwidth._arrays.types import Namespace
 
 
-def least_where(xp: Any, holds: Callable[[Any], Any], low: Any, high: Any) -> Any:
+def least_where(xp: Namespace, holds: Callable[[Any], Any], low: Any, high: Any) -> Any:
     """Elementwise, the least x in [low, high] at which `holds`, approached from above.
 
     `low` and `high` have the shape of the result. It is `high` if the condition never holds.
@@ -30,6 +31,6 @@ def least_where(xp: Any, holds: Callable[[Any], Any], low: Any, high: Any) -> An
     return ends[1]
 
 
-def least_count_where(xp: Any, holds: Callable[[Any], Any], shape: tuple[int, ...]) -> Any:
+def least_count_where(xp: Namespace, holds: Callable[[Any], Any], shape: tuple[int, ...]) -> Any:
     """`least_where` for a number of draws, as a float from 2 to 2⁶³."""
     return 2 ** least_where(xp, lambda power: holds(2**power), xp.ones(shape), xp.full(shape, 63))

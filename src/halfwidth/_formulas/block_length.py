@@ -3,8 +3,10 @@
 import math
 from typing import Any
 
+from halfwidth._arrays.types import Namespace
 
-def optimal_block_length(xp: Any, series: Any, stationary: bool) -> Any:
+
+def optimal_block_length(xp: Namespace, series: Any, stationary: bool) -> Any:
     """The length that minimises the MSE of the long-run variance, for each column of `series`."""
     n = len(series)
     quiet_run = max(5, int(math.log10(n)))

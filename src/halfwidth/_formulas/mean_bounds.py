@@ -8,6 +8,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from halfwidth._arrays.types import Namespace
 from halfwidth._formulas.beta import beta_quantile
 from halfwidth._formulas.normal import normal_quantile
 from halfwidth._formulas.student import t_quantile
@@ -33,29 +34,29 @@ class Formula:
     is_asymptotic: bool = False
 
 
-def _normal(xp: Any, sample: Sample, tail: Any) -> tuple[Any, Any]:
+def _normal(xp: Namespace, sample: Sample, tail: Any) -> tuple[Any, Any]:
     return (-normal_quantile(tail) * sample.error,) * 2
 
 
-def _student(xp: Any, sample: Sample, tail: Any) -> tuple[Any, Any]:
+def _student(xp: Namespace, sample: Sample, tail: Any) -> tuple[Any, Any]:
     return (-t_quantile(tail, sample.df) * sample.error,) * 2
 
 
-def _chebyshev(xp: Any, sample: Sample, tail: Any) -> tuple[Any, Any]:
+def _chebyshev(xp: Namespace, sample: Sample, tail: Any) -> tuple[Any, Any]:
     squared = 1 / (2 * tail) if sample.sides == 2 else (1 - tail) / tail  # The latter: Cantelli.
     return (squared**0.5 * sample.error,) * 2
 
 
-def _hoeffding(xp: Any, sample: Sample, tail: Any) -> tuple[Any, Any]:
+def _hoeffding(xp: Namespace, sample: Sample, tail: Any) -> tuple[Any, Any]:
     return (sample.span * xp.sqrt(-xp.log(tail) / (2 * sample.n)),) * 2
 
 
-def _bernstein(xp: Any, sample: Sample, tail: Any) -> tuple[Any, Any]:
+def _bernstein(xp: Namespace, sample: Sample, tail: Any) -> tuple[Any, Any]:
     log = xp.log(2 / tail)
     return (xp.sqrt(2 * log) * sample.error + 7 * sample.span * log / (3 * (sample.n - 1)),) * 2
 
 
-def _wilson(xp: Any, sample: Sample, tail: Any) -> tuple[Any, Any]:
+def _wilson(xp: Namespace, sample: Sample, tail: Any) -> tuple[Any, Any]:
     z, share = -normal_quantile(tail), xp.clip(sample.mean, 0, 1)
     weight = z * z / sample.n
     shift = weight * (0.5 - share)
@@ -64,7 +65,7 @@ def _wilson(xp: Any, sample: Sample, tail: Any) -> tuple[Any, Any]:
     return xp.minimum(below, share), xp.minimum(above, 1 - share)
 
 
-def _clopper_pearson(xp: Any, sample: Sample, tail: Any) -> tuple[Any, Any]:
+def _clopper_pearson(xp: Namespace, sample: Sample, tail: Any) -> tuple[Any, Any]:
     def reach_down(share: Any) -> Any:
         hits = xp.round(share * sample.n)
         low = beta_quantile(tail, xp.maximum(hits, 1), sample.n - hits + 1)

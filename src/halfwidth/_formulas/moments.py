@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers, namespace, widest_float
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs import checks, tables
 from halfwidth._results.saving import Saved
 
@@ -115,11 +116,11 @@ class Moments(Saved, kind="moments"):
 
         return jax.tree.map(read, self._sums[field], self._sums[f"{field}_rest"])
 
-    def _float_count(self, xp: Any) -> Any:
+    def _float_count(self, xp: Namespace) -> Any:
         digits = xp.asarray(self._digits, widest_float(xp))
         return digits[..., 0] * _COUNT_BASE + digits[..., 1]
 
-    def _arrays(self, xp: Any, order: "Moments") -> list[_Sums]:
+    def _arrays(self, xp: Namespace, order: "Moments") -> list[_Sums]:
         """The sums of each array, in the order of another's columns."""
         fields = [_in_order(self._sums[name], order._sums["mean"]) for name in _Sums._fields]
         return [
@@ -163,7 +164,7 @@ def _of_rows(table: tables.Table) -> Moments:
     return Moments(xp.asarray(divmod(count, _COUNT_BASE), np.int32), sums)
 
 
-def _merged(xp: Any, count_a: Any, count_b: Any, a: _Sums, b: _Sums) -> _Sums:
+def _merged(xp: Namespace, count_a: Any, count_b: Any, a: _Sums, b: _Sums) -> _Sums:
     count_a, count_b = _like(count_a, a.mean), _like(count_b, b.mean)
     # Moving the heavier mean keeps the step, and so its rounding error, small.
     swap = count_b > count_a

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from halfwidth._arrays.types import Namespace
 from halfwidth._formulas.tally import matrix_product
 from halfwidth._inputs import checks
 
@@ -41,7 +42,7 @@ class Level:
     def least_alpha(self) -> float:
         return (1 - self.confidence) / (self.size if self.simultaneous else 1)
 
-    def alpha(self, xp: Any, covariance: Any, sides: int = 2) -> Any:
+    def alpha(self, xp: Namespace, covariance: Any, sides: int = 2) -> Any:
         """The error rate of each component's interval."""
         if not self.crossed:
             return self.least_alpha
@@ -55,7 +56,7 @@ class Level:
             raise ValueError(f"simultaneous='sup-t' {reason}; use 'bonferroni'")
 
 
-def _sup_t_alpha(xp: Any, covariance: Any, joint: float, sides: int) -> Any:
+def _sup_t_alpha(xp: Namespace, covariance: Any, joint: float, sides: int) -> Any:
     """The rate a at which some of m correlated normals misses with probability `joint`.
 
     That probability is m a E[1 / misses], where one component, taken in turn, is made to miss.

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from halfwidth._arrays.types import Namespace
+
 _FOLDS = 8
 
 
@@ -65,7 +67,7 @@ class Tally(NamedTuple):
         return cls(zero, zero, zero, zero, zero, zero, zero, zero + np.inf, zero - np.inf, cross)
 
     @classmethod
-    def of(cls, xp: Any, rows: Any, crossed: bool, used: Any = None) -> "Tally":
+    def of(cls, xp: Namespace, rows: Any, crossed: bool, used: Any = None) -> "Tally":
         """The tally of a (rows, width) array, or of its first `used` rows."""
 
         def total(terms: Any) -> Any:
@@ -95,7 +97,7 @@ class Tally(NamedTuple):
             matrix_product(xp, units.T, units) if crossed else None,
         )
 
-    def rebased(self, xp: Any, origin: Any, scale: Any) -> "Tally":
+    def rebased(self, xp: Namespace, origin: Any, scale: Any) -> "Tally":
         """The same rows, measured from another origin in another scale."""
         inverse = _inverse(xp, scale)
         # Exactly 1 for an unchanged scale, or its rounding would compound over many merges.
@@ -119,7 +121,7 @@ class Tally(NamedTuple):
             cross=cross,
         )
 
-    def merge(self, xp: Any, other: "Tally") -> "Tally":
+    def merge(self, xp: Namespace, other: "Tally") -> "Tally":
         least, most = xp.minimum(self.least, other.least), xp.maximum(self.most, other.most)
         count = self.count + other.count
         step = (other.origin - self.origin) * other.count + (self.first + other.first)
@@ -147,7 +149,7 @@ class Tally(NamedTuple):
             most=np.maximum(self.most, np.maximum.accumulate(later.most)),
         )
 
-    def evidence(self, xp: Any) -> Evidence:
+    def evidence(self, xp: Namespace) -> Evidence:
         """What the rows say about the mean of each column."""
         n = self.count
         offset = self.first / n
@@ -175,28 +177,28 @@ class Tally(NamedTuple):
         )
 
 
-def matrix_product(xp: Any, left: Any, right: Any) -> Any:
+def matrix_product(xp: Namespace, left: Any, right: Any) -> Any:
     """At full precision: a GPU would otherwise round float32 to TF32."""
     return left @ right if xp is np else jnp.matmul(left, right, precision="highest")
 
 
-def root(xp: Any, variance: Any) -> Any:
+def root(xp: Namespace, variance: Any) -> Any:
     """A square root whose derivative at zero is zero, so that it cannot spoil a gradient."""
     return xp.where(variance == 0, 0, xp.sqrt(xp.where(variance == 0, 1, variance)))
 
 
-def _folded(xp: Any, operation: Any, rows: Any) -> Any:
+def _folded(xp: Namespace, operation: Any, rows: Any) -> Any:
     """Fewer rows with the same reduction. XLA vectorises this on a CPU, but not a reduction."""
     if xp is np or len(rows) % (32 * _FOLDS):
         return rows
     return functools.reduce(operation, jnp.split(rows, _FOLDS))
 
 
-def _constant(xp: Any, array: Any) -> Any:
+def _constant(xp: Namespace, array: Any) -> Any:
     return array if xp is np else jax.lax.stop_gradient(array)
 
 
-def _inverse(xp: Any, scale: Any) -> Any:
+def _inverse(xp: Namespace, scale: Any) -> Any:
     return 1 / xp.where(scale > 0, scale, xp.inf)
 
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers
+from halfwidth._arrays.types import Namespace
 
 
 class Groups(NamedTuple):
@@ -36,11 +37,11 @@ class Groups(NamedTuple):
         arrays = (codes, xp.argsort(codes, stable=True), xp.cumsum(sizes) - sizes, sizes)
         return cls(*(array.astype(np.int32) for array in arrays), used)  # type: ignore[call-arg]
 
-    def sums(self, xp: Any, values: Any) -> Any:
+    def sums(self, xp: Namespace, values: Any) -> Any:
         """The sum of each group's rows of an (n, width) array."""
         return self.sorted_sums(xp, values[self.order])
 
-    def sorted_sums(self, xp: Any, ordered: Any) -> Any:
+    def sorted_sums(self, xp: Namespace, ordered: Any) -> Any:
         """`sums`, for rows that are already in `order`."""
         if xp is np:
             return np.add.reduceat(ordered, self.starts, axis=0)
@@ -48,7 +49,7 @@ class Groups(NamedTuple):
         return running[self.starts + self.sizes] - running[self.starts] + self.sizes[:, None] * mean
 
 
-def running_sums(xp: Any, values: Any) -> tuple[Any, Any]:
+def running_sums(xp: Namespace, values: Any) -> tuple[Any, Any]:
     """The mean, and the n + 1 running sums about it, which stay small enough to subtract."""
     mean = values.mean(axis=0)
     return mean, xp.pad(xp.cumsum(values - mean, axis=0), [(1, 0), (0, 0)])

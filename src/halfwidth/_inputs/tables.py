@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers
+from halfwidth._arrays.types import Namespace
 
 Table = Any
 NAN_POLICIES = ("raise", "omit")
@@ -65,7 +66,7 @@ def take_rows(table: Table, rows: Any) -> Table:
     return map_arrays(lambda array: array[rows], table)
 
 
-def as_floats(table: Table, xp: Any) -> Table:
+def as_floats(table: Table, xp: Namespace) -> Table:
     """float64 on the host. Under tracing, integers take the default float type."""
     if xp is np:
         return map_arrays(lambda array: np.asarray(array, dtype=np.float64), table)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from halfwidth._arrays.tracing import namespace
+from halfwidth._arrays.types import Namespace
 from halfwidth._random.elementary import log
 from halfwidth._random.generator import Stream, unit_uniform
 
@@ -18,7 +19,7 @@ _POISSON_STEPS = [
 ]
 
 
-def until_accepted(xp: Any, propose: Callable[[Any], Any], start: Any, rejected: Any) -> Any:
+def until_accepted(xp: Namespace, propose: Callable[[Any], Any], start: Any, rejected: Any) -> Any:
     """`start`, with each `rejected` replaced by the first `propose(attempt)` that is not.
 
     A separate array of flags would make XLA compute each proposal twice.

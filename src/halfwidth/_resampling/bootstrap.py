@@ -12,22 +12,23 @@ from jax.sharding import Mesh
 
 from halfwidth._arrays.padding import ceil_div
 from halfwidth._arrays.tracing import is_traced
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs import checks, tables
 from halfwidth._random.generator import Stream
 from halfwidth._resampling import identity
 from halfwidth._resampling.choice import choose_path
 from halfwidth._resampling.general.studentized import StudentizedPath
-from halfwidth._resampling.path import Path, Problem
+from halfwidth._resampling.path import Path, ResamplingTask
 from halfwidth._resampling.replicating import Replication, replicates_of
 from halfwidth._resampling.result import Bootstrap
 from halfwidth._resampling.schemes.base import Scheme
 from halfwidth._resampling.setup import (
-    Description,
+    InputSummary,
     error_statistic,
     precision_for,
     set_up,
 )
-from halfwidth._resampling.summarising import MOST_RESAMPLES, Facts, require_room
+from halfwidth._resampling.summarising import MOST_RESAMPLES, PointEstimate, require_room
 from halfwidth._results.archive import PathLike
 from halfwidth._results.components import Layout
 from halfwidth._results.status import Status, warn_about, warn_caller
@@ -41,8 +42,8 @@ from halfwidth._statistics.base import Statistic
 
 
 @dataclasses.dataclass(frozen=True)
-class _Options:
-    description: Description
+class _StaticOptions:
+    inputs: InputSummary
     resamples: int
     studentize: bool
     error: Statistic | None
@@ -109,46 +110,46 @@ def bootstrap(
     )
     _check_resume(resume, resamples)
     with np.errstate(all="ignore"):
-        problem, description = set_up(data, statistic, paired, scheme, nan_policy)
+        task, inputs = set_up(data, statistic, paired, scheme, nan_policy)
     studentized = studentize is not False and studentize is not np.False_
-    error = error_statistic(studentize, problem, description.scheme) if studentized else None
-    options = _Options(description, resamples, studentized, error, batch_size)
+    error = error_statistic(studentize, task, inputs.scheme) if studentized else None
+    options = _StaticOptions(inputs, resamples, studentized, error, batch_size)
 
     if is_traced():
         refuse_when_traced(progress=progress, checkpoint=checkpoint, resume=resume)
         refuse_when_traced(**{"n_resamples='auto'": automatic})
-        problem = dataclasses.replace(problem, data=tables.for_tracing(problem.data))
-        return _traced(options, flat_mesh(mesh), key, problem, parameter)
+        task = dataclasses.replace(task, data=tables.for_tracing(task.data))
+        return _traced(options, flat_mesh(mesh), key, task, parameter)
 
-    with precision_for(problem), np.errstate(all="ignore"), Workers(mesh) as workers:
-        path, facts = _prepare(workers, options, key, problem, parameter)
+    with precision_for(task), np.errstate(all="ignore"), Workers(mesh) as workers:
+        path, point = _prepare(workers, options, key, task, parameter)
         if path.notice is not None:
             warn_caller(path.notice, UserWarning)
         replication = Replication(
-            functools.partial(_rescaled, problem, path, path.draw),
+            functools.partial(_rescaled, task, path, path.draw),
             functools.partial(_batch_size, workers, options, path),
             workers.in_order if path.threaded else map,
             resamples,
-            facts.layout.size * (1 + studentized),
+            point.layout.size * (1 + studentized),
         )
         with Job(
             "bootstrap",
             unit="resamples",
             progress=progress,
             checkpoint=checkpoint,
-            identity=lambda: _identity(options, key, problem, facts),
-            partial=lambda drawn: facts.summarise(drawn, Status.INTERRUPTED),
+            identity=lambda: _identity(options, key, task, point),
+            partial=lambda drawn: point.summarise(drawn, Status.INTERRUPTED),
             spans_hosts=workers.spans_hosts,
         ) as job:
             if job.state is not None:
                 replication.adopt(job.state)
             if resume is not None:
-                replication.adopt(replicates_of(resume, facts, replication))
+                replication.adopt(replicates_of(resume, point, replication))
             if automatic:
                 least = 0 if resume is None else resume.n_resamples
-                result = replication.until_precise(facts, mc_rtol, least, job)
+                result = replication.until_precise(point, mc_rtol, least, job)
             else:
-                result = facts.summarise(replication.first(resamples, job))
+                result = point.summarise(replication.first(resamples, job))
     undefined = max(np.max(count) for count in jax.tree.leaves(result.n_undefined))
     warn_about(
         result.status,
@@ -159,65 +160,65 @@ def bootstrap(
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _traced(
-    options: _Options, mesh: Mesh | None, key: jax.Array, problem: Problem, parameter: Any
+    options: _StaticOptions, mesh: Mesh | None, key: jax.Array, task: ResamplingTask, parameter: Any
 ) -> Bootstrap:
     def run(runner: Runner) -> Bootstrap:
-        path, facts = _prepare(runner, options, key, problem, parameter)
+        path, point = _prepare(runner, options, key, task, parameter)
         batches = ceil_div(options.resamples, _lanes(runner, options, path) * runner.devices)
         batch = ceil_div(options.resamples, batches * runner.devices) * runner.devices
         numbers = jnp.arange(batches * batch, dtype=jnp.uint32).reshape(batches, batch)
-        drawn = _rescaled(problem, path, path.draw_batches, numbers).reshape(numbers.size, -1)
-        finite = jnp.stack([jnp.isfinite(x).all() for x in tables.arrays_of(problem.data)]).all()
-        return dataclasses.replace(facts, finite=finite).summarise(drawn[: options.resamples])
+        drawn = _rescaled(task, path, path.draw_batches, numbers).reshape(numbers.size, -1)
+        finite = jnp.stack([jnp.isfinite(x).all() for x in tables.arrays_of(task.data)]).all()
+        return dataclasses.replace(point, finite=finite).summarise(drawn[: options.resamples])
 
     return on_each_platform(run, mesh)
 
 
 def _prepare(
-    runner: Runner, options: _Options, key: jax.Array, problem: Problem, parameter: Any
-) -> tuple[Path, Facts]:
-    xp, stream, description = runner.xp, Stream.of(key), options.description
+    runner: Runner, options: _StaticOptions, key: jax.Array, task: ResamplingTask, parameter: Any
+) -> tuple[Path, PointEstimate]:
+    xp, stream, inputs = runner.xp, Stream.of(key), options.inputs
     path: Path
     if options.studentize:
-        path = StudentizedPath(runner, stream, problem, options.error, options.batch_size)
+        path = StudentizedPath(runner, stream, task, options.error, options.batch_size)
     else:
-        path = choose_path(runner, stream, problem, options.batch_size)
+        path = choose_path(runner, stream, task, options.batch_size)
     require_room(options.resamples, path.layout.size)
-    return path, Facts(
+    return path, PointEstimate(
         xp=xp,
         layout=path.layout,
         value=path.value,
         parameter=path.parameter
         if parameter is None
         else _flat_parameter(xp, parameter, path.layout),
-        influence_sums=path.influence_sums() if problem.plans[0].has_acceleration else None,
+        influence_sums=path.influence_sums() if task.plans[0].has_acceleration else None,
         eps=path.eps,
-        n=description.n,
-        n_omitted=description.n_omitted,
+        n=inputs.n,
+        n_omitted=inputs.n_omitted,
         units=functools.reduce(
-            min if xp is np else xp.minimum, (plan.unit_count() for plan in problem.plans)
+            min if xp is np else xp.minimum, (plan.unit_count() for plan in task.plans)
         ),
-        scheme=description.scheme,
-        names=description.component_names(path.layout),
+        scheme=inputs.scheme,
+        names=inputs.component_names(path.layout),
         studentized=options.studentize,
         value_error=getattr(path, "value_error", None),
     )
 
 
-def _lanes(runner: Runner, options: _Options, path: Path) -> int:
+def _lanes(runner: Runner, options: _StaticOptions, path: Path) -> int:
     return (
         path.lanes if options.batch_size is None else ceil_div(options.batch_size, runner.devices)
     )
 
 
-def _batch_size(workers: Workers, options: _Options, path: Path, count: int) -> int:
+def _batch_size(workers: Workers, options: _StaticOptions, path: Path, count: int) -> int:
     if path.most_lanes is None or options.batch_size is not None:
         return _lanes(workers, options, path) * workers.devices
     return even_batch(count, workers.threads, path.most_lanes)
 
 
-def _rescaled(problem: Problem, path: Path, draw: Callable[[Any], Any], numbers: Any) -> Any:
-    drawn, factor, size = draw(numbers), problem.plans[0].shrinkage(), path.layout.size
+def _rescaled(task: ResamplingTask, path: Path, draw: Callable[[Any], Any], numbers: Any) -> Any:
+    drawn, factor, size = draw(numbers), task.plans[0].shrinkage(), path.layout.size
     if factor is None:
         return drawn
     values = path.parameter + factor * (drawn[..., :size] - path.parameter)
@@ -226,7 +227,7 @@ def _rescaled(problem: Problem, path: Path, draw: Callable[[Any], Any], numbers:
     )
 
 
-def _flat_parameter(xp: Any, parameter: Any, layout: Layout) -> Any:
+def _flat_parameter(xp: Namespace, parameter: Any, layout: Layout) -> Any:
     try:
         leaves = layout.structure.flatten_up_to(parameter)
         shaped = [
@@ -250,12 +251,14 @@ def _check_resume(resume: Any, resamples: int) -> None:
         )
 
 
-def _identity(options: _Options, key: jax.Array, problem: Problem, facts: Facts) -> dict[str, Any]:
-    error = options.error and identity.of_statistic(options.error, problem.data, facts.value_error)
+def _identity(
+    options: _StaticOptions, key: jax.Array, task: ResamplingTask, point: PointEstimate
+) -> dict[str, Any]:
+    error = options.error and identity.of_statistic(options.error, task.data, point.value_error)
     return {
         "key": fingerprints.of_key(key),
-        "data": fingerprints.of_tables(problem.data),
-        "scheme": identity.of_scheme(facts.scheme, problem),
-        "statistic": identity.of_statistic(problem.statistic, problem.data, facts.value),
+        "data": fingerprints.of_tables(task.data),
+        "scheme": identity.of_scheme(point.scheme, task),
+        "statistic": identity.of_statistic(task.statistic, task.data, point.value),
         "studentize": error or options.studentize,
     }

@@ -8,7 +8,7 @@ from halfwidth._resampling.difference import DifferencePath
 from halfwidth._resampling.general.little import LittlePath
 from halfwidth._resampling.general.path import GeneralPath
 from halfwidth._resampling.means.path import MeansPath
-from halfwidth._resampling.path import Path, Problem
+from halfwidth._resampling.path import Path, ResamplingTask
 from halfwidth._resampling.ranks import path as ranks
 from halfwidth._resampling.schemes.iid import Uniform
 from halfwidth._resampling.schemes.little import Subsets
@@ -18,21 +18,23 @@ from halfwidth._statistics.means import MeanFunction
 from halfwidth._statistics.order import OrderStatistic
 
 
-def choose_path(runner: Runner, stream: Stream, problem: Problem, batch_size: int | None) -> Path:
-    statistic, data, plan = problem.statistic, problem.data, problem.plans[0]
-    if isinstance(statistic, Difference) and len(problem.plans) > 1:
-        sides = zip(two_samples(data), problem.plans, strict=True)
-        problems = [Problem(side, (own,), statistic.inner) for side, own in sides]
+def choose_path(
+    runner: Runner, stream: Stream, task: ResamplingTask, batch_size: int | None
+) -> Path:
+    statistic, data, plan = task.statistic, task.data, task.plans[0]
+    if isinstance(statistic, Difference) and len(task.plans) > 1:
+        sides = zip(two_samples(data), task.plans, strict=True)
+        tasks = [ResamplingTask(side, (own,), statistic.inner) for side, own in sides]
         return DifferencePath(
             *(
                 choose_path(runner, stream.child(i), side, batch_size)
-                for i, side in enumerate(problems)
+                for i, side in enumerate(tasks)
             )
         )
     if isinstance(plan, Subsets):
         n = tables.row_count(data)
-        whole = choose_path(runner, stream, dataclasses.replace(problem, plans=(Uniform(n, n),)), 1)
-        return LittlePath(runner, stream, problem, whole, batch_size)
+        whole = choose_path(runner, stream, dataclasses.replace(task, plans=(Uniform(n, n),)), 1)
+        return LittlePath(runner, stream, task, whole, batch_size)
     if (
         isinstance(statistic, MeanFunction)
         and plan.gives != "data"
@@ -45,4 +47,4 @@ def choose_path(runner: Runner, stream: Stream, problem: Problem, batch_size: in
         and ranks.fits(statistic, data)
     ):
         return ranks.OrderPath(runner, stream, statistic, data[0], plan.size)
-    return GeneralPath(runner, stream, problem, batch_size)
+    return GeneralPath(runner, stream, task, batch_size)

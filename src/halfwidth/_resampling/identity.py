@@ -10,7 +10,7 @@ import numpy as np
 from halfwidth._inputs import tables
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream
-from halfwidth._resampling.path import Problem, samples_of
+from halfwidth._resampling.path import ResamplingTask, samples_of
 from halfwidth._running import fingerprints
 from halfwidth._statistics.base import Statistic
 from halfwidth._statistics.difference import innermost
@@ -31,18 +31,18 @@ def of_statistic(statistic: Statistic, data: tuple[Table, ...], outputs: Any) ->
     return record
 
 
-def of_scheme(name: str, problem: Problem) -> dict[str, Any]:
-    numbers = tuple(np.atleast_1d(leaf) for leaf in jax.tree.leaves(problem.plans))
+def of_scheme(name: str, task: ResamplingTask) -> dict[str, Any]:
+    numbers = tuple(np.atleast_1d(leaf) for leaf in jax.tree.leaves(task.plans))
     record: dict[str, Any] = {
         "name": name,
-        "sizes": [plan.size for plan in problem.plans],
+        "sizes": [plan.size for plan in task.plans],
         f"halfwidth {VERSION}": fingerprints.of_tables(numbers)
-        + repr([getattr(plan, "n_subsets", 0) for plan in problem.plans]),
+        + repr([getattr(plan, "n_subsets", 0) for plan in task.plans]),
     }
-    plan = problem.plans[0]
+    plan = task.plans[0]
     if plan.gives == "data":
         sample = jax.tree.map(
-            jnp.asarray, tables.as_floats(samples_of(problem.data, len(problem.plans))[0], np)
+            jnp.asarray, tables.as_floats(samples_of(task.data, len(task.plans))[0], np)
         )
         drawn = plan.draw(Stream(np.uint32(0), np.uint32(0)), 0, sample)
         record[f"sample in jax {jax.__version__}"] = np.asarray(jax.tree.leaves(drawn)[0][:64])

@@ -14,9 +14,9 @@ from halfwidth._arrays.tracing import is_traced
 from halfwidth._inputs import checks, tables
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.choice import choose_path
-from halfwidth._resampling.path import Problem
+from halfwidth._resampling.path import ResamplingTask
 from halfwidth._resampling.schemes.base import Scheme
-from halfwidth._resampling.setup import Description, precision_for, set_up
+from halfwidth._resampling.setup import InputSummary, precision_for, set_up
 from halfwidth._results.status import Status, first_status, warn_about, warn_caller
 from halfwidth._results.summary import Tabular
 from halfwidth._running.inline import on_each_platform
@@ -74,28 +74,26 @@ def jackknife(
     groups = None if n_groups is None else checks.count("n_groups", n_groups, least=2)
     if isinstance(scheme, Scheme) and scheme.name not in ("iid", "cluster"):
         raise ValueError(f"scheme must be iid() or cluster(labels) for the jackknife, got {scheme}")
-    problem, description = set_up(data, statistic, paired, scheme, nan_policy)
+    task, inputs = set_up(data, statistic, paired, scheme, nan_policy)
     if is_traced():
-        problem = dataclasses.replace(problem, data=tables.for_tracing(problem.data))
-        return _traced(description, groups, problem)
-    with precision_for(problem), np.errstate(all="ignore"), Workers() as workers:
-        result = _jackknife(workers, description, groups, problem, True)
+        task = dataclasses.replace(task, data=tables.for_tracing(task.data))
+        return _traced(inputs, groups, task)
+    with precision_for(task), np.errstate(all="ignore"), Workers() as workers:
+        result = _jackknife(workers, inputs, groups, task, True)
     warn_about(result.status)
     return result
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _traced(description: Description, groups: int | None, problem: Problem) -> Jackknife:
-    finite = jnp.stack([jnp.isfinite(x).all() for x in tables.arrays_of(problem.data)]).all()
-    return on_each_platform(
-        lambda runner: _jackknife(runner, description, groups, problem, finite), None
-    )
+def _traced(inputs: InputSummary, groups: int | None, task: ResamplingTask) -> Jackknife:
+    finite = jnp.stack([jnp.isfinite(x).all() for x in tables.arrays_of(task.data)]).all()
+    return on_each_platform(lambda runner: _jackknife(runner, inputs, groups, task, finite), None)
 
 
 def _jackknife(
-    runner: Runner, description: Description, groups: int | None, problem: Problem, finite: Any
+    runner: Runner, inputs: InputSummary, groups: int | None, task: ResamplingTask, finite: Any
 ) -> Jackknife:
-    xp, path = runner.xp, choose_path(runner, _NO_DRAWS, problem, None)
+    xp, path = runner.xp, choose_path(runner, _NO_DRAWS, task, None)
     if path.notice is not None:
         warn_caller(path.notice, UserWarning)
     samples = path.left_out(groups)
@@ -126,7 +124,7 @@ def _jackknife(
         standard_error=shaped(xp.sqrt(variance)),
         influence=shaped(influence),
         status=path.layout.unflatten_status(status),
-        n=description.n,
-        n_omitted=description.n_omitted,
-        names=description.component_names(path.layout),
+        n=inputs.n,
+        n_omitted=inputs.n_omitted,
+        names=inputs.component_names(path.layout),
     )

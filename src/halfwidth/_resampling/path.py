@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from halfwidth._arrays.pytrees import STATIC, pytree
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
 from halfwidth._resampling.schemes.base import Plan
@@ -18,7 +19,7 @@ from halfwidth._statistics.base import Statistic
 
 
 @pytree
-class Problem:
+class ResamplingTask:
     """A statistic, its tables, and a plan for each sample: one for all tables, or one each."""
 
     data: tuple[Table, ...]
@@ -41,10 +42,10 @@ class LeftOut(NamedTuple):
     used: Any
     strata: Groups | None = None
 
-    def mean_shift(self, xp: Any) -> Any:
+    def mean_shift(self, xp: Namespace) -> Any:
         return self._used_only(xp, self.shifts).sum(axis=0) / self.used
 
-    def influence(self, xp: Any) -> Any:
+    def influence(self, xp: Namespace) -> Any:
         """Each unit's share of the estimate's error."""
         if self.strata is not None:
             centred = centred_within(xp, self.strata, self.shifts)
@@ -53,13 +54,13 @@ class LeftOut(NamedTuple):
             centred = self._used_only(xp, relative.shifts - relative.mean_shift(xp))
         return -centred * ((self.used - 1) / self.used)
 
-    def _used_only(self, xp: Any, values: Any) -> Any:
+    def _used_only(self, xp: Namespace, values: Any) -> Any:
         if isinstance(self.used, int):
             return values[: self.used]
         return xp.where(xp.arange(len(values))[:, None] < self.used, values, 0)
 
 
-def power_sums(xp: Any, influence: Any, repeats: Any = 1) -> Any:
+def power_sums(xp: Namespace, influence: Any, repeats: Any = 1) -> Any:
     """The sums of squares and of cubes, stacked, from which BCa's acceleration follows."""
     squares = influence * influence * repeats
     return xp.stack([squares.sum(axis=0), (squares * influence).sum(axis=0)])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from halfwidth._resampling.result import Bootstrap
-from halfwidth._resampling.summarising import Facts
+from halfwidth._resampling.summarising import PointEstimate
 from halfwidth._results.components import Layout
 from halfwidth._results.status import Status
 from halfwidth._running.job import Job
@@ -53,44 +53,46 @@ class Replication:
             job.record(self._drawn[:stop], min(stop, count), count)
         return self._drawn[:count]
 
-    def until_precise(self, facts: Facts, mc_rtol: float, least: int, job: Job) -> Bootstrap:
+    def until_precise(
+        self, point: PointEstimate, mc_rtol: float, least: int, job: Job
+    ) -> Bootstrap:
         """Double the resamples until the endpoints of the default interval are steady."""
         most = len(self._drawn)
         count = min(FIRST_AUTO_RESAMPLES, most)
         while True:
             drawn = self.first(count, job)
-            result = facts.summarise(drawn)
+            result = point.summarise(drawn)
             if count >= least and _is_precise(result, mc_rtol):
                 return result
             if count == most:
-                return facts.summarise(drawn, Status.BUDGET_SPENT)
+                return point.summarise(drawn, Status.BUDGET_SPENT)
             count = min(2 * count, most)
 
 
-def replicates_of(earlier: Bootstrap, facts: Facts, replication: Replication) -> np.ndarray:
+def replicates_of(earlier: Bootstrap, point: PointEstimate, replication: Replication) -> np.ndarray:
     """The flat replicates of an earlier result, if this call would have drawn the same."""
-    layout = facts.layout
+    layout = point.layout
 
     def alike(first: Any, second: Any, scale: Any) -> bool:
-        slack = 1000 * facts.eps * abs(facts.value) + max(1e-6, 100 * facts.eps) * np.nan_to_num(
+        slack = 1000 * point.eps * abs(point.value) + max(1e-6, 100 * point.eps) * np.nan_to_num(
             scale
         )
         return bool(
             np.all(np.isclose(first, second, rtol=0, atol=np.nan_to_num(slack), equal_nan=True))
         )
 
-    if Layout.of(earlier.value) != layout or earlier.n != facts.n:
+    if Layout.of(earlier.value) != layout or earlier.n != point.n:
         raise _refusal("data or statistic")
     spread = layout.flatten(np, earlier.standard_error)
-    if not alike(layout.flatten(np, earlier.value), facts.value, spread):
+    if not alike(layout.flatten(np, earlier.value), point.value, spread):
         raise _refusal("data or statistic")
-    if earlier.scheme != facts.scheme or (earlier._errors is not None) != facts.studentized:
+    if earlier.scheme != point.scheme or (earlier._errors is not None) != point.studentized:
         raise _refusal("scheme or studentize")
     stored = layout.flatten(np, earlier.replicates)
     again = next(replication.batches(0, 1))[: len(stored), : layout.size]
     if not alike(stored[: len(again)], again, spread):
         raise _refusal("key or scheme")
-    parts = [stored, layout.flatten(np, earlier._errors)] if facts.studentized else [stored]
+    parts = [stored, layout.flatten(np, earlier._errors)] if point.studentized else [stored]
     return np.concatenate(parts, axis=1)
 
 

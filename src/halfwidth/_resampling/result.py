@@ -11,7 +11,7 @@ from halfwidth._arrays.tracing import namespace
 from halfwidth._inputs import checks
 from halfwidth._inputs.tables import as_floats
 from halfwidth._resampling.intervals import endpoints
-from halfwidth._resampling.intervals.endpoints import Endpoint, Evidence
+from halfwidth._resampling.intervals.endpoints import Endpoint, IntervalInputs
 from halfwidth._resampling.intervals.replicates import Replicates
 from halfwidth._results.components import Layout
 from halfwidth._results.estimate import Estimate
@@ -106,30 +106,30 @@ class Bootstrap(Tabular, kind="bootstrap"):
         It takes the arguments of `interval`, and has fields `standard_error`, `low` and `high`.
         """
         with np.errstate(all="ignore"):
-            evidence = self._evidence()
+            inputs = self._interval_inputs()
             method = self._checked_method(method)
-            _, low, high = _endpoints(evidence, confidence, method, alternative, simultaneous)
-            of_spread = evidence.replicates.error_of_standard_deviation()
+            _, low, high = _endpoints(inputs, confidence, method, alternative, simultaneous)
+            of_spread = inputs.replicates.error_of_standard_deviation()
             errors = (of_spread, low.error(), high.error())
         return MonteCarloError(*map(Layout.of(self.value).unflatten, errors))
 
     def _interval(
         self, confidence: float, method: str | None, alternative: str, simultaneous: str | None
     ) -> Estimate:
-        evidence, layout = self._evidence(), Layout.of(self.value)
-        xp, method = evidence.xp, self._checked_method(method)
-        tail, low, high = _endpoints(evidence, confidence, method, alternative, simultaneous)
+        inputs, layout = self._interval_inputs(), Layout.of(self.value)
+        xp, method = inputs.xp, self._checked_method(method)
+        tail, low, high = _endpoints(inputs, confidence, method, alternative, simultaneous)
         own = layout.flatten(xp, self.status)
-        count = (evidence.pivots if method == "studentized" else evidence.replicates).count
+        count = (inputs.pivots if method == "studentized" else inputs.replicates).count
         outermost = xp.minimum(
             xp.minimum(low.level, 1 - low.level), xp.minimum(high.level, 1 - high.level)
         )
         status = first_status(
             xp,
             (own != 0, own),
-            (count < evidence.replicates.count, Status.UNDEFINED_REPLICATES),
+            (count < inputs.replicates.count, Status.UNDEFINED_REPLICATES),
             ((count + 1) * xp.minimum(outermost, tail) < 1 - 1e-6, Status.TOO_FEW_RESAMPLES),
-            (method in ("bc", "bca") and evidence.one_sided, Status.ONE_SIDED_REPLICATES),
+            (method in ("bc", "bca") and inputs.one_sided, Status.ONE_SIDED_REPLICATES),
             (
                 method == "bca" and layout.flatten(xp, self._no_acceleration),
                 Status.UNDEFINED_ACCELERATION,
@@ -139,8 +139,8 @@ class Bootstrap(Tabular, kind="bootstrap"):
         lowest, highest = ends
         half_width = {
             "two-sided": (highest - lowest) / 2,
-            "less": highest - evidence.value,
-            "greater": evidence.value - lowest,
+            "less": highest - inputs.value,
+            "greater": inputs.value - lowest,
         }[alternative]
         return Estimate(
             value=self.value,
@@ -170,7 +170,7 @@ class Bootstrap(Tabular, kind="bootstrap"):
             raise ValueError("method 'studentized' needs bootstrap(..., studentize=True)")
         return method
 
-    def _evidence(self) -> Evidence:
+    def _interval_inputs(self) -> IntervalInputs:
         xp, layout = namespace(self), Layout.of(self.value)
 
         def flat(tree: Any) -> Any:
@@ -181,7 +181,7 @@ class Bootstrap(Tabular, kind="bootstrap"):
 
         replicates = by_resample(self.replicates)
         replicates = Replicates(xp, xp.where(xp.isfinite(replicates), replicates, xp.nan))
-        return Evidence(
+        return IntervalInputs(
             xp,
             flat(self.value),
             replicates,
@@ -193,14 +193,18 @@ class Bootstrap(Tabular, kind="bootstrap"):
 
 
 def _endpoints(
-    evidence: Evidence, confidence: float, method: str, alternative: str, simultaneous: str | None
+    inputs: IntervalInputs,
+    confidence: float,
+    method: str,
+    alternative: str,
+    simultaneous: str | None,
 ) -> tuple[Any, Endpoint, Endpoint]:
     confidence = checks.fraction("confidence", confidence)
     checks.choice("alternative", alternative, checks.ALTERNATIVES)
     checks.choice("simultaneous", simultaneous, (None, "bonferroni", "sup-t"))
-    tail = endpoints.tail_probability(evidence, method, confidence, alternative, simultaneous)
-    endpoint, zeros = endpoints.METHODS[method], evidence.xp.zeros_like(evidence.value)
+    tail = endpoints.tail_probability(inputs, method, confidence, alternative, simultaneous)
+    endpoint, zeros = endpoints.METHODS[method], inputs.xp.zeros_like(inputs.value)
     unbounded = [Endpoint(zeros + sign * np.inf, 0.5, lambda: zeros) for sign in (-1, 1)]
-    low = unbounded[0] if alternative == "less" else endpoint(evidence, tail)
-    high = unbounded[1] if alternative == "greater" else endpoint(evidence, 1 - tail)
+    low = unbounded[0] if alternative == "less" else endpoint(inputs, tail)
+    high = unbounded[1] if alternative == "greater" else endpoint(inputs, 1 - tail)
     return tail, low, high

@@ -7,11 +7,12 @@ import jax
 import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers, is_traced, jax_config
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs import checks, tables
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
 from halfwidth._resampling.general.studentized import has_derivative
-from halfwidth._resampling.path import Problem, samples_of
+from halfwidth._resampling.path import ResamplingTask, samples_of
 from halfwidth._resampling.schemes.base import Plan, Scheme
 from halfwidth._resampling.schemes.cluster import Clustered
 from halfwidth._resampling.schemes.iid import iid
@@ -28,7 +29,7 @@ _MOST_ROWS = 10**9
 _MOST_ROWS_IN_32_BITS = 10**8
 
 
-class Description(NamedTuple):
+class InputSummary(NamedTuple):
     """What a result says of its inputs. Hashable."""
 
     n: int
@@ -48,7 +49,7 @@ class Description(NamedTuple):
 
 def set_up(
     data: Any, statistic: Any, paired: bool | None, scheme: Scheme | None, nan_policy: str
-) -> tuple[Problem, Description]:
+) -> tuple[ResamplingTask, InputSummary]:
     checks.choice("nan_policy", nan_policy, tables.NAN_POLICIES)
     scheme = _checked_scheme(scheme)
     given, count = _checked_tables(data, paired)
@@ -72,40 +73,38 @@ def set_up(
         samples.append(sample)
     given = sum(samples, ())
     n = sum(map(tables.row_count, samples))
-    description = Description(
-        n, omitted, scheme.name, chosen.names(given), tables.series_name(data)
-    )
+    inputs = InputSummary(n, omitted, scheme.name, chosen.names(given), tables.series_name(data))
     if scheme.plan.gives == "weights" and not chosen.takes_weights:
-        return _with_equal_clusters(given, chosen, scheme), description
+        return _with_equal_clusters(given, chosen, scheme), inputs
     plans = tuple(scheme.plan.of(scheme, s, tables.row_count(s)) for s in samples)
-    return Problem(given, plans, chosen), description
+    return ResamplingTask(given, plans, chosen), inputs
 
 
-def precision_for(problem: Problem) -> Any:
+def precision_for(task: ResamplingTask) -> Any:
     """The context of a concrete call: x64, unless a user's own function has only float32 data."""
-    own = isinstance(innermost(problem.statistic), Plain | Weighted)
-    narrow = all(array.dtype == np.float32 for array in tables.arrays_of(problem.data))
+    own = isinstance(innermost(task.statistic), Plain | Weighted)
+    narrow = all(array.dtype == np.float32 for array in tables.arrays_of(task.data))
     return jax.enable_x64(jax_config.jax_enable_x64 or not (own and narrow))
 
 
-def error_statistic(studentize: Any, problem: Problem, scheme: str) -> Statistic | None:
+def error_statistic(studentize: Any, task: ResamplingTask, scheme: str) -> Statistic | None:
     """The user's standard error function, or None if the library is to supply one."""
-    plan = problem.plans[0]
+    plan = task.plans[0]
     if isinstance(plan, Subsets):
         raise ValueError("studentize does not work with the little_bootstraps scheme; leave it out")
     if not callable(studentize):
         checks.flag("studentize", studentize)
         nests = type(plan).draw_within is not Plan.draw_within
-        if not plan.independent_units or not (nests or has_derivative(problem.statistic)):
+        if not plan.independent_units or not (nests or has_derivative(task.statistic)):
             raise ValueError(
                 f"studentize=True has no standard error for this statistic under the {scheme} "
                 "scheme; pass a function of the data that gives one, as studentize=function"
             )
         return None
-    error = _suited(as_statistic(studentize, problem.data), problem.data, len(problem.plans))
-    if isinstance(problem.statistic, _OnClusters) and type(error) is Plain:
+    error = _suited(as_statistic(studentize, task.data), task.data, len(task.plans))
+    if isinstance(task.statistic, _OnClusters) and type(error) is Plain:
         return _OnClusters(error.function)
-    if isinstance(problem.statistic, _OnClusters):
+    if isinstance(task.statistic, _OnClusters):
         raise ValueError("studentize must be a plain function when the statistic is one")
     if plan.gives == "weights" and not error.takes_weights:
         raise ValueError(
@@ -118,11 +117,13 @@ def error_statistic(studentize: Any, problem: Problem, scheme: str) -> Statistic
 class _OnClusters(Plain):
     """A plain function of tables whose rows are whole clusters."""
 
-    def evaluate(self, xp: Any, data: tuple[Table, ...]) -> Any:
+    def evaluate(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
         return self.function(*tables.map_arrays(lambda x: x.reshape(-1, *x.shape[2:]), data))
 
 
-def _with_equal_clusters(data: tuple[Table, ...], statistic: Statistic, scheme: Scheme) -> Problem:
+def _with_equal_clusters(
+    data: tuple[Table, ...], statistic: Statistic, scheme: Scheme
+) -> ResamplingTask:
     """Clusters of one size give resamples of one shape, which a plain function can take."""
     groups: Any = scheme.groups
     equal = scheme.plan is Clustered and not has_tracers(groups) and np.ptp(groups.sizes) == 0
@@ -135,7 +136,7 @@ def _with_equal_clusters(data: tuple[Table, ...], statistic: Statistic, scheme: 
         )
     stacked = tables.take_rows(data, groups.order.reshape(groups.used, -1))
     tables.require_rows(stacked, "data, counted in clusters,")
-    return Problem(
+    return ResamplingTask(
         stacked, (iid().plan(groups.used, groups.used),), _OnClusters(statistic.function)
     )
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from halfwidth._arrays.types import Namespace
 from halfwidth._resampling.intervals.replicates import Replicates
 from halfwidth._resampling.result import Bootstrap
 from halfwidth._results.components import Layout
@@ -15,10 +16,10 @@ _MOST_REPLICATE_CELLS = 2**28
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Facts:
+class PointEstimate:
     """All of a result that does not depend on the resamples. Arrays run over components."""
 
-    xp: Any
+    xp: Namespace
     layout: Layout
     value: Any
     parameter: Any

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from halfwidth._arrays.types import Namespace
 from halfwidth._results.status import Status
 
 
@@ -27,7 +28,7 @@ class Layout:
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
 
-    def flatten(self, xp: Any, tree: Any) -> Any:
+    def flatten(self, xp: Namespace, tree: Any) -> Any:
         """Join the leaves along a last axis. Leading axes beyond the layout's are kept."""
         parts = []
         for leaf, shape in zip(self.structure.flatten_up_to(tree), self.shapes, strict=True):

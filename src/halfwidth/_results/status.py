@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from halfwidth._arrays.types import Namespace
+
 _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
@@ -105,7 +107,7 @@ _MESSAGES = {
 }
 
 
-def first_status(xp: Any, *cases: tuple[Any, Any]) -> Any:
+def first_status(xp: Namespace, *cases: tuple[Any, Any]) -> Any:
     """Per component, the status of the first (condition, status) pair that holds, else OK."""
     status = xp.zeros((), dtype=np.int32)
     for condition, code in reversed(cases):

@@ -3,6 +3,8 @@
 from collections.abc import Hashable
 from typing import Any, Protocol
 
+from halfwidth._arrays.types import Namespace
+
 
 class Runner(Protocol):
     """Compiled calls from the host, where `xp` is NumPy, or inline calls under tracing.
@@ -12,7 +14,7 @@ class Runner(Protocol):
     """
 
     @property
-    def xp(self) -> Any: ...
+    def xp(self) -> Namespace: ...
     @property
     def wide(self) -> bool: ...
     @property

@@ -14,6 +14,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from halfwidth._arrays.tracing import jax_config
+from halfwidth._arrays.types import Namespace
 from halfwidth._running.elastic import Elastic
 
 Item = TypeVar("Item")
@@ -79,7 +80,7 @@ def _cpu_options(threaded: bool) -> dict[str, Any]:
 class Workers:
     """Where a concrete call runs. Leaving the `with` block cancels the tasks still under way."""
 
-    xp: Any = np
+    xp: Namespace = np
     most_lanes = None
 
     def __init__(self, mesh: Any = None) -> None:

@@ -14,6 +14,7 @@ import numpy as np
 from halfwidth._arrays.padding import ceil_div
 from halfwidth._arrays.pytrees import STATIC
 from halfwidth._arrays.tracing import has_tracers, is_traced, jax_config, namespace, widest_float
+from halfwidth._arrays.types import Namespace
 from halfwidth._formulas.mean_bounds import FORMULAS, Sample
 from halfwidth._inputs import checks
 from halfwidth._inputs.programs import program_cost
@@ -146,7 +147,7 @@ def _describe(function: Function, key_type: Any, _x64: bool) -> tuple[_Form, int
     return _form_of(estimate), program_cost(program.jaxpr)[1]
 
 
-def _outcome(xp: Any, estimate: Estimate, layout: Layout) -> _Trials:
+def _outcome(xp: Namespace, estimate: Estimate, layout: Layout) -> _Trials:
     low, high, status = (
         layout.flatten(xp, field) for field in (estimate.low, estimate.high, estimate.status)
     )

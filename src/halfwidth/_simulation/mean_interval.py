@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers, namespace, widest_float
+from halfwidth._arrays.types import Namespace
 from halfwidth._formulas.batch_means import FEWEST_BATCHES, batch_means
 from halfwidth._formulas.mean_bounds import FORMULAS
 from halfwidth._formulas.moments import Moments, finite_table
@@ -117,7 +118,7 @@ def _checked_moments(data: Any, table: Any, method: str, level: Level) -> Moment
     return data
 
 
-def _evidence(xp: Any, moments: Moments, layout: Layout) -> Evidence:
+def _evidence(xp: Namespace, moments: Moments, layout: Layout) -> Evidence:
     value, variance, least, most = (
         layout.flatten(xp, tree)
         for tree in (moments.mean, moments.variance, moments._sums["least"], moments._sums["most"])
@@ -127,19 +128,19 @@ def _evidence(xp: Any, moments: Moments, layout: Layout) -> Evidence:
     return Evidence(n, value, variance, 0, 1, least, most, (most > least) & finite, finite)
 
 
-def _centred(xp: Any, table: Any, layout: Layout, evidence: Evidence) -> Any:
+def _centred(xp: Namespace, table: Any, layout: Layout, evidence: Evidence) -> Any:
     floats = jax.tree.map(lambda array: xp.asarray(array, widest_float(xp)), table)
     return layout.flatten(xp, floats) - evidence.value
 
 
-def _products(xp: Any, table: Any, layout: Layout, evidence: Evidence) -> Any:
+def _products(xp: Namespace, table: Any, layout: Layout, evidence: Evidence) -> Any:
     slices = tables.row_slices(table) if xp is np else [slice(None)]
     parts = (_centred(xp, tables.take_rows(table, rows), layout, evidence) for rows in slices)
     return sum(matrix_product(xp, part.T, part) for part in parts)
 
 
 def _by_batches(
-    xp: Any,
+    xp: Namespace,
     table: Any,
     layout: Layout,
     evidence: Evidence,

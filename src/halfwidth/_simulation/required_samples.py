@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers, namespace
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs import checks
 from halfwidth._results.components import Layout
 from halfwidth._simulation import options
@@ -50,7 +51,7 @@ def required_samples(
     return jax.tree.map(lambda count: int(count) if count.ndim == 0 else count, counts)
 
 
-def _layout(xp: Any, std: Any, *others: Any) -> Layout:
+def _layout(xp: Namespace, std: Any, *others: Any) -> Layout:
     """That of `std` if it is a pytree; otherwise all the arguments broadcast together."""
     if not isinstance(std, list) and options.is_container(std):
         return Layout.of(std)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from halfwidth._arrays.types import Namespace
 from halfwidth._formulas.mean_bounds import FORMULAS, Sample
 from halfwidth._formulas.simultaneous import Level
 from halfwidth._formulas.tally import Evidence, root
@@ -18,7 +19,7 @@ _PER_COMPONENT = ("value", "standard_error", "low", "high", "half_width")
 
 
 def flat_estimate(
-    xp: Any,
+    xp: Namespace,
     evidence: Evidence,
     reach: tuple[Any, Any],
     cases: list[tuple[Any, Status]],
@@ -63,7 +64,7 @@ def check_fixed_method(method: Any, bounds: Any, level: Level, *others: str) -> 
 
 
 def fixed_size_estimate(
-    xp: Any,
+    xp: Namespace,
     evidence: Evidence,
     method: str,
     level: Level,
@@ -90,7 +91,7 @@ def fixed_size_estimate(
     return flat_estimate(xp, evidence, reach, cases, level, method, alternative)
 
 
-def not_binary(xp: Any, evidence: Evidence) -> Any:
+def not_binary(xp: Namespace, evidence: Evidence) -> Any:
     """Draws in [0, 1] have the variance p (1 - p) only if each is 0 or 1."""
     least, most, share = evidence.least, evidence.most, evidence.value
     ends_fit = ((least == 0) | (least == 1)) & ((most == 0) | (most == 1))

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs import checks
 from halfwidth._results.archive import PathLike
 from halfwidth._results.estimate import Estimate
@@ -13,12 +14,12 @@ from halfwidth._results.status import Status
 from halfwidth._simulation import options, results
 from halfwidth._simulation.loop.driver import (
     Engine,
-    Procedure,
+    Estimator,
     budget_of,
-    conduct,
-    study_of,
+    run_to_estimate,
+    setup_of,
 )
-from halfwidth._simulation.loop.state import Run, Study
+from halfwidth._simulation.loop.state import Run, SimulationSetup
 from halfwidth._simulation.stopping.base import Goal, Rule
 from halfwidth._simulation.stopping.bernstein import BernsteinRule
 from halfwidth._simulation.stopping.guarded import GuardedRule
@@ -80,19 +81,19 @@ def sequential(
     method = ("guarded" if bounds is None else "bernstein") if method is None else method
     checks.choice("method", method, RULES)
     rule = RULES[method]
-    study = study_of(key, model, statistic, confidence, simultaneous, block_size, resume)
-    _check_bounds(rule, bounds, study)
-    goal = options.goal_of(atol, rtol, bounds, study.quantity.layout)
-    budget = budget_of(study, max_samples)
+    setup = setup_of(key, model, statistic, confidence, simultaneous, block_size, resume)
+    _check_bounds(rule, bounds, setup)
+    goal = options.goal_of(atol, rtol, bounds, setup.quantity.layout)
+    budget = budget_of(setup, max_samples)
     first = min(rule.min_samples, budget)
     if min_samples is not None:
         first = checks.count("min_samples", min_samples, least=2, most=LONGEST_STEP)
     if first > budget:
         raise ValueError(f"min_samples must be at most max_samples, {budget:,}, got {first:,}")
-    every = study.block_size if isinstance(rule, NormalRule) else None
-    return conduct(
-        _Sequential(rule, Looks(first, budget, study.quantity.looks_per_doubling, every), budget),
-        study,
+    every = setup.block_size if isinstance(rule, NormalRule) else None
+    return run_to_estimate(
+        _Sequential(rule, Looks(first, budget, setup.quantity.looks_per_doubling, every), budget),
+        setup,
         key,
         goal,
         resume=resume,
@@ -102,20 +103,20 @@ def sequential(
     )
 
 
-def _check_bounds(rule: Rule, bounds: Any, study: Study) -> None:
+def _check_bounds(rule: Rule, bounds: Any, setup: SimulationSetup) -> None:
     if not rule.needs_bounds:
         if bounds is not None:
             raise ValueError(f"bounds is for method='bernstein', not {rule.name!r}")
         return
     if bounds is None:
         raise ValueError(f"method={rule.name!r} needs bounds=(lowest, highest) on a draw")
-    if study.quantity.statistic is not None:
+    if setup.quantity.statistic is not None:
         raise ValueError(f"method={rule.name!r} bounds a mean; with statistic, leave out bounds")
-    study.level.refuse_sup_t(f"rests on the normal approximation, which {rule.name!r} avoids")
+    setup.level.refuse_sup_t(f"rests on the normal approximation, which {rule.name!r} avoids")
 
 
 @dataclasses.dataclass(frozen=True)
-class _Sequential(Procedure):
+class _Sequential(Estimator):
     rule: Rule
     looks: Looks
     budget: int
@@ -123,13 +124,13 @@ class _Sequential(Procedure):
 
     def proceed(self, engine: Engine, run: Run, goal: Goal) -> Run:
         judge = functools.partial(
-            sequential_verdict, engine.xp, self.rule, engine.study.level, self.looks.first, goal
+            sequential_verdict, engine.xp, self.rule, engine.setup.level, self.looks.first, goal
         )
         return engine.advance(run, "main", self.looks, judge)
 
-    def conclude(self, xp: Any, study: Study, run: Run, goal: Goal) -> Estimate:
-        evidence = study.evidence(xp, run, "main")
-        alpha = study.level.alpha(xp, evidence.covariance)
+    def conclude(self, xp: Namespace, setup: SimulationSetup, run: Run, goal: Goal) -> Estimate:
+        evidence = setup.evidence(xp, run, "main")
+        alpha = setup.level.alpha(xp, evidence.covariance)
         verdict = verdict_at(xp, self.rule, self.looks.first, goal, evidence, alpha)
         spent = run["main"]["n"] >= np.asarray(self.budget, run["main"]["n"].dtype)
         cases = [
@@ -139,4 +140,4 @@ class _Sequential(Procedure):
             (~verdict.met, Status.CUT_SHORT),
         ]
         reach = (verdict.half_width,) * 2
-        return results.flat_estimate(xp, evidence, reach, cases, study.level, self.rule.name)
+        return results.flat_estimate(xp, evidence, reach, cases, setup.level, self.rule.name)

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs import checks
 from halfwidth._results.archive import PathLike
 from halfwidth._results.estimate import Estimate
 from halfwidth._simulation import options, results
-from halfwidth._simulation.loop.driver import Engine, Procedure, conduct, study_of
-from halfwidth._simulation.loop.state import Run, Study
+from halfwidth._simulation.loop.driver import Engine, Estimator, run_to_estimate, setup_of
+from halfwidth._simulation.loop.state import Run, SimulationSetup
 from halfwidth._simulation.stopping.base import Goal
 from halfwidth._simulation.stopping.looks import fixed_size_looks
 from halfwidth._simulation.stopping.verdicts import fixed_size_verdict
@@ -55,13 +56,13 @@ def simulate(
     key = checks.typed_key(key)
     n_samples = checks.count("n_samples", n_samples, least=2)
     method = ("t" if bounds is None else "bernstein") if method is None else method
-    study = study_of(key, model, None, confidence, simultaneous, block_size, resume)
-    results.check_fixed_method(method, bounds, study.level)
-    none = np.zeros(study.level.size)
-    goal = Goal(none, none, *options.limits(bounds, study.quantity.layout))
-    return conduct(
+    setup = setup_of(key, model, None, confidence, simultaneous, block_size, resume)
+    results.check_fixed_method(method, bounds, setup.level)
+    none = np.zeros(setup.level.size)
+    goal = Goal(none, none, *options.limits(bounds, setup.quantity.layout))
+    return run_to_estimate(
         _Simulate(n_samples, method),
-        study,
+        setup,
         key,
         goal,
         resume=resume,
@@ -72,7 +73,7 @@ def simulate(
 
 
 @dataclasses.dataclass(frozen=True)
-class _Simulate(Procedure):
+class _Simulate(Estimator):
     budget: int
     method: str
     name = "simulate"
@@ -87,12 +88,12 @@ class _Simulate(Procedure):
 
     def proceed(self, engine: Engine, run: Run, goal: Goal) -> Run:
         judge = functools.partial(
-            fixed_size_verdict, engine.xp, engine.study.level, goal, self.budget
+            fixed_size_verdict, engine.xp, engine.setup.level, goal, self.budget
         )
         return engine.fill(run, fixed_size_looks(self.budget), judge)
 
-    def conclude(self, xp: Any, study: Study, run: Run, goal: Goal) -> Estimate:
-        evidence = study.evidence(xp, run, "main")
+    def conclude(self, xp: Namespace, setup: SimulationSetup, run: Run, goal: Goal) -> Estimate:
+        evidence = setup.evidence(xp, run, "main")
         # The size is static, which spares a traced call the search for a t quantile.
         df = None if xp is np else self.budget - 1
-        return results.fixed_size_estimate(xp, evidence, self.method, study.level, goal, df=df)
+        return results.fixed_size_estimate(xp, evidence, self.method, setup.level, goal, df=df)

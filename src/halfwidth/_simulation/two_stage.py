@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from halfwidth._arrays.types import Namespace
 from halfwidth._formulas.simultaneous import Level
 from halfwidth._inputs import checks
 from halfwidth._results.archive import PathLike
@@ -15,12 +16,12 @@ from halfwidth._results.status import Status
 from halfwidth._simulation import options, results
 from halfwidth._simulation.loop.driver import (
     Engine,
-    Procedure,
+    Estimator,
     budget_of,
-    conduct,
-    study_of,
+    run_to_estimate,
+    setup_of,
 )
-from halfwidth._simulation.loop.state import Run, Study
+from halfwidth._simulation.loop.state import Run, SimulationSetup
 from halfwidth._simulation.stopping.base import Goal, Plan
 from halfwidth._simulation.stopping.guarded import GuardedPlan
 from halfwidth._simulation.stopping.kurtosis import KurtosisPlan
@@ -80,11 +81,11 @@ def two_stage(
     checks.choice("method", method, (*PLANS, KurtosisPlan.name))
     if pilot is not None:
         pilot = checks.count("pilot", pilot, least=2, most=LONGEST_STEP)
-    study = study_of(key, model, None, confidence, simultaneous, block_size, resume)
-    goal = options.goal_of(atol, rtol, None, study.quantity.layout)
-    budget = budget_of(study, max_samples)
+    setup = setup_of(key, model, None, confidence, simultaneous, block_size, resume)
+    goal = options.goal_of(atol, rtol, None, setup.quantity.layout)
+    budget = budget_of(setup, max_samples)
     if method == KurtosisPlan.name or kurtosis_max is not None:
-        plan = _kurtosis_plan(method, kurtosis_max, study.level, pilot)
+        plan = _kurtosis_plan(method, kurtosis_max, setup.level, pilot)
     else:
         plan = PLANS[method](min(_PILOT, budget) if pilot is None else pilot)
     if plan.pilot > budget:
@@ -93,9 +94,9 @@ def two_stage(
         )
     if resume is not None and "pilot" in resume._run and not resume.method.startswith(method):
         raise ValueError(f"resume was made with another method, {resume.method!r}")
-    return conduct(
+    return run_to_estimate(
         _TwoStage(plan, budget),
-        study,
+        setup,
         key,
         goal,
         resume=resume,
@@ -117,7 +118,7 @@ def _kurtosis_plan(method: str, kurtosis_max: Any, level: Level, pilot: int | No
 
 
 @dataclasses.dataclass(frozen=True)
-class _TwoStage(Procedure):
+class _TwoStage(Estimator):
     plan: Plan
     budget: int
     name = "two_stage"
@@ -127,26 +128,26 @@ class _TwoStage(Procedure):
         return {"method": self.plan.name, "pilot": self.plan.pilot}
 
     def proceed(self, engine: Engine, run: Run, goal: Goal) -> Run:
-        xp, study, plan = engine.xp, engine.study, self.plan
+        xp, setup, plan = engine.xp, engine.setup, self.plan
         looks = Looks(plan.pilot, self.budget if plan.grows else plan.pilot)
-        judge = functools.partial(pilot_verdict, xp, plan, study.level, goal, self.budget)
+        judge = functools.partial(pilot_verdict, xp, plan, setup.level, goal, self.budget)
         run = engine.advance(run, "pilot", looks, judge)
 
-        pilot = study.evidence(xp, run, "pilot")
-        sizes = plan.size(xp, pilot, study.level.alpha(xp, pilot.covariance), goal)
+        pilot = setup.evidence(xp, run, "pilot")
+        sizes = plan.size(xp, pilot, setup.level.alpha(xp, pilot.covariance), goal)
         size = engine.count(xp.where(pilot.varied, sizes, pilot.n).max(), self.budget)
         if not plan.is_exact:  # So that rounding seldom changes the size.
             size = Looks(2, self.budget, per_doubling=32).at_or_after(size)
-        judge = functools.partial(fixed_size_verdict, xp, study.level, goal, size)
+        judge = functools.partial(fixed_size_verdict, xp, setup.level, goal, size)
         return engine.advance(run, "main", fixed_size_looks(size), judge)
 
-    def conclude(self, xp: Any, study: Study, run: Run, goal: Goal) -> Estimate:
+    def conclude(self, xp: Namespace, setup: SimulationSetup, run: Run, goal: Goal) -> Estimate:
         plan = self.plan
-        pilot, main = (study.evidence(xp, run, stage) for stage in self.stages)
+        pilot, main = (setup.evidence(xp, run, stage) for stage in self.stages)
         main = main._replace(
             finite=main.finite & pilot.finite, value=xp.where(pilot.finite, main.value, xp.nan)
         )
-        half_width = plan.half_width(xp, pilot, main, study.level.alpha(xp, main.covariance), goal)
+        half_width = plan.half_width(xp, pilot, main, setup.level.alpha(xp, main.covariance), goal)
         missed = half_width > plan.rule.target(xp, main.value, goal)
         spent = run["main"]["n"] >= np.asarray(self.budget, run["main"]["n"].dtype)
         cases = [
@@ -155,4 +156,4 @@ class _TwoStage(Procedure):
             (missed & spent, Status.BUDGET_SPENT),
             (missed, Status.TOLERANCE_MISSED),
         ]
-        return results.flat_estimate(xp, main, (half_width,) * 2, cases, study.level, plan.name)
+        return results.flat_estimate(xp, main, (half_width,) * 2, cases, setup.level, plan.name)

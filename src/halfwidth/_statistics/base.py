@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers, namespace
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs import tables
 from halfwidth._inputs.tables import Table
 
@@ -30,18 +31,18 @@ class Statistic(abc.ABC):
             return self.evaluate(xp, tables.as_floats(checked, xp))
 
     @abc.abstractmethod
-    def evaluate(self, xp: Any, data: tuple[Table, ...]) -> Any:
+    def evaluate(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
         """The statistic, as a scalar, an array or a pytree."""
 
-    def prepare(self, xp: Any, data: tuple[Table, ...]) -> Any:
+    def prepare(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
         """The work of `weighted` that does not depend on the weights."""
         return data
 
     @abc.abstractmethod
-    def weighted(self, xp: Any, prepared: Any, weights: tuple[Any, ...]) -> Any:
+    def weighted(self, xp: Namespace, prepared: Any, weights: tuple[Any, ...]) -> Any:
         """The statistic with row i of table j counted `weights[j][i]` times."""
 
-    def parameter(self, xp: Any, data: tuple[Table, ...]) -> Any:
+    def parameter(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
         """The quantity estimated, under the empirical distribution; None if that is the value."""
         return None
 
@@ -59,7 +60,7 @@ def only_table(statistic: str, data: tuple[Table, ...]) -> Table:
     return data[0]
 
 
-def as_matrix(xp: Any, data: tuple[Table, ...]) -> Any:
+def as_matrix(xp: Namespace, data: tuple[Table, ...]) -> Any:
     """Every column of every table side by side, in the user's order."""
     arrays = tables.arrays_of(data)
     if len({len(array) for array in arrays}) > 1:

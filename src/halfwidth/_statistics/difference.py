@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs.tables import Table
 from halfwidth._statistics.base import Statistic, require_column_order
 from halfwidth._statistics.columnwise import Mean
@@ -34,17 +35,17 @@ class Difference(Statistic):
     def takes_weights(self) -> bool:  # type: ignore[override]
         return self.inner.takes_weights
 
-    def evaluate(self, xp: Any, data: tuple[Table, ...]) -> Any:
+    def evaluate(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
         return _subtract(*(self.inner.evaluate(xp, side) for side in two_samples(data)))
 
-    def prepare(self, xp: Any, data: tuple[Table, ...]) -> Any:
+    def prepare(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
         return tuple(self.inner.prepare(xp, side) for side in two_samples(data))
 
-    def weighted(self, xp: Any, prepared: Any, weights: tuple[Any, ...]) -> Any:
+    def weighted(self, xp: Namespace, prepared: Any, weights: tuple[Any, ...]) -> Any:
         first = self.inner.weighted(xp, prepared[0], weights[:1])
         return _subtract(first, self.inner.weighted(xp, prepared[1], weights[-1:]))
 
-    def parameter(self, xp: Any, data: tuple[Table, ...]) -> Any:
+    def parameter(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
         sides = [self.inner.parameter(xp, side) for side in two_samples(data)]
         return None if sides[0] is None else _subtract(*sides)
 
@@ -67,11 +68,11 @@ class PairedDifference(MeanFunction):
         shifted = tuple((i + side.width, j + side.width) for i, j in side.pairs)
         return Form(side.layout, 2 * side.width, side.pairs + shifted, side)
 
-    def columns(self, xp: Any, form: Any, data: tuple[Table, ...]) -> Any:
+    def columns(self, xp: Namespace, form: Any, data: tuple[Table, ...]) -> Any:
         sides = [self.inner.columns(xp, form.detail, side) for side in two_samples(data)]
         return _subtract(*sides) if isinstance(self.inner, Mean) else xp.concatenate(sides, axis=1)
 
-    def combine(self, xp: Any, form: Any, means: Any, covariances: Any, n: Any) -> Any:
+    def combine(self, xp: Namespace, form: Any, means: Any, covariances: Any, n: Any) -> Any:
         if isinstance(self.inner, Mean):
             return means
         halves = zip(xp.split(means, 2, axis=-1), xp.split(covariances, 2, axis=-1), strict=True)

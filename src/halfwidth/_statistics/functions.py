@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from halfwidth._arrays.tracing import is_traced
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs import tables
 from halfwidth._inputs.programs import constants_differ
 from halfwidth._inputs.surroundings import contents_of, outside_values
@@ -91,10 +92,10 @@ class Plain(Statistic):
     function: Function
     takes_weights = False
 
-    def evaluate(self, xp: Any, data: tuple[Table, ...]) -> Any:
+    def evaluate(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
         return as_pytree(self.function(*data))
 
-    def weighted(self, xp: Any, prepared: Any, weights: tuple[Any, ...]) -> Any:
+    def weighted(self, xp: Namespace, prepared: Any, weights: tuple[Any, ...]) -> Any:
         raise TypeError("a plain function takes no weights; wrap one that does in stats.weighted")
 
 
@@ -105,12 +106,12 @@ class Weighted(Statistic):
     function: Function
     separate: bool = False
 
-    def evaluate(self, xp: Any, data: tuple[Table, ...]) -> Any:
+    def evaluate(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
         dtype = xp.result_type(*(array.dtype for array in tables.arrays_of(data)), np.float32)
         ones = tuple(xp.ones(tables.row_count(table), dtype) for table in data)
         return self.weighted(xp, data, ones)
 
-    def weighted(self, xp: Any, prepared: Any, weights: tuple[Any, ...]) -> Any:
+    def weighted(self, xp: Namespace, prepared: Any, weights: tuple[Any, ...]) -> Any:
         data = prepared[0] if len(prepared) == 1 else prepared
         return as_pytree(self.function(data, weights if self.separate else weights[0]))
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs.tables import Table
 from halfwidth._statistics.base import (
     as_matrix,
@@ -23,10 +24,10 @@ class MinVarianceWeights(MeanFunction):
         width = _width("min_variance_weights()", data)
         return Form(array_layout(width), width, _all_pairs(width))
 
-    def columns(self, xp: Any, form: Form, data: tuple[Table, ...]) -> Any:
+    def columns(self, xp: Namespace, form: Form, data: tuple[Table, ...]) -> Any:
         return as_matrix(xp, data)
 
-    def combine(self, xp: Any, form: Form, means: Any, covariances: Any, n: Any) -> Any:
+    def combine(self, xp: Namespace, form: Form, means: Any, covariances: Any, n: Any) -> Any:
         weights = _solve(xp, _square(covariances, form.width), xp.ones_like(means))
         return weights / weights.sum(axis=-1, keepdims=True)
 
@@ -44,10 +45,10 @@ class Ols(MeanFunction):
             raise ValueError("ols() takes one response: the last column, or y in (X, y)")
         return Form(array_layout(width - 1 + self.intercept), width, _all_pairs(width))
 
-    def columns(self, xp: Any, form: Form, data: tuple[Table, ...]) -> Any:
+    def columns(self, xp: Namespace, form: Form, data: tuple[Table, ...]) -> Any:
         return as_matrix(xp, data)
 
-    def combine(self, xp: Any, form: Form, means: Any, covariances: Any, n: Any) -> Any:
+    def combine(self, xp: Namespace, form: Form, means: Any, covariances: Any, n: Any) -> Any:
         moments = _square(covariances, form.width)
         if not self.intercept:
             moments = moments + means[..., :, None] * means[..., None, :]
@@ -81,7 +82,7 @@ def _square(covariances: Any, width: int) -> Any:
     return covariances[..., np.maximum(place, place.T)]
 
 
-def _solve(xp: Any, matrix: Any, right: Any) -> Any:
+def _solve(xp: Namespace, matrix: Any, right: Any) -> Any:
     """Solve symmetric positive systems by elimination; NaN where one is singular.
 
     Library solvers raise on a singular resample (NumPy), or use reduced precision on a GPU.

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs import tables
 from halfwidth._inputs.tables import Table
 from halfwidth._results.components import Layout
@@ -46,11 +47,11 @@ class MeanFunction(Statistic):
         """Check the shapes of the data. Only shapes may be used."""
 
     @abc.abstractmethod
-    def columns(self, xp: Any, form: Form, data: tuple[Table, ...]) -> Any:
+    def columns(self, xp: Namespace, form: Form, data: tuple[Table, ...]) -> Any:
         """An (n, width) array in which each row depends on that row of the data alone."""
 
     @abc.abstractmethod
-    def combine(self, xp: Any, form: Form, means: Any, covariances: Any, n: Any) -> Any:
+    def combine(self, xp: Namespace, form: Form, means: Any, covariances: Any, n: Any) -> Any:
         """The flat components, on a last axis, from moments with divisor n.
 
         Any leading axes are batch axes; `n` broadcasts against the result and may be infinite.
@@ -59,15 +60,15 @@ class MeanFunction(Statistic):
     def bind(self, data: tuple[Table, ...]) -> "Features":
         return Features(self, self.form(data))
 
-    def evaluate(self, xp: Any, data: tuple[Table, ...]) -> Any:
+    def evaluate(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
         return self.weighted(xp, data, None)
 
-    def weighted(self, xp: Any, prepared: Any, weights: tuple[Any, ...] | None) -> Any:
+    def weighted(self, xp: Namespace, prepared: Any, weights: tuple[Any, ...] | None) -> Any:
         features = self.bind(prepared)
         moments = features.moments(xp, prepared, None if weights is None else weights[0])
         return features.form.layout.unflatten(features.values(xp, *moments))
 
-    def parameter(self, xp: Any, data: tuple[Table, ...]) -> Any:
+    def parameter(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
         features = self.bind(data)
         origin, means, _ = features.moments(xp, data, None)
         return features.form.layout.unflatten(features.values(xp, origin, means, math.inf))
@@ -88,7 +89,7 @@ class Features:
     def size(self) -> int:
         return self.form.width + len(self.form.pairs)
 
-    def origin(self, xp: Any, data: tuple[Table, ...]) -> Any:
+    def origin(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
         """A value of each column near its mean, judged by the first rows.
 
         Taking a value that occurs keeps sums of whole numbers and of constants exact. Zero is
@@ -101,7 +102,7 @@ class Features:
         origin = xp.where(zero_is_typical, 0, nearest)
         return origin if xp is np else jax.lax.stop_gradient(origin)
 
-    def of_rows(self, xp: Any, origin: Any, data: tuple[Table, ...]) -> Any:
+    def of_rows(self, xp: Namespace, origin: Any, data: tuple[Table, ...]) -> Any:
         """The (n, size) features."""
         return self._with_products(xp, self._columns(xp, data) - origin)
 
@@ -110,7 +111,7 @@ class Features:
         """Whether there are so many pairs that a matrix product beats summing each one's rows."""
         return len(self.form.pairs) > 12 * self.form.width
 
-    def moments(self, xp: Any, data: tuple[Table, ...], weights: Any) -> tuple[Any, Any, Any]:
+    def moments(self, xp: Namespace, data: tuple[Table, ...], weights: Any) -> tuple[Any, Any, Any]:
         """The weighted mean as the origin, the features' means about it, and the total weight."""
         columns = self._columns(xp, data)
         origin = _weighted_mean(columns, weights)
@@ -122,7 +123,7 @@ class Features:
         means = [_weighted_mean(offsets, weights), products[tuple(self._sides)] / count]
         return origin, xp.concatenate(means), count
 
-    def values(self, xp: Any, origin: Any, means: Any, n: Any) -> Any:
+    def values(self, xp: Namespace, origin: Any, means: Any, n: Any) -> Any:
         """The flat components from the (..., size) means of the features over n rows."""
         offsets, products = means[..., : self.form.width], means[..., self.form.width :]
         left, right = self._sides
@@ -141,7 +142,7 @@ class Features:
         gain = moved[..., left] * shift[right] + firsts[..., right] * shift[left]
         return np.concatenate([moved, sums[..., self.form.width :] + gain], axis=-1)
 
-    def _columns(self, xp: Any, data: tuple[Table, ...]) -> Any:
+    def _columns(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
         columns = self.statistic.columns(xp, self.form, tables.as_floats(data, xp))
         # NumPy is slow along a short last axis.
         return np.asfortranarray(columns) if xp is np and self.form.width <= 16 else columns
@@ -150,7 +151,7 @@ class Features:
     def _sides(self) -> np.ndarray:
         return np.array(self.form.pairs, dtype=np.int32).reshape(-1, 2).T
 
-    def _with_products(self, xp: Any, offsets: Any) -> Any:
+    def _with_products(self, xp: Namespace, offsets: Any) -> Any:
         if not self.form.pairs:
             return offsets
         left, right = self._sides
@@ -163,7 +164,7 @@ def _weighted_mean(rows: Any, weights: Any) -> Any:
     return (weights[:, None] * rows).sum(axis=0) / weights.sum()
 
 
-def with_divisor(xp: Any, covariances: Any, n: Any, ddof: int) -> Any:
+def with_divisor(xp: Namespace, covariances: Any, n: Any, ddof: int) -> Any:
     """Covariances with divisor n - ddof, from those with divisor n."""
     return covariances + covariances * ddof / xp.where(n > ddof, n - ddof, xp.nan)
 

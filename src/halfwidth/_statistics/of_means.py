@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.padding import bucket, pad_rows
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs import tables
 from halfwidth._inputs.tables import Table
 from halfwidth._results.components import Layout
@@ -27,14 +28,14 @@ class OfMeans(MeanFunction):
     def form(self, data: tuple[Table, ...]) -> Form:
         return _form(self, row_layout(data))
 
-    def columns(self, xp: Any, form: Form, data: tuple[Table, ...]) -> Any:
+    def columns(self, xp: Namespace, form: Form, data: tuple[Table, ...]) -> Any:
         return _call(xp, _columns, self, form, data)
 
-    def combine(self, xp: Any, form: Form, means: Any, covariances: Any, n: Any) -> Any:
+    def combine(self, xp: Namespace, form: Form, means: Any, covariances: Any, n: Any) -> Any:
         values = _call(xp, _combine, self, form, means.reshape(-1, form.width))
         return values.reshape((*means.shape[:-1], form.layout.size))
 
-    def evaluate(self, xp: Any, data: tuple[Table, ...]) -> Any:
+    def evaluate(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
         try:
             return super().evaluate(xp, data)
         except Untraceable:
@@ -105,7 +106,9 @@ def _combine(statistic: OfMeans, form: Any, means: jax.Array) -> jax.Array:
     return jax.vmap(combine)(means)
 
 
-def _call(xp: Any, function: Callable[..., Any], statistic: OfMeans, form: Form, rows: Any) -> Any:
+def _call(
+    xp: Namespace, function: Callable[..., Any], statistic: OfMeans, form: Form, rows: Any
+) -> Any:
     """On the host: in float64, and padded so that a new row count seldom compiles."""
     if xp is not np:
         return function(statistic, form, rows)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs.tables import Table
 from halfwidth._statistics.base import Statistic, only_table
 
@@ -35,7 +36,7 @@ class OrderStatistic(Statistic):
         shares[-1] -= max(0, first + len(shares) - start - length)
         return first, shares / shares.sum()
 
-    def evaluate(self, xp: Any, data: tuple[Table, ...]) -> Any:
+    def evaluate(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
         def of_array(array: Any) -> Any:
             ordered = xp.sort(array, axis=0)
             windows = [self.rank_weights(level, len(array)) for level in self.levels]
@@ -44,12 +45,12 @@ class OrderStatistic(Statistic):
 
         return jax.tree.map(of_array, only_table("a quantile or expected shortfall", data))
 
-    def prepare(self, xp: Any, data: tuple[Table, ...]) -> Any:
+    def prepare(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
         table = only_table("a quantile or expected shortfall", data)
         order = jax.tree.map(lambda array: xp.argsort(array, axis=0, stable=True), table)
         return jax.tree.map(lambda a, o: xp.take_along_axis(a, o, axis=0), table, order), order
 
-    def weighted(self, xp: Any, prepared: Any, weights: tuple[Any, ...]) -> Any:
+    def weighted(self, xp: Namespace, prepared: Any, weights: tuple[Any, ...]) -> Any:
         def of_array(ordered: Any, order: Any) -> Any:
             sizes = weights[0][order]
             ends = xp.cumsum(sizes, axis=0)
@@ -67,7 +68,7 @@ class OrderStatistic(Statistic):
 
         return jax.tree.map(of_array, *prepared)
 
-    def _shaped(self, xp: Any, values: list[Any]) -> Any:
+    def _shaped(self, xp: Namespace, values: list[Any]) -> Any:
         return xp.stack(values).reshape(self.shape + np.shape(values[0]))[()]
 
 

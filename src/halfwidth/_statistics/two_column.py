@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, ClassVar
 
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs.tables import Table
 from halfwidth._statistics.base import as_matrix, column_count, require_column_order
 from halfwidth._statistics.means import (
@@ -26,7 +27,7 @@ class _TwoColumn(MeanFunction):
             )
         return Form(array_layout(), 2, self.pairs)
 
-    def columns(self, xp: Any, form: Form, data: tuple[Table, ...]) -> Any:
+    def columns(self, xp: Namespace, form: Form, data: tuple[Table, ...]) -> Any:
         return as_matrix(xp, data)
 
 
@@ -35,7 +36,7 @@ class Covariance(_TwoColumn):
     name = "covariance()"
     pairs = ((0, 1),)
 
-    def combine(self, xp: Any, form: Form, means: Any, covariances: Any, n: Any) -> Any:
+    def combine(self, xp: Namespace, form: Form, means: Any, covariances: Any, n: Any) -> Any:
         return with_divisor(xp, covariances, n, 1)
 
 
@@ -44,7 +45,7 @@ class Correlation(_TwoColumn):
     name = "correlation()"
     pairs = ((0, 0), (1, 1), (0, 1))
 
-    def combine(self, xp: Any, form: Form, means: Any, covariances: Any, n: Any) -> Any:
+    def combine(self, xp: Namespace, form: Form, means: Any, covariances: Any, n: Any) -> Any:
         scale = xp.sqrt(covariances[..., 0:1]) * xp.sqrt(covariances[..., 1:2])
         return xp.clip(covariances[..., 2:] / xp.where(scale > 0, scale, xp.nan), -1, 1)
 
@@ -58,5 +59,5 @@ class Ratio(_TwoColumn):
         require_column_order(self.name, data)
         return super().form(data)
 
-    def combine(self, xp: Any, form: Form, means: Any, covariances: Any, n: Any) -> Any:
+    def combine(self, xp: Namespace, form: Form, means: Any, covariances: Any, n: Any) -> Any:
         return means[..., :1] / means[..., 1:]

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers, namespace
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs import checks
 from halfwidth._statistics.base import Statistic
 from halfwidth._statistics.functions import Plain
@@ -21,7 +22,7 @@ class OnRows(Plain):
 
     vectorized: bool
 
-    def evaluate(self, xp: Any, samples: tuple[Any, ...]) -> Any:
+    def evaluate(self, xp: Namespace, samples: tuple[Any, ...]) -> Any:
         xp = namespace(samples)
         if self.vectorized:
             moved = [xp.moveaxis(sample, 0, -1) for sample in samples]

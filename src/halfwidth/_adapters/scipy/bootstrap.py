@@ -12,7 +12,7 @@ import halfwidth as hw
 from halfwidth._adapters.scipy import arguments
 from halfwidth._arrays.tracing import is_traced
 from halfwidth._inputs import checks
-from halfwidth._resampling.summarising import MOST_RESAMPLES, Facts
+from halfwidth._resampling.summarising import MOST_RESAMPLES, PointEstimate
 from halfwidth._results.components import Layout
 from halfwidth._results.status import warn_caller
 from halfwidth._statistics.functions import Function
@@ -147,7 +147,7 @@ def _with_replicates(boot: hw.Bootstrap, replicates: np.ndarray) -> hw.Bootstrap
     """The result with other replicates, and the standard error and status that they give."""
     layout = Layout.of(boot.value)
     value = layout.flatten(np, boot.value)
-    facts = Facts(
+    point = PointEstimate(
         xp=np,
         layout=layout,
         value=value,
@@ -160,7 +160,7 @@ def _with_replicates(boot: hw.Bootstrap, replicates: np.ndarray) -> hw.Bootstrap
         names=None,
     )
     with np.errstate(all="ignore"):
-        new = facts.summarise(layout.flatten(np, replicates))
+        new = point.summarise(layout.flatten(np, replicates))
     return dataclasses.replace(
         boot, replicates=new.replicates, standard_error=new.standard_error, status=new.status
     )

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.pytrees import STATIC, pytree
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs import tables
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream
@@ -28,14 +29,16 @@ class Drawing:
 
     gives: Any = "rows"
 
-    def draw(self, xp: Any, number: Any, data: Any) -> tuple[Any, ...]:
+    def draw(self, xp: Namespace, number: Any, data: Any) -> tuple[Any, ...]:
         """For each sample, its rows, its weights or its new tables."""
         raise NotImplementedError
 
     def draw_on_host(self, runner: Runner, numbers: np.ndarray, data: Any) -> list[Any]:
         return [self.draw(np, int(number), data) for number in numbers]
 
-    def evaluate(self, xp: Any, statistic: Statistic, data: Any, drawn: Any, hold: Hold) -> Any:
+    def evaluate(
+        self, xp: Namespace, statistic: Statistic, data: Any, drawn: Any, hold: Hold
+    ) -> Any:
         if self.gives == "weights":
             return statistic.weighted(xp, data, drawn)
         if self.gives == "rows":
@@ -55,7 +58,7 @@ class RandomDrawing(Drawing):
 class Whole(Drawing):
     gives = "data"
 
-    def draw(self, xp: Any, number: Any, data: Any) -> tuple[Any, ...]:
+    def draw(self, xp: Namespace, number: Any, data: Any) -> tuple[Any, ...]:
         return (tables.map_arrays(np.array, data) if xp is np else data,)  # A function may write.
 
 
@@ -68,7 +71,7 @@ class Resamples(RandomDrawing):
     def gives(self) -> str:  # type: ignore[override]
         return self.plans[0].gives
 
-    def draw(self, xp: Any, number: Any, data: Any) -> tuple[Any, ...]:
+    def draw(self, xp: Namespace, number: Any, data: Any) -> tuple[Any, ...]:
         count = len(self.plans)
         samples = samples_of(data, count) if self.gives == "data" else [None] * count
         return tuple(
@@ -94,7 +97,7 @@ class RowsLeftOut(Drawing):
     lengths: tuple[int, ...] = dataclasses.field(metadata=STATIC)
     size: int = dataclasses.field(metadata=STATIC)
 
-    def draw(self, xp: Any, number: Any, data: Any) -> tuple[Any, ...]:
+    def draw(self, xp: Namespace, number: Any, data: Any) -> tuple[Any, ...]:
         kept = len(self.order) - self.size
         start = xp.minimum(xp.asarray(number).astype(np.int32) * self.size, kept)
         rows = xp.where(xp.arange(kept) < start, self.order[:kept], self.order[self.size :])
@@ -114,7 +117,7 @@ class WeightsLeftOut(Drawing):
 
     gives = "weights"
 
-    def draw(self, xp: Any, number: Any, data: Any) -> tuple[Any, ...]:
+    def draw(self, xp: Namespace, number: Any, data: Any) -> tuple[Any, ...]:
         kept = (self.group != xp.asarray(number).astype(np.int32)).astype(float)
         return tuple(kept if i == self.sample else xp.ones(n) for i, n in enumerate(self.lengths))
 
@@ -129,10 +132,12 @@ class SortedByCounting(Drawing):
     drawing: Drawing
     orders: list[Any]
 
-    def draw(self, xp: Any, number: Any, data: Any) -> tuple[Any, ...]:
+    def draw(self, xp: Namespace, number: Any, data: Any) -> tuple[Any, ...]:
         return self.drawing.draw(xp, number, data)
 
-    def evaluate(self, xp: Any, statistic: Statistic, data: Any, drawn: Any, hold: Hold) -> Any:
+    def evaluate(
+        self, xp: Namespace, statistic: Statistic, data: Any, drawn: Any, hold: Hold
+    ) -> Any:
         samples = samples_of(data, len(drawn))
         leaves = [
             (array, rows)
@@ -153,7 +158,7 @@ def resampled(sample: tuple[Table, ...], rows: Any) -> tuple[Table, ...]:
     return tables.take_rows(sample, rows)
 
 
-def each(xp: Any, function: Callable[[Any], Any], stacked: Any) -> Any:
+def each(xp: Namespace, function: Callable[[Any], Any], stacked: Any) -> Any:
     """`function` along axis 0 of a pytree, with the results stacked."""
     if xp is not np:
         return jax.lax.map(function, stacked)

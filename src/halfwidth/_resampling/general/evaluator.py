@@ -9,6 +9,7 @@ import numpy as np
 
 from halfwidth._arrays.padding import bucket, ceil_div
 from halfwidth._arrays.tracing import jax_config
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs import tables
 from halfwidth._inputs.tables import Table
 from halfwidth._resampling.general.compiled import (
@@ -186,7 +187,7 @@ class Evaluator:
         return self.layout.flatten(np, result).astype(np.float64)
 
 
-def _data_versions(xp: Any, statistic: Statistic, data: tuple[Table, ...]) -> list[Any]:
+def _data_versions(xp: Namespace, statistic: Statistic, data: tuple[Table, ...]) -> list[Any]:
     """Whole numbers as floats, so that they give float64's answers; failing that, as they are."""
     if not isinstance(innermost(statistic), Plain | Weighted):
         return [tables.as_floats(data, xp)]

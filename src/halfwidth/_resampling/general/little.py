@@ -6,11 +6,12 @@ import jax
 import numpy as np
 
 from halfwidth._arrays.pytrees import pytree
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs import tables
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.general.drawings import Drawing, Hold, RandomDrawing
 from halfwidth._resampling.general.evaluator import Evaluator
-from halfwidth._resampling.path import Path, Problem
+from halfwidth._resampling.path import Path, ResamplingTask
 from halfwidth._resampling.schemes.little import Subsets
 from halfwidth._running.runner import Runner
 from halfwidth._statistics.base import Statistic
@@ -20,10 +21,15 @@ class LittlePath(Path):
     """`whole` is a path over all rows, of which only the value is used."""
 
     def __init__(
-        self, runner: Runner, stream: Stream, problem: Problem, whole: Path, batch_size: int | None
+        self,
+        runner: Runner,
+        stream: Stream,
+        task: ResamplingTask,
+        whole: Path,
+        batch_size: int | None,
     ) -> None:
-        xp, statistic = runner.xp, problem.statistic
-        plan: Any = problem.plans[0]
+        xp, statistic = runner.xp, task.statistic
+        plan: Any = task.plans[0]
         self.runner, self.layout, self.value, self.parameter = (
             runner,
             whole.layout,
@@ -34,7 +40,7 @@ class LittlePath(Path):
             Evaluator(
                 runner,
                 statistic,
-                tables.take_rows(problem.data, plan.rows(xp, stream, i)),
+                tables.take_rows(task.data, plan.rows(xp, stream, i)),
                 batch_size,
             )
             for i in range(plan.n_subsets)
@@ -59,7 +65,9 @@ class LittlePath(Path):
 class _OnSubset(Drawing):
     gives = "weights"
 
-    def evaluate(self, xp: Any, statistic: Statistic, data: Any, drawn: Any, hold: Hold) -> Any:
+    def evaluate(
+        self, xp: Namespace, statistic: Statistic, data: Any, drawn: Any, hold: Hold
+    ) -> Any:
         subset, weights = drawn
         return statistic.weighted(xp, jax.tree.map(lambda x: x[subset], data), (weights,))
 
@@ -69,7 +77,7 @@ class _SubsetCounts(_OnSubset, RandomDrawing):
     plan: Subsets
     stream: Stream
 
-    def draw(self, xp: Any, number: Any, data: Any) -> tuple[Any, ...]:
+    def draw(self, xp: Namespace, number: Any, data: Any) -> tuple[Any, ...]:
         return number % self.plan.n_subsets, self.plan.draw(self.stream, number, None)
 
 
@@ -77,5 +85,5 @@ class _SubsetCounts(_OnSubset, RandomDrawing):
 class _EvenCounts(_OnSubset):
     plan: Subsets
 
-    def draw(self, xp: Any, number: Any, data: Any) -> tuple[Any, ...]:
+    def draw(self, xp: Namespace, number: Any, data: Any) -> tuple[Any, ...]:
         return number, xp.full(self.plan.size, self.plan.n / self.plan.size)

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from halfwidth._arrays.padding import bucket, ceil_div
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs import tables
 from halfwidth._random.generator import Stream, uniform_below
 from halfwidth._resampling.general.drawings import Drawing, Resamples, RowsLeftOut, WeightsLeftOut
 from halfwidth._resampling.general.evaluator import Evaluator
-from halfwidth._resampling.path import LeftOut, Path, Problem, power_sums, samples_of
+from halfwidth._resampling.path import LeftOut, Path, ResamplingTask, power_sums, samples_of
 from halfwidth._resampling.schemes.base import Plan
 from halfwidth._running.runner import Runner
 
@@ -23,18 +24,18 @@ _GROUPING = Stream(np.uint32(0), np.uint32(0))  # Fixed: the acceleration is a f
 
 class GeneralPath(Path):
     def __init__(
-        self, runner: Runner, stream: Stream, problem: Problem, batch_size: int | None
+        self, runner: Runner, stream: Stream, task: ResamplingTask, batch_size: int | None
     ) -> None:
-        self.runner, self._plans = runner, problem.plans
-        self.evaluator = evaluator = Evaluator(runner, problem.statistic, problem.data, batch_size)
+        self.runner, self._plans = runner, task.plans
+        self.evaluator = evaluator = Evaluator(runner, task.statistic, task.data, batch_size)
         self.layout, self.notice = evaluator.layout, evaluator.notice
         self.threaded = evaluator.notice is None  # Code that JAX cannot trace may keep state.
         self.value = self.parameter = evaluator.value()
-        parameter = problem.statistic.parameter(runner.xp, evaluator.data)
-        if parameter is not None and problem.plans[0].gives != "data":
+        parameter = task.statistic.parameter(runner.xp, evaluator.data)
+        if parameter is not None and task.plans[0].gives != "data":
             self.parameter = self.layout.flatten(runner.xp, parameter)
-        streams = tuple(stream.child(sample) for sample in range(len(problem.plans)))
-        self.resamples = Resamples(problem.plans, streams)
+        streams = tuple(stream.child(sample) for sample in range(len(task.plans)))
+        self.resamples = Resamples(task.plans, streams)
         self._draw, self.lanes = evaluator.over(self.resamples), evaluator.lanes(self.resamples)
 
     @property
@@ -97,7 +98,7 @@ class GeneralPath(Path):
         return results.reshape(len(numbers), -1)[:count]
 
 
-def _grouped_order(xp: Any, plan: Plan, n: int, size: int) -> Any:
+def _grouped_order(xp: Namespace, plan: Plan, n: int, size: int) -> Any:
     """Rows in an order whose runs of `size` are random groups, balanced over any strata.
 
     Groups of neighbouring rows would misjudge the skewness of data that are sorted.
@@ -112,7 +113,7 @@ def _grouped_order(xp: Any, plan: Plan, n: int, size: int) -> Any:
     return order[np.argsort(np.arange(n) % ceil_div(n, size), kind="stable")]
 
 
-def _unit_groups(xp: Any, plan: Plan, n: int, most: int) -> tuple[Any, Any]:
+def _unit_groups(xp: Namespace, plan: Plan, n: int, most: int) -> tuple[Any, Any]:
     """Each row's group and the number of groups: its unit, or a random group of whole units."""
     unit, units = plan.unit_of_row(xp, n), plan.unit_count()
     group = xp.where(units <= most, unit, uniform_below(_GROUPING.words(0, unit), most))

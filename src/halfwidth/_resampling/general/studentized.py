@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.pytrees import STATIC, pytree
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs import tables
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.general.drawings import (
@@ -20,7 +21,7 @@ from halfwidth._resampling.general.drawings import (
     resampled,
 )
 from halfwidth._resampling.general.path import GeneralPath
-from halfwidth._resampling.path import Path, Problem, samples_of
+from halfwidth._resampling.path import Path, ResamplingTask, samples_of
 from halfwidth._resampling.schemes.base import Plan
 from halfwidth._running.runner import Runner
 from halfwidth._statistics.base import Statistic
@@ -46,11 +47,11 @@ class StudentizedPath(Path):
         self,
         runner: Runner,
         stream: Stream,
-        problem: Problem,
+        task: ResamplingTask,
         error: Statistic | None,
         batch_size: int | None,
     ) -> None:
-        self._main = main = GeneralPath(runner, stream, problem, batch_size)
+        self._main = main = GeneralPath(runner, stream, task, batch_size)
         self.runner, self.layout, self.value, self.parameter = (
             runner,
             main.layout,
@@ -62,7 +63,7 @@ class StudentizedPath(Path):
         self._errors: Callable[[Any], Any]
         if error is not None:
             errors = GeneralPath(
-                runner, stream, dataclasses.replace(problem, statistic=error), batch_size
+                runner, stream, dataclasses.replace(task, statistic=error), batch_size
             )
             if errors.layout != main.layout:
                 raise ValueError(
@@ -75,14 +76,14 @@ class StudentizedPath(Path):
                 main.threaded and errors.threaded,
             )
             self.notice = main.notice or errors.notice
-        elif has_derivative(problem.statistic):
+        elif has_derivative(task.statistic):
             data, delta = main.evaluator.data, _DeltaErrors(main.resamples, False)
             self._errors = main.evaluator.over(delta, data, main.layout.size)
             on_data = main.evaluator.over(_DeltaErrors(main.resamples, True), data)
             self.value_error = on_data(np.zeros(runner.devices, np.uint32))[0]
             self.lanes = main.evaluator.lanes(delta, copies=main.layout.size)
         else:
-            inner = tuple(stream.child(_INNER_STREAMS, i) for i in range(len(problem.plans)))
+            inner = tuple(stream.child(_INNER_STREAMS, i) for i in range(len(task.plans)))
             nested = _NestedErrors(main.resamples, inner)
             self._errors = main.evaluator.over(nested, copies=INNER_RESAMPLES)
             self.lanes = main.evaluator.lanes(nested, copies=INNER_RESAMPLES)
@@ -105,14 +106,16 @@ class _DeltaErrors(Drawing):
     resamples: Resamples
     undisturbed: bool = dataclasses.field(metadata=STATIC)
 
-    def draw(self, xp: Any, number: Any, data: Any) -> tuple[Any, ...]:
+    def draw(self, xp: Namespace, number: Any, data: Any) -> tuple[Any, ...]:
         if self.undisturbed:
             plans = self.resamples.plans
             lengths = map(tables.row_count, samples_of(data, len(plans)))
             return tuple(plan.undisturbed(xp, n) for plan, n in zip(plans, lengths, strict=True))
         return self.resamples.draw(xp, number, data)
 
-    def evaluate(self, xp: Any, statistic: Statistic, data: Any, drawn: Any, hold: Hold) -> Any:
+    def evaluate(
+        self, xp: Namespace, statistic: Statistic, data: Any, drawn: Any, hold: Hold
+    ) -> Any:
         plans: tuple[Plan, ...] = self.resamples.plans
         if self.resamples.gives == "weights":
             weights = drawn
@@ -152,7 +155,7 @@ class _NestedErrors(RandomDrawing):
     def gives(self) -> str:  # type: ignore[override]
         return self.resamples.gives
 
-    def draw(self, xp: Any, number: Any, data: Any) -> tuple[Any, ...]:
+    def draw(self, xp: Namespace, number: Any, data: Any) -> tuple[Any, ...]:
         def within(inner: Any) -> tuple[Any, ...]:
             parts = zip(
                 self.resamples.plans, self.resamples.streams, self.inner_streams, strict=True
@@ -163,7 +166,9 @@ class _NestedErrors(RandomDrawing):
 
         return jax.vmap(within)(jnp.arange(INNER_RESAMPLES))
 
-    def evaluate(self, xp: Any, statistic: Statistic, data: Any, drawn: Any, hold: Hold) -> Any:
+    def evaluate(
+        self, xp: Namespace, statistic: Statistic, data: Any, drawn: Any, hold: Hold
+    ) -> Any:
         def spread(values: Any) -> Any:
             values = xp.asarray(values).astype(xp.result_type(values, np.float32))
             defined = xp.isfinite(values)

@@ -9,16 +9,17 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from halfwidth._arrays.types import Namespace
 from halfwidth._formulas.normal import normal_cdf, normal_quantile
 from halfwidth._formulas.student import t_quantile
 from halfwidth._resampling.intervals.replicates import Replicates
 
 
 @dataclasses.dataclass(frozen=True)
-class Evidence:
+class IntervalInputs:
     """What the methods work from. Arrays run over components; `errors` also over resamples."""
 
-    xp: Any
+    xp: Namespace
     value: Any
     replicates: Replicates
     units: Any
@@ -62,35 +63,35 @@ def _read(replicates: Replicates, level: Any, level_variance: Any = None) -> End
     return Endpoint(replicates.quantile(level), level, error)
 
 
-def percentile(evidence: Evidence, p: Any) -> Endpoint:
-    return _read(evidence.replicates, p)
+def percentile(inputs: IntervalInputs, p: Any) -> Endpoint:
+    return _read(inputs.replicates, p)
 
 
-def basic(evidence: Evidence, p: Any) -> Endpoint:
-    read = _read(evidence.replicates, 1 - p)
-    return read._replace(value=2 * evidence.value - read.value)
+def basic(inputs: IntervalInputs, p: Any) -> Endpoint:
+    read = _read(inputs.replicates, 1 - p)
+    return read._replace(value=2 * inputs.value - read.value)
 
 
-def normal(evidence: Evidence, p: Any) -> Endpoint:
-    z, replicates = normal_quantile(p), evidence.replicates
-    value = evidence.value + z * replicates.standard_deviation
+def normal(inputs: IntervalInputs, p: Any) -> Endpoint:
+    z, replicates = normal_quantile(p), inputs.replicates
+    value = inputs.value + z * replicates.standard_deviation
     return Endpoint(value, p, lambda: abs(z) * replicates.error_of_standard_deviation())
 
 
-def expanded(evidence: Evidence, p: Any) -> Endpoint:
+def expanded(inputs: IntervalInputs, p: Any) -> Endpoint:
     """Percentiles as far out as a t interval would reach (Hesterberg, 2015)."""
-    n = evidence.units
-    return _read(evidence.replicates, normal_cdf((n / (n - 1)) ** 0.5 * t_quantile(p, n - 1)))
+    n = inputs.units
+    return _read(inputs.replicates, normal_cdf((n / (n - 1)) ** 0.5 * t_quantile(p, n - 1)))
 
 
-def studentized(evidence: Evidence, p: Any) -> Endpoint:
-    read, scale = _read(evidence.pivots, 1 - p), evidence.value_error
-    return Endpoint(evidence.value - scale * read.value, read.level, lambda: scale * read.error())
+def studentized(inputs: IntervalInputs, p: Any) -> Endpoint:
+    read, scale = _read(inputs.pivots, 1 - p), inputs.value_error
+    return Endpoint(inputs.value - scale * read.value, read.level, lambda: scale * read.error())
 
 
-def bias_corrected(evidence: Evidence, p: Any, acceleration: Any = 0) -> Endpoint:
-    xp = evidence.xp
-    share = xp.where(evidence.one_sided, 0.5, evidence.share_below)
+def bias_corrected(inputs: IntervalInputs, p: Any, acceleration: Any = 0) -> Endpoint:
+    xp = inputs.xp
+    share = xp.where(inputs.one_sided, 0.5, inputs.share_below)
     bias = normal_quantile(share)
     shifted = bias + normal_quantile(p)
     # Past the formula's pole the endpoint is the most extreme replicate.
@@ -101,14 +102,14 @@ def bias_corrected(evidence: Evidence, p: Any, acceleration: Any = 0) -> Endpoin
     slope = xp.exp((bias**2 - z**2) / 2) * (1 + stretch**2)
     covariance = xp.minimum(level, share) - level * share
     variance = level * (1 - level) + slope**2 * share * (1 - share) - 2 * slope * covariance
-    return _read(evidence.replicates, level, variance)
+    return _read(inputs.replicates, level, variance)
 
 
-def bca(evidence: Evidence, p: Any) -> Endpoint:
-    return bias_corrected(evidence, p, evidence.acceleration)
+def bca(inputs: IntervalInputs, p: Any) -> Endpoint:
+    return bias_corrected(inputs, p, inputs.acceleration)
 
 
-METHODS: dict[str, Callable[[Evidence, Any], Endpoint]] = {
+METHODS: dict[str, Callable[[IntervalInputs, Any], Endpoint]] = {
     "bca": bca,
     "percentile": percentile,
     "basic": basic,
@@ -120,23 +121,25 @@ METHODS: dict[str, Callable[[Evidence, Any], Endpoint]] = {
 
 
 def tail_probability(
-    evidence: Evidence, method: str, confidence: float, alternative: str, simultaneous: str | None
+    inputs: IntervalInputs,
+    method: str,
+    confidence: float,
+    alternative: str,
+    simultaneous: str | None,
 ) -> Any:
     """The probability beyond each finite endpoint of each component."""
     single = (1 - confidence) / (2 if alternative == "two-sided" else 1)
-    union = single / len(evidence.value)
+    union = single / len(inputs.value)
     if simultaneous != "sup-t":
         return single if simultaneous is None else union
-    xp, replicates = evidence.xp, evidence.replicates
+    xp, replicates = inputs.xp, inputs.replicates
     if method == "normal":
         spread = replicates.standard_deviation[:, None]
-        scores = (replicates.values - evidence.value[:, None]) / xp.where(spread > 0, spread, 1)
+        scores = (replicates.values - inputs.value[:, None]) / xp.where(spread > 0, spread, 1)
         scores = xp.where(replicates.defined & (spread > 0), scores, 0)
         lower, upper = normal_cdf(scores.min(axis=0)), normal_cdf(-scores.max(axis=0))
     else:  # By ranks, which stay right for skewed components.
-        lower, upper = (
-            evidence.pivots if method == "studentized" else replicates
-        ).least_tail_share()
+        lower, upper = (inputs.pivots if method == "studentized" else replicates).least_tail_share()
     if method in ("normal", "basic", "studentized"):  # These reflect the replicates.
         lower, upper = upper, lower
     extreme = {"two-sided": xp.minimum(lower, upper), "greater": lower, "less": upper}[alternative]

@@ -3,11 +3,13 @@
 import functools
 from typing import Any
 
+from halfwidth._arrays.types import Namespace
+
 
 class Replicates:
     """Summaries of a (resamples, components) array in which NaN marks an undefined value."""
 
-    def __init__(self, xp: Any, values: Any) -> None:
+    def __init__(self, xp: Namespace, values: Any) -> None:
         self.xp = xp
         self.values = values.T if not hasattr(values, "flags") else values.T.copy()
         self.defined = ~xp.isnan(self.values)

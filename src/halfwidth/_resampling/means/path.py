@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.padding import bucket, pad_rows
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs import tables
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream
@@ -104,7 +105,9 @@ class MeansPath(Path):
         return from_sums(self.runner.xp, self._features, self._origin, sums, counts)
 
 
-def _feature_rows(xp: Any, features: Features, origin: Any, data: tuple[Table, ...]) -> FeatureRows:
+def _feature_rows(
+    xp: Namespace, features: Features, origin: Any, data: tuple[Table, ...]
+) -> FeatureRows:
     arrays = tables.arrays_of(data)
     column = (
         arrays[0].reshape(-1) if len(arrays) == 1 and arrays[0].size == len(arrays[0]) else None
@@ -123,7 +126,7 @@ def _feature_rows(xp: Any, features: Features, origin: Any, data: tuple[Table, .
     return FeatureRows(n, features.size, read, column, of_values, features.form.pairs)
 
 
-def from_sums(xp: Any, features: Features, origin: Any, sums: Any, counts: Any) -> Any:
+def from_sums(xp: Namespace, features: Features, origin: Any, sums: Any, counts: Any) -> Any:
     """The statistic from sums of features. A column beyond the features holds the counts."""
     if sums.shape[-1] > features.size:
         sums, counts = sums[..., :-1], sums[..., -1]

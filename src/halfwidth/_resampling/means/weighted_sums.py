@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.padding import bucket, ceil_div, pad_rows
+from halfwidth._arrays.types import Namespace
 from halfwidth._random.generator import Stream
 from halfwidth._random.variates import exponential, poisson_one
 from halfwidth._resampling.looping import step_depth, stored, summed_steps
@@ -38,7 +39,7 @@ def row_weights(law: WeightLaw, stream: Stream, number: Any, length: int) -> jax
     return jnp.stack(pairs, axis=1).reshape(-1)[:length].astype(float)
 
 
-def with_counts(xp: Any, features: Any) -> Any:
+def with_counts(xp: Namespace, features: Any) -> Any:
     """The features and a last column of ones, whose sum is the size of a resample."""
     return xp.concatenate([features, xp.ones((len(features), 1), features.dtype)], axis=1)
 

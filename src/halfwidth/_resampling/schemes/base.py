@@ -8,6 +8,7 @@ import numpy as np
 
 from halfwidth._arrays.padding import bucket, pad_rows
 from halfwidth._arrays.pytrees import STATIC, pytree
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream
@@ -42,11 +43,11 @@ class Plan:
         """A resample, drawn by `inner`, of the resample that `draw` gives."""
         raise NotImplementedError
 
-    def undisturbed(self, xp: Any, n: int) -> Any:
+    def undisturbed(self, xp: Namespace, n: int) -> Any:
         """What `draw` would return for the data as they are."""
         return xp.arange(n) if self.gives == "rows" else xp.ones(n)
 
-    def units(self, xp: Any, rows: FeatureRows) -> FeatureRows | None:
+    def units(self, xp: Namespace, rows: FeatureRows) -> FeatureRows | None:
         """If groups of rows are resampled whole: their sums, with their sizes as a last column."""
         return None
 
@@ -60,10 +61,10 @@ class Plan:
     def strata(self) -> Groups | None:
         return None
 
-    def unit_of_row(self, xp: Any, n: int) -> Any:
+    def unit_of_row(self, xp: Namespace, n: int) -> Any:
         return xp.arange(n)
 
-    def variance_of_sum(self, xp: Any, terms: Any, weights: Any) -> Any:
+    def variance_of_sum(self, xp: Namespace, terms: Any, weights: Any) -> Any:
         """The variance under this scheme of the weighted sum of the rows of one resample."""
         return spread_about_mean(terms, weights)
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.pytrees import pytree
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream, uniform_below
@@ -42,7 +43,7 @@ class Clustered(Plan):
     def draw_within(self, stream: Stream, number: Any, inner: Stream) -> Any:
         return self._weights(self._chosen(stream, number)[self._chosen(inner, number)])
 
-    def units(self, xp: Any, rows: FeatureRows) -> FeatureRows | None:
+    def units(self, xp: Namespace, rows: FeatureRows) -> FeatureRows | None:
         groups = self.groups
         if xp is np:
             sums = np.zeros((rows.width, groups.used))
@@ -63,10 +64,10 @@ class Clustered(Plan):
     def most_units(self) -> int:
         return len(self.groups.sizes)
 
-    def unit_of_row(self, xp: Any, n: int) -> Any:
+    def unit_of_row(self, xp: Namespace, n: int) -> Any:
         return self.groups.codes
 
-    def variance_of_sum(self, xp: Any, terms: Any, weights: Any) -> Any:
+    def variance_of_sum(self, xp: Namespace, terms: Any, weights: Any) -> Any:
         groups = self.groups
         repeats = xp.where(groups.sizes > 0, weights[groups.order[groups.starts]], 0)
         per_row = terms - (weights[:, None] * terms).sum(axis=0) / weights.sum()

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from halfwidth._arrays.pytrees import STATIC, pytree
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs import checks
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream, uniform_below
@@ -42,7 +43,7 @@ class Subsets(Plan):
             raise ValueError(f"subset_size must be at most the number of rows, {n:,}, got {size:,}")
         return cls(n, size or max(2, round(n**0.7)), n_subsets)
 
-    def rows(self, xp: Any, stream: Stream, subset: int) -> Any:
+    def rows(self, xp: Namespace, stream: Stream, subset: int) -> Any:
         """A subset's rows, drawn with replacement and sorted, so that a file is read in order."""
         return xp.sort(
             uniform_below(stream.child(_SUBSETS).words(subset, xp.arange(self.size)), self.n)

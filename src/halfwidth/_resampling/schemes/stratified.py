@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from halfwidth._arrays.pytrees import pytree
+from halfwidth._arrays.types import Namespace
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream, uniform_below
@@ -44,10 +45,10 @@ class Stratified(Plan):
     def strata(self) -> Groups | None:
         return self.groups
 
-    def variance_of_sum(self, xp: Any, terms: Any, weights: Any) -> Any:
+    def variance_of_sum(self, xp: Namespace, terms: Any, weights: Any) -> Any:
         return (centred_within(xp, self.groups, terms) ** 2).sum(axis=0)
 
 
-def centred_within(xp: Any, strata: Groups, values: Any) -> Any:
+def centred_within(xp: Namespace, strata: Groups, values: Any) -> Any:
     means = strata.sums(xp, values) / xp.maximum(strata.sizes, 1)[:, None]
     return values - means[strata.codes]

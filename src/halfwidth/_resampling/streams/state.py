@@ -17,7 +17,7 @@ from halfwidth._resampling.path import LeftOut, power_sums
 from halfwidth._resampling.result import Bootstrap
 from halfwidth._resampling.streams.chunks import Rows, appended, joined
 from halfwidth._resampling.streams.sums import Sums, sums_of_slab
-from halfwidth._resampling.summarising import MOST_RESAMPLES, Facts, require_room
+from halfwidth._resampling.summarising import MOST_RESAMPLES, PointEstimate, require_room
 from halfwidth._results.status import warn_about
 from halfwidth._running.workers import Workers
 from halfwidth._statistics.difference import for_paired_rows
@@ -147,7 +147,7 @@ class BootstrapStream:
             left_out = LeftOut(
                 from_sums(np, features, origin, totals - groups, None) - value, len(groups)
             )
-            facts = Facts(
+            point = PointEstimate(
                 xp=np,
                 layout=features.form.layout,
                 value=value,
@@ -164,7 +164,7 @@ class BootstrapStream:
                 else "iid",
                 names=settings.statistic.names(state._example.data),
             )
-            result = facts.summarise(from_sums(np, features, origin, replicates, None))
+            result = point.summarise(from_sums(np, features, origin, replicates, None))
         warn_about(result.status)
         return result
 

@@ -7,12 +7,13 @@ import jax
 import numpy as np
 
 from halfwidth._arrays.padding import ceil_div
+from halfwidth._arrays.types import Namespace
 from halfwidth._formulas.tally import Evidence, Tally
 from halfwidth._random.draw_keys import advanced
 from halfwidth._running.job import Job
 from halfwidth._running.workers import Workers
 from halfwidth._simulation.loop import draw_blocks
-from halfwidth._simulation.loop.state import DRAWS_FOR_ORIGIN, Run, Study, with_looks
+from halfwidth._simulation.loop.state import DRAWS_FOR_ORIGIN, Run, SimulationSetup, with_looks
 from halfwidth._simulation.models import HostSource
 from halfwidth._simulation.stopping.looks import LONGEST_STEP, Looks
 from halfwidth._simulation.stopping.verdicts import Judge, Verdict, take
@@ -31,31 +32,31 @@ Spans = np.ndarray
 class ConcreteEngine:
     """Pieces are cut and summed in the same way whatever the threads, devices and interruptions."""
 
-    xp: Any = np
+    xp: Namespace = np
 
-    def __init__(self, study: Study, workers: Workers) -> None:
-        self.study, self._workers, source = study, workers, study.source
+    def __init__(self, setup: SimulationSetup, workers: Workers) -> None:
+        self.setup, self._workers, source = setup, workers, setup.source
         wide = workers.wide
         most = _WIDE_BLOCK if wide else _NARROW_BLOCK
-        block = study.block_size or draw_blocks.block_size_for(
-            source, study.width, wide, most, workers.batch_bytes, pooled=False
+        block = setup.block_size or draw_blocks.block_size_for(
+            source, setup.width, wide, most, workers.batch_bytes, pooled=False
         )
-        self._sampler = study.sampler(block, wide)
-        self._is_serial = isinstance(source, HostSource) or study.quantity.keeps_draws
-        work = max(source.work, study.width, 32) * block
+        self._sampler = setup.sampler(block, wide)
+        self._is_serial = isinstance(source, HostSource) or setup.quantity.keeps_draws
+        work = max(source.work, setup.width, 32) * block
         blocks = max(1, (_WIDE_PIECE_WORK if wide else _NARROW_PIECE_WORK) // work)
         blocks = 1 if isinstance(source, HostSource) else 1 << (blocks.bit_length() - 1)
         self._piece = min(block * blocks, LONGEST_STEP)
-        cells = study.width * (9 + study.width * study.crossed)
+        cells = setup.width * (9 + setup.width * setup.crossed)
         self._slots = min(max(_CELLS_PER_TASK // cells, 1), _MOST_PIECES_PER_TASK)
-        self._buffer = np.empty((0, study.width))
+        self._buffer = np.empty((0, setup.width))
         self._horizon = self._forecast = 0
         self._note = ""
         self.job: Job | None = None
 
     def first_draws(self, base: np.ndarray, count: int = DRAWS_FOR_ORIGIN) -> np.ndarray:
-        if isinstance(self.study.source, HostSource):
-            return self.study.source.draws(base, count, keep=True)
+        if isinstance(self.setup.source, HostSource):
+            return self.setup.source.draws(base, count, keep=True)
         return self._draws(base, 0, count, block=count).astype(np.float64)
 
     def count(self, size: Any, most: int) -> int:
@@ -69,20 +70,20 @@ class ConcreteEngine:
     def advance(self, run: Run, stage: str, looks: Looks, judge: Judge) -> Run:
         """Draw until `judge` says stop at a look, or to the last look."""
         base = run["streams"][stage]
-        if self.study.quantity.features is not None and run["origin"] is None:
-            run = {**run, "origin": self.study.origin(np, self.first_draws(base))}
+        if self.setup.quantity.features is not None and run["origin"] is None:
+            run = {**run, "origin": self.setup.origin(np, self.first_draws(base))}
         n, origin = int(run[stage]["n"]), run["origin"]
         if n >= looks.last:
             return run
         if n == looks.at_or_after(n):
-            evidence = take(self.study.evidence(np, run, stage), None)
+            evidence = take(self.setup.evidence(np, run, stage), None)
             if judge(evidence).stop[0]:
                 return run
 
         def measure(spans: Spans) -> tuple[Spans, Any]:
             return spans, self._measure(base, spans, origin)
 
-        each = map if isinstance(self.study.source, HostSource) else self._workers.in_order
+        each = map if isinstance(self.setup.source, HostSource) else self._workers.in_order
         self._horizon = self._forecast = looks.after(n)
         while True:
             n = int(run[stage]["n"])
@@ -111,10 +112,10 @@ class ConcreteEngine:
         """The tally of each piece, or the draws of the only one."""
         if self._is_serial:
             draws = self._draws(base, *spans[0, :2].tolist())
-            if self.study.quantity.keeps_draws:
+            if self.setup.quantity.keeps_draws:
                 return draws
             rows = self._sampler.rows(np, draws, origin)
-            return take(Tally.of(np, rows, self.study.crossed), None)
+            return take(Tally.of(np, rows, self.setup.crossed), None)
         # Dealt like cards, so that each device gets its share of a short task.
         number, devices = np.arange(len(spans)), self._workers.devices
         places = number % devices * self._slots + number // devices
@@ -124,7 +125,7 @@ class ConcreteEngine:
         return jax.tree.map(lambda field: field[places].astype(np.float64), tallies)
 
     def _draws(self, base: np.ndarray, start: int, stop: int, block: int = 0) -> np.ndarray:
-        source, devices = self.study.source, self._workers.devices
+        source, devices = self.setup.source, self._workers.devices
         if isinstance(source, HostSource):
             return source.draws(advanced(base, start), stop - start)
         block = block or self._sampler.block
@@ -138,7 +139,7 @@ class ConcreteEngine:
         self, run: Run, stage: str, spans: Spans, measured: Any, looks: Looks, judge: Judge
     ) -> tuple[Run, bool]:
         """Add the pieces up to the first look that stops the run, and say whether one did."""
-        quantity, ends = self.study.quantity, spans[:, 1]
+        quantity, ends = self.setup.quantity, spans[:, 1]
         if quantity.keeps_draws:
             finite = np.isfinite(measured).all()[None]
             kept: Any = self._appended(run[stage]["draws"], measured)
@@ -167,7 +168,7 @@ class ConcreteEngine:
         return run, stopped
 
     def _evidence(self, kept: Any, looked: np.ndarray, ends: np.ndarray, origin: Any) -> Evidence:
-        quantity, crossed = self.study.quantity, self.study.level.crossed
+        quantity, crossed = self.setup.quantity, self.setup.level.crossed
         if quantity.keeps_draws:
             return take(quantity.evidence(np, kept, ends[0], origin, crossed), None)
         return quantity.evidence(np, take(kept, looked), ends[looked], origin, crossed)
@@ -188,7 +189,7 @@ class ConcreteEngine:
         """Earlier states are views of the same buffer, whose filled part never changes."""
         total = len(draws) + len(more)
         if draws.base is not self._buffer or total > len(self._buffer):
-            self._buffer = np.empty((total + total // 2, self.study.width), more.dtype)
+            self._buffer = np.empty((total + total // 2, self.setup.width), more.dtype)
             self._buffer[: len(draws)] = draws
         self._buffer[len(draws) : total] = more
         return self._buffer[:total]
@@ -202,7 +203,7 @@ class ConcreteEngine:
         ):
             if not np.isfinite(rows).all():
                 row, column = np.argwhere(~np.isfinite(rows))[0]
-                name = self.study.source.layout.names()[column] if rows is draws else ""
+                name = self.setup.source.layout.names()[column] if rows is draws else ""
                 raise ValueError(
                     f"{cause} {'NaN' if np.isnan(rows[row, column]) else 'an infinite value'}"
                     f"{name and f' in {name}'} at {where} {start + row} (counting from 0); "

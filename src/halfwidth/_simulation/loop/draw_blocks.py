@@ -13,6 +13,7 @@ import numpy as np
 
 from halfwidth._arrays.padding import ceil_div
 from halfwidth._arrays.tracing import namespace, widest_float
+from halfwidth._arrays.types import Namespace
 from halfwidth._formulas.tally import Tally
 from halfwidth._random.draw_keys import advanced
 from halfwidth._results.components import Layout
@@ -42,10 +43,10 @@ class Sampler:
     def width(self) -> int:
         return self.source.layout.size if self.features is None else self.features.size
 
-    def empty(self, xp: Any) -> Tally:
+    def empty(self, xp: Namespace) -> Tally:
         return Tally.empty(self.width, widest_float(xp), self.crossed)
 
-    def rows(self, xp: Any, draws: Any, origin: Any) -> Any:
+    def rows(self, xp: Namespace, draws: Any, origin: Any) -> Any:
         if self.features is None:
             return draws
         return self.features.of_rows(xp, origin, as_data(self.source.layout, draws))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers, is_traced, widest_float
+from halfwidth._arrays.types import Namespace
 from halfwidth._formulas.simultaneous import Level
 from halfwidth._inputs import checks
 from halfwidth._random.draw_keys import advanced, stream_of
@@ -20,7 +21,7 @@ from halfwidth._running.workers import Workers, flat_mesh
 from halfwidth._simulation import results
 from halfwidth._simulation.loop import resuming
 from halfwidth._simulation.loop.concrete import ConcreteEngine
-from halfwidth._simulation.loop.state import Run, Study
+from halfwidth._simulation.loop.state import Run, SimulationSetup
 from halfwidth._simulation.loop.traced import TracedEngine, count_type
 from halfwidth._simulation.models import HostModel, HostSource, JaxSource, Source
 from halfwidth._simulation.stopping.base import Goal
@@ -33,7 +34,7 @@ _BUDGET, _HOST_MODEL_BUDGET = 10**9, 10**6
 _KEPT_CELLS, _TRACED_KEPT_CELLS, _MOST_KEPT_CELLS = 2**26, 2**22, 2**28
 
 
-class Procedure(abc.ABC):
+class Estimator(abc.ABC):
     """An estimator with its static options. Subclasses are frozen dataclasses."""
 
     name: ClassVar[str]
@@ -46,7 +47,7 @@ class Procedure(abc.ABC):
         """Make the draws that are still needed."""
 
     @abc.abstractmethod
-    def conclude(self, xp: Any, study: Study, run: Run, goal: Goal) -> Estimate:
+    def conclude(self, xp: Namespace, setup: SimulationSetup, run: Run, goal: Goal) -> Estimate:
         """The result, with flat components."""
 
     def settings(self) -> dict[str, Any]:
@@ -57,7 +58,7 @@ class Procedure(abc.ABC):
         """Refuse a concrete state that this call cannot go on from."""
 
 
-def study_of(
+def setup_of(
     key: jax.Array,
     model: Any,
     statistic: Any,
@@ -65,7 +66,7 @@ def study_of(
     simultaneous: Any,
     block_size: Any,
     resume: Any,
-) -> Study:
+) -> SimulationSetup:
     Level.checked(confidence, simultaneous)
     if block_size is not None:
         block_size = checks.count("block_size", block_size)
@@ -77,21 +78,21 @@ def study_of(
         checks.count("block_size", block_size, most=most)
     quantity = quantity_of(statistic, source.layout)
     level = Level.checked(confidence, simultaneous, quantity.layout.size)
-    return Study(source, quantity, level, block_size)
+    return SimulationSetup(source, quantity, level, block_size)
 
 
-def budget_of(study: Study, max_samples: Any) -> int:
-    default = _HOST_MODEL_BUDGET if isinstance(study.source, HostSource) else _BUDGET
+def budget_of(setup: SimulationSetup, max_samples: Any) -> int:
+    default = _HOST_MODEL_BUDGET if isinstance(setup.source, HostSource) else _BUDGET
     most = 2**62
-    if study.quantity.keeps_draws:
+    if setup.quantity.keeps_draws:
         cells = _TRACED_KEPT_CELLS if is_traced() else _KEPT_CELLS
-        default, most = min(default, cells // study.width), _MOST_KEPT_CELLS // study.width
+        default, most = min(default, cells // setup.width), _MOST_KEPT_CELLS // setup.width
     return checks.count("max_samples", default if max_samples is None else max_samples, 2, most)
 
 
-def conduct(
-    procedure: Procedure,
-    study: Study,
+def run_to_estimate(
+    estimator: Estimator,
+    setup: SimulationSetup,
     key: jax.Array,
     goal: Goal,
     *,
@@ -103,40 +104,40 @@ def conduct(
     traced = is_traced()
     if traced:
         refuse_when_traced(progress=progress, checkpoint=checkpoint)
-    if mesh is not None and isinstance(study.source, HostSource):
+    if mesh is not None and isinstance(setup.source, HostSource):
         raise ValueError("mesh needs a JAX model: a host_model runs in this Python process")
-    run = study.new_run(jnp if traced else np, resuming.identity_of(key, study), procedure.stages)
+    run = setup.new_run(jnp if traced else np, resuming.identity_of(key, setup), estimator.stages)
     if resume is not None:
-        run = resuming.resumed(resume._run, run, study)
+        run = resuming.resumed(resume._run, run, setup)
     if traced:
-        return _traced(procedure, study, flat_mesh(mesh), run, goal)
+        return _traced(estimator, setup, flat_mesh(mesh), run, goal)
 
     def finish(run: Run) -> Estimate:
-        estimate = procedure.conclude(np, study, run, goal)
-        return results.shaped(estimate, study.quantity.layout, n=int(run["main"]["n"]), _run=run)
+        estimate = estimator.conclude(np, setup, run, goal)
+        return results.shaped(estimate, setup.quantity.layout, n=int(run["main"]["n"]), _run=run)
 
     def partial(run: Run) -> Estimate:
         with np.errstate(all="ignore"):
             estimate = finish(run)
-        status = np.full(study.level.size, Status.INTERRUPTED, np.int32)
-        return dataclasses.replace(estimate, status=study.quantity.layout.unflatten_status(status))
+        status = np.full(setup.level.size, Status.INTERRUPTED, np.int32)
+        return dataclasses.replace(estimate, status=setup.quantity.layout.unflatten_status(status))
 
     with Workers(mesh) as workers:
-        engine = ConcreteEngine(study, workers)
+        engine = ConcreteEngine(setup, workers)
         with Job(
-            procedure.name,
+            estimator.name,
             unit="draws",
             progress=progress,
             checkpoint=checkpoint,
-            identity=lambda: resuming.checkpoint_identity(engine, key, run) | procedure.settings(),
+            identity=lambda: resuming.checkpoint_identity(engine, key, run) | estimator.settings(),
             partial=partial,
             spans_hosts=workers.spans_hosts,
         ) as engine.job:
             assert engine.job is not None
             run = resuming.on_host(run if engine.job.state is None else engine.job.state)
-            procedure.check_start(run)
+            estimator.check_start(run)
             with np.errstate(all="ignore"):
-                estimate = finish(procedure.proceed(engine, run, goal))
+                estimate = finish(estimator.proceed(engine, run, goal))
     warn_about(estimate.status, _range_seen(estimate))
     return estimate
 
@@ -161,8 +162,10 @@ def _range_seen(estimate: Estimate) -> str:
     )
 
 
-def _traced(procedure: Procedure, study: Study, mesh: Any, run: Run, goal: Goal) -> Estimate:
-    counts = count_type(procedure.budget_name, procedure.budget)
+def _traced(
+    estimator: Estimator, setup: SimulationSetup, mesh: Any, run: Run, goal: Goal
+) -> Estimate:
+    counts = count_type(estimator.budget_name, estimator.budget)
 
     def convert(path: Any, leaf: Any) -> Any:
         leaf = leaf if has_tracers(leaf) else np.asarray(leaf)
@@ -171,22 +174,24 @@ def _traced(procedure: Procedure, study: Study, mesh: Any, run: Run, goal: Goal)
         return leaf.astype(widest_float(jnp)) if leaf.dtype.kind == "f" else leaf
 
     if not has_tracers(run["main"]["n"]):
-        procedure.check_start(run)
+        estimator.check_start(run)
     run = jax.tree.map_with_path(convert, run)
-    if study.source.is_cacheable:
-        return _compiled(procedure, study, mesh, run, goal)
-    return jax.jit(functools.partial(_by_platform, procedure, study, mesh))(run, goal)
+    if setup.source.is_cacheable:
+        return _compiled(estimator, setup, mesh, run, goal)
+    return jax.jit(functools.partial(_by_platform, estimator, setup, mesh))(run, goal)
 
 
-def _by_platform(procedure: Procedure, study: Study, mesh: Any, run: Run, goal: Goal) -> Estimate:
+def _by_platform(
+    estimator: Estimator, setup: SimulationSetup, mesh: Any, run: Run, goal: Goal
+) -> Estimate:
     def proceed(wide: bool) -> Estimate:
-        engine = TracedEngine(study, mesh, wide, procedure.budget)
-        done = procedure.proceed(engine, run, goal)
-        estimate = procedure.conclude(jnp, study, done, goal)
+        engine = TracedEngine(setup, mesh, wide, estimator.budget)
+        done = estimator.proceed(engine, run, goal)
+        estimate = estimator.conclude(jnp, setup, done, goal)
         # The buffer of draws is as long as the budget, too much to hand back.
         main = {name: part for name, part in done["main"].items() if name != "draws"}
         return results.shaped(
-            estimate, study.quantity.layout, n=main["n"], _run={**done, "main": main}
+            estimate, setup.quantity.layout, n=main["n"], _run={**done, "main": main}
         )
 
     if mesh is not None:

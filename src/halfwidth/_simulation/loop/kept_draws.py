@@ -8,20 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.lanes import in_any_lane
+from halfwidth._arrays.types import Namespace
 from halfwidth._formulas.tally import Tally
 from halfwidth._inputs import tables
 
 CHUNK = 2**11  # A traced buffer holds a whole number of these.
 
 
-def at_ranks(xp: Any, draws: Any, n: Any, ranks: Any) -> Any:
+def at_ranks(xp: Namespace, draws: Any, n: Any, ranks: Any) -> Any:
     """`sort(draws[:n], axis=0)[ranks]`."""
     if xp is np:
         return np.sort(draws[:n], axis=0)[ranks].astype(np.float64)
     return _select_by_counting(draws, n, ranks)
 
 
-def tally_of(xp: Any, function: Callable[[Any], Any], draws: Any, n: Any, crossed: bool) -> Tally:
+def tally_of(
+    xp: Namespace, function: Callable[[Any], Any], draws: Any, n: Any, crossed: bool
+) -> Tally:
     """The tally of a row-wise function of `draws[:n]`."""
     total = Tally.of(xp, function(draws[:1]), crossed, used=0)
     if xp is np:

@@ -14,37 +14,37 @@ from halfwidth._random.draw_keys import stream_of
 from halfwidth._running import fingerprints
 from halfwidth._simulation.loop.concrete import ConcreteEngine
 from halfwidth._simulation.loop.draw_blocks import as_data
-from halfwidth._simulation.loop.state import DRAWS_FOR_ORIGIN, Run, Study
+from halfwidth._simulation.loop.state import DRAWS_FOR_ORIGIN, Run, SimulationSetup
 from halfwidth._simulation.models import HostSource, Source
 from halfwidth._simulation.stopping.quantities import Quantity
 from halfwidth._statistics.of_means import OfMeans
 
 
-def identity_of(key: jax.Array, study: Study) -> Run:
+def identity_of(key: jax.Array, setup: SimulationSetup) -> Run:
     """The entries of a state that say whose it is."""
-    digests = _digests if study.source.is_cacheable else _digests.__wrapped__
+    digests = _digests if setup.source.is_cacheable else _digests.__wrapped__
     streams = {"main": stream_of(key, 0), "pilot": stream_of(key, 1)}
-    return {"streams": streams, **digests(study.source, study.quantity, jax_config.jax_enable_x64)}
+    return {"streams": streams, **digests(setup.source, setup.quantity, jax_config.jax_enable_x64)}
 
 
 def checkpoint_identity(engine: ConcreteEngine, key: jax.Array, run: Run) -> dict[str, Any]:
     def by_maker(digest: np.ndarray) -> dict[str, Any]:
         return {"is built in": bool(digest[0] == 0), f"made by {digest[0]}": digest[1:]}
 
-    study = engine.study
-    count = 1 if isinstance(study.source, HostSource) else DRAWS_FOR_ORIGIN
+    setup = engine.setup
+    count = 1 if isinstance(setup.source, HostSource) else DRAWS_FOR_ORIGIN
     # In float32, the loosest precision, so that another machine's rounding is allowed for.
     draws = engine.first_draws(run["streams"]["main"], count).astype(np.float32)
     return {
         "key": fingerprints.of_key(key),
-        "x64 mode": not isinstance(study.source, HostSource) and jax_config.jax_enable_x64,
+        "x64 mode": not isinstance(setup.source, HostSource) and jax_config.jax_enable_x64,
         "model": by_maker(run["model"]) | {"first draws": draws},
         "statistic": by_maker(run["statistic"]),
-        "value of simultaneous": study.crossed,
+        "value of simultaneous": setup.crossed,
     }
 
 
-def resumed(earlier: Run, fresh: Run, study: Study) -> Run:
+def resumed(earlier: Run, fresh: Run, setup: SimulationSetup) -> Run:
     """The earlier state, once it is known to belong to this call."""
     if np.ndim(earlier["main"]["n"]):
         raise ValueError("resume must be one result, got a batch of them; use jax.vmap")
@@ -58,20 +58,20 @@ def resumed(earlier: Run, fresh: Run, study: Study) -> Run:
             raise ValueError(f"resume was made with another {name}{also}; pass the original one")
     if "pilot" in fresh and "pilot" not in earlier:
         raise ValueError("resume has no pilot, as two_stage did not make it; use sequential")
-    kind = "draws" if study.quantity.keeps_draws else "tally"
+    kind = "draws" if setup.quantity.keeps_draws else "tally"
     if kind not in earlier["main"]:
         raise ValueError(
             "resume holds no draws: a quantile or expected shortfall keeps them only in a concrete "
             "call"
         )
     kept = earlier["main"][kind]
-    if np.shape(kept if kind == "draws" else kept["count"])[-1] != study.width:
+    if np.shape(kept if kind == "draws" else kept["count"])[-1] != setup.width:
         raise ValueError("resume was made with another model; pass the original one")
     run = {name: earlier[name] for name in fresh}
-    if kind == "tally" and study.crossed and kept["cross"] is None:
+    if kind == "tally" and setup.crossed and kept["cross"] is None:
         raise ValueError("resume kept no covariances for simultaneous='sup-t'; use 'bonferroni'")
     for stage in ("main", "pilot"):
-        if kind == "tally" and stage in run and not study.crossed:
+        if kind == "tally" and stage in run and not setup.crossed:
             run[stage] = {**run[stage], "tally": {**run[stage]["tally"], "cross": None}}
     return run
 

@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 
 from halfwidth._arrays.tracing import widest_float
+from halfwidth._arrays.types import Namespace
 from halfwidth._formulas.simultaneous import Level
 from halfwidth._formulas.tally import Evidence, Tally
 from halfwidth._simulation.loop.draw_blocks import Sampler, as_data
@@ -37,7 +38,7 @@ _ROWS_PER_DOUBLING = 4
 
 
 @dataclasses.dataclass(frozen=True)
-class Study:
+class SimulationSetup:
     """Everything about a simulation that its compiled code depends on."""
 
     source: Source
@@ -59,16 +60,16 @@ class Study:
     def sampler(self, block: int, wide: bool) -> Sampler:
         return Sampler(self.source, block, wide, self.quantity.features, self.crossed)
 
-    def origin(self, xp: Any, first_draws: Any) -> Any:
+    def origin(self, xp: Namespace, first_draws: Any) -> Any:
         assert self.quantity.features is not None
         return self.quantity.features.origin(xp, as_data(self.source.layout, first_draws))
 
-    def evidence(self, xp: Any, run: Run, stage: str) -> Evidence:
+    def evidence(self, xp: Namespace, run: Run, stage: str) -> Evidence:
         part = run[stage]
         kept = part["draws"] if self.quantity.keeps_draws else Tally(**part["tally"])
         return self.quantity.evidence(xp, kept, part["n"], run["origin"], self.level.crossed)
 
-    def new_run(self, xp: Any, identity: Run, stages: tuple[str, ...]) -> Run:
+    def new_run(self, xp: Namespace, identity: Run, stages: tuple[str, ...]) -> Run:
         dtype = widest_float(xp)
         kept: dict[str, Any] = {"tally": Tally.empty(self.width, dtype, self.crossed)._asdict()}
         if self.quantity.keeps_draws:
@@ -80,7 +81,7 @@ class Study:
         return {**identity, **parts, "origin": None, "history": history}
 
 
-def with_looks(xp: Any, history: Run, n: Any, evidence: Evidence, verdict: Verdict) -> Run:
+def with_looks(xp: Namespace, history: Run, n: Any, evidence: Evidence, verdict: Verdict) -> Run:
     """A row keeps the latest look in its range of n. The host adds a batch of looks at once."""
     rows = xp.floor(_ROWS_PER_DOUBLING * xp.log2(xp.maximum(n, 1) + 0.5)).astype(np.int32)
     rows = xp.minimum(rows, HISTORY_ROWS - 1)

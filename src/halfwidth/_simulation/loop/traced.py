@@ -11,10 +11,11 @@ from jax.sharding import Mesh
 from halfwidth._arrays.lanes import in_any_lane
 from halfwidth._arrays.padding import ceil_div, pad_rows
 from halfwidth._arrays.tracing import jax_config
+from halfwidth._arrays.types import Namespace
 from halfwidth._formulas.tally import Tally
 from halfwidth._running.inline import Inline
 from halfwidth._simulation.loop import draw_blocks, kept_draws
-from halfwidth._simulation.loop.state import DRAWS_FOR_ORIGIN, Run, Study, with_looks
+from halfwidth._simulation.loop.state import DRAWS_FOR_ORIGIN, Run, SimulationSetup, with_looks
 from halfwidth._simulation.stopping.looks import LONGEST_STEP, Looks
 from halfwidth._simulation.stopping.verdicts import Judge
 
@@ -37,16 +38,16 @@ def count_type(name: str, most: int) -> np.dtype:
 class TracedEngine:
     """The counterpart of `ConcreteEngine`. `budget` is the most draws that a stage may make."""
 
-    xp: Any = jnp
+    xp: Namespace = jnp
 
-    def __init__(self, study: Study, mesh: Mesh | None, wide: bool, budget: int) -> None:
-        self.study, self._workers = study, Inline(mesh, wide)
+    def __init__(self, setup: SimulationSetup, mesh: Mesh | None, wide: bool, budget: int) -> None:
+        self.setup, self._workers = setup, Inline(mesh, wide)
         self._count_type = count_type("max_samples", budget)
         most = min(_WIDE_BLOCK if wide else _NARROW_BLOCK, 2 * budget - 1)
-        block = study.block_size or draw_blocks.block_size_for(
-            study.source, study.width, wide, most, self._workers.batch_bytes, pooled=True
+        block = setup.block_size or draw_blocks.block_size_for(
+            setup.source, setup.width, wide, most, self._workers.batch_bytes, pooled=True
         )
-        self._sampler = study.sampler(block, wide)
+        self._sampler = setup.sampler(block, wide)
 
     def count(self, size: Any, most: int) -> Any:
         """A planned size as a whole number of draws, from 2 to `most`."""
@@ -79,7 +80,7 @@ class TracedEngine:
         def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
             start, stop, before, history, done = state
             part = self._extended({**run, stage: before}, stage, start, stop)
-            evidence = self.study.evidence(jnp, {**run, stage: part}, stage)
+            evidence = self.setup.evidence(jnp, {**run, stage: part}, stage)
             verdict = judge(evidence)
             later = (
                 with_looks(jnp, history, stop, evidence, verdict) if stage == "main" else history
@@ -100,13 +101,13 @@ class TracedEngine:
         return {**run, stage: part, "history": history}
 
     def _prepared(self, run: Run, stage: str, looks: Looks) -> Run:
-        study = self.study
-        if study.quantity.features is not None and run["origin"] is None:
-            first = study.source.block(
+        setup = self.setup
+        if setup.quantity.features is not None and run["origin"] is None:
+            first = setup.source.block(
                 run["streams"][stage], DRAWS_FOR_ORIGIN, DRAWS_FOR_ORIGIN, self._sampler.wide
             )
-            return {**run, "origin": study.origin(jnp, first)}
-        if study.quantity.keeps_draws:
+            return {**run, "origin": setup.origin(jnp, first)}
+        if setup.quantity.keeps_draws:
             draws = run[stage]["draws"]
             rows = max(looks.last, len(draws)) + self._sampler.block * self._workers.devices
             rows = ceil_div(rows, kept_draws.CHUNK) * kept_draws.CHUNK
@@ -116,7 +117,7 @@ class TracedEngine:
     def _extended(self, run: Run, stage: str, start: Any, stop: Any) -> Run:
         block, devices = self._sampler.block, self._workers.devices
         device = jnp.arange(devices, dtype=start.dtype)
-        if not self.study.quantity.keeps_draws:
+        if not self.setup.quantity.keeps_draws:
             share = ceil_div(stop - start, block * devices) * block
             skipped = jnp.minimum(device * share, stop - start)
             counts = jnp.minimum(share, stop - start - skipped)
@@ -128,7 +129,7 @@ class TracedEngine:
             starts = first + device * block
             counts = jnp.clip(stop - starts, 0, block)
             pieces = draw_blocks.pieces_of(run["streams"][stage], starts, counts)
-            static = self.study.source, block, self._sampler.wide
+            static = self.setup.source, block, self._sampler.wide
             more = self._workers.run(draw_blocks.draw_one_block, static, pieces)
             return jax.lax.dynamic_update_slice_in_dim(draws, more, first, axis=0)
 

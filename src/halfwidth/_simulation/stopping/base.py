@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from halfwidth._arrays.types import Namespace
 from halfwidth._formulas.tally import Evidence
 
 
@@ -43,14 +44,14 @@ class Rule(abc.ABC):
     needs_bounds: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def half_width(self, xp: Any, evidence: Evidence, alpha: Any, goal: Goal) -> Any:
+    def half_width(self, xp: Namespace, evidence: Evidence, alpha: Any, goal: Goal) -> Any:
         """The half-width of the interval about the value."""
 
-    def trusts(self, xp: Any, evidence: Evidence) -> Any:
+    def trusts(self, xp: Namespace, evidence: Evidence) -> Any:
         """Whether the half-width can be believed yet."""
         return True
 
-    def target(self, xp: Any, value: Any, goal: Goal) -> Any:
+    def target(self, xp: Namespace, value: Any, goal: Goal) -> Any:
         """The half-width to reach. Then |value - θ| ≤ rtol |θ| for every θ in the interval."""
         return xp.maximum(goal.atol, goal.rtol * abs(value) / (1 + goal.rtol))
 
@@ -70,15 +71,17 @@ class Plan(abc.ABC):
     is_exact: ClassVar[bool] = False
     pilot: int
 
-    def is_ready(self, xp: Any, pilot: Evidence, alpha: Any, goal: Goal, budget: int) -> Any:
+    def is_ready(self, xp: Namespace, pilot: Evidence, alpha: Any, goal: Goal, budget: int) -> Any:
         """Whether the pilot is good enough to plan from."""
         return pilot.varied
 
     @abc.abstractmethod
-    def size(self, xp: Any, pilot: Evidence, alpha: Any, goal: Goal) -> Any:
+    def size(self, xp: Namespace, pilot: Evidence, alpha: Any, goal: Goal) -> Any:
         """The draws that each component needs, as floats."""
 
-    def half_width(self, xp: Any, pilot: Evidence, main: Evidence, alpha: Any, goal: Goal) -> Any:
+    def half_width(
+        self, xp: Namespace, pilot: Evidence, main: Evidence, alpha: Any, goal: Goal
+    ) -> Any:
         return self.rule.half_width(xp, main, alpha, goal)
 
     def is_refuted(self, pilot: Evidence, main: Evidence) -> Any:

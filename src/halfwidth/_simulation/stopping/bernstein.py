@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from halfwidth._arrays.types import Namespace
 from halfwidth._formulas.tally import Evidence
 from halfwidth._simulation.stopping.base import Goal, Rule
 
@@ -31,7 +32,7 @@ class BernsteinRule(Rule):
     min_samples = 16
     needs_bounds = True
 
-    def half_width(self, xp: Any, evidence: Evidence, alpha: Any, goal: Goal) -> Any:
+    def half_width(self, xp: Namespace, evidence: Evidence, alpha: Any, goal: Goal) -> Any:
         span = goal.highest - goal.lowest
         squares = evidence.variance / span / span * (evidence.n - 1)
         rates, penalties = (xp.asarray(array, squares.dtype) for array in (_RATES, _PENALTIES))

@@ -10,6 +10,7 @@ import dataclasses
 import math
 from typing import Any
 
+from halfwidth._arrays.types import Namespace
 from halfwidth._formulas.bisection import least_count_where, least_where
 from halfwidth._formulas.normal import normal_cdf
 from halfwidth._formulas.tally import Evidence
@@ -51,7 +52,7 @@ class KurtosisPlan(Plan):
             )
         return cls(pilot, kurtosis, (1 - shortfall(pilot)) ** -0.5)
 
-    def size(self, xp: Any, pilot: Evidence, alpha: Any, goal: Goal) -> Any:
+    def size(self, xp: Namespace, pilot: Evidence, alpha: Any, goal: Goal) -> Any:
         deviation = self.inflation * xp.sqrt(pilot.variance)
 
         def suffices(n: Any) -> Any:
@@ -61,7 +62,9 @@ class KurtosisPlan(Plan):
 
         return least_count_where(xp, suffices, pilot.value.shape)
 
-    def half_width(self, xp: Any, pilot: Evidence, main: Evidence, alpha: Any, goal: Goal) -> Any:
+    def half_width(
+        self, xp: Namespace, pilot: Evidence, main: Evidence, alpha: Any, goal: Goal
+    ) -> Any:
         zero = xp.zeros_like(main.n)
         widest = zero + _each_step(alpha) ** -0.5
         errors = least_where(xp, lambda x: self._covers(xp, x, main.n, alpha), zero, widest)
@@ -70,7 +73,7 @@ class KurtosisPlan(Plan):
     def is_refuted(self, pilot: Evidence, main: Evidence) -> Any:
         return (pilot.kurtosis > 2 * self.kurtosis) & (main.kurtosis > 2 * self.kurtosis)
 
-    def _covers(self, xp: Any, errors: Any, n: Any, alpha: float) -> Any:
+    def _covers(self, xp: Namespace, errors: Any, n: Any, alpha: float) -> Any:
         """Whether the mean of n draws is within so many standard errors often enough."""
         third = self.kurtosis**0.75  # Bounds E|Z|³.
         gap = xp.minimum(0.3328 * (third + 0.429), 18.1139 * third / (1 + errors**3)) / xp.sqrt(n)

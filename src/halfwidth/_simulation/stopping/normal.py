@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+from halfwidth._arrays.types import Namespace
 from halfwidth._formulas.normal import normal_quantile
 from halfwidth._formulas.tally import Evidence
 from halfwidth._simulation.stopping.base import Goal, Plan, Rule
@@ -13,10 +14,10 @@ class NormalRule(Rule):
     name = "normal"
     min_samples = 50
 
-    def half_width(self, xp: Any, evidence: Evidence, alpha: Any, goal: Goal) -> Any:
+    def half_width(self, xp: Namespace, evidence: Evidence, alpha: Any, goal: Goal) -> Any:
         return -normal_quantile(alpha / 2) * xp.sqrt(evidence.variance / evidence.n)
 
-    def target(self, xp: Any, value: Any, goal: Goal) -> Any:
+    def target(self, xp: Namespace, value: Any, goal: Goal) -> Any:
         return xp.maximum(goal.atol, goal.rtol * abs(value))
 
 
@@ -27,7 +28,7 @@ class NormalPlan(Plan):
     rule = NormalRule()
     is_exact = True
 
-    def size(self, xp: Any, pilot: Evidence, alpha: Any, goal: Goal) -> Any:
+    def size(self, xp: Namespace, pilot: Evidence, alpha: Any, goal: Goal) -> Any:
         target = self.rule.target(xp, pilot.value, goal)
         return normal_size(xp.sqrt(pilot.variance), target, alpha)
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.padding import bucket, pad_rows
+from halfwidth._arrays.types import Namespace
 from halfwidth._formulas.simultaneous import MOST_CROSSED
 from halfwidth._formulas.tally import Evidence, Tally, matrix_product
 from halfwidth._results.components import Layout
@@ -36,13 +37,13 @@ class Quantity(abc.ABC):
     looks_per_doubling: ClassVar[int] = 8
 
     @abc.abstractmethod
-    def evidence(self, xp: Any, kept: Any, n: Any, origin: Any, crossed: bool) -> Evidence:
+    def evidence(self, xp: Namespace, kept: Any, n: Any, origin: Any, crossed: bool) -> Evidence:
         """From the tally, or the buffer, of n draws. On the host a tally may be a batch."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Means(Quantity):
-    def evidence(self, xp: Any, kept: Tally, n: Any, origin: Any, crossed: bool) -> Evidence:
+    def evidence(self, xp: Namespace, kept: Tally, n: Any, origin: Any, crossed: bool) -> Evidence:
         return kept.evidence(xp)
 
 
@@ -50,7 +51,7 @@ class Means(Quantity):
 class FunctionOfMeans(Quantity):
     """The delta method: the variance is gᵀ C g, with g the gradient and C the covariances."""
 
-    def evidence(self, xp: Any, kept: Tally, n: Any, origin: Any, crossed: bool) -> Evidence:
+    def evidence(self, xp: Namespace, kept: Tally, n: Any, origin: Any, crossed: bool) -> Evidence:
         of_features = kept.evidence(xp)
         n = of_features.n
         value, gradient = _linearised(xp, self.features, origin, of_features.value, n[..., 0])
@@ -84,7 +85,7 @@ class Ranked(Quantity):
     keeps_draws = True
     looks_per_doubling = 2  # Each look passes over every draw.
 
-    def evidence(self, xp: Any, kept: Any, n: Any, origin: Any, crossed: bool) -> Evidence:
+    def evidence(self, xp: Namespace, kept: Any, n: Any, origin: Any, crossed: bool) -> Evidence:
         dtype = np.float64 if xp is np else kept.dtype
         levels, count = xp.asarray(self.statistic.levels, dtype), xp.asarray(n, dtype)
         order = np.array(self.order)
@@ -170,7 +171,7 @@ def _ranked(statistic: OrderStatistic, draw: Layout) -> Quantity:
     return Ranked(layout, statistic, order=tuple(layout.flatten(np, result).tolist()))
 
 
-def _linearised(xp: Any, features: Any, origin: Any, means: Any, n: Any) -> tuple[Any, Any]:
+def _linearised(xp: Namespace, features: Any, origin: Any, means: Any, n: Any) -> tuple[Any, Any]:
     """The statistic and its gradient in the means; on the host, in float64 for a batch."""
     if xp is not np:
         return _value_and_gradient(features, origin, means, n)

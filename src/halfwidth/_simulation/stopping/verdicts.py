@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from halfwidth._arrays.lanes import in_any_lane
+from halfwidth._arrays.types import Namespace
 from halfwidth._formulas.simultaneous import Level
 from halfwidth._formulas.tally import Evidence
 from halfwidth._simulation.stopping.base import Goal, Plan, Rule
@@ -31,7 +32,7 @@ Judge = Callable[[Evidence], Verdict]
 
 
 def verdict_at(
-    xp: Any, rule: Rule, min_samples: int, goal: Goal, evidence: Evidence, alpha: Any
+    xp: Namespace, rule: Rule, min_samples: int, goal: Goal, evidence: Evidence, alpha: Any
 ) -> Verdict:
     """A sequential rule's verdict, with each component's interval at the error rate `alpha`."""
     half_width = rule.half_width(xp, evidence, alpha, goal)
@@ -46,7 +47,7 @@ def verdict_at(
 
 
 def sequential_verdict(
-    xp: Any, rule: Rule, level: Level, min_samples: int, goal: Goal, evidence: Evidence
+    xp: Namespace, rule: Rule, level: Level, min_samples: int, goal: Goal, evidence: Evidence
 ) -> Verdict:
     """On the host, `evidence` is a batch of looks in order."""
     at = functools.partial(verdict_at, xp, rule, min_samples, goal)
@@ -71,7 +72,9 @@ def sequential_verdict(
     return verdict
 
 
-def fixed_size_verdict(xp: Any, level: Level, goal: Goal, size: Any, evidence: Evidence) -> Verdict:
+def fixed_size_verdict(
+    xp: Namespace, level: Level, goal: Goal, size: Any, evidence: Evidence
+) -> Verdict:
     """Stops early only for a draw that is not finite. The widths are just for showing progress."""
     rule = NormalRule()
     half_width = rule.half_width(xp, evidence, level.least_alpha, goal)
@@ -82,7 +85,7 @@ def fixed_size_verdict(xp: Any, level: Level, goal: Goal, size: Any, evidence: E
 
 
 def pilot_verdict(
-    xp: Any, plan: Plan, level: Level, goal: Goal, budget: int, evidence: Evidence
+    xp: Namespace, plan: Plan, level: Level, goal: Goal, budget: int, evidence: Evidence
 ) -> Verdict:
     ready = plan.is_ready(xp, evidence, level.least_alpha, goal, budget)
     given_up = ~evidence.varied & (evidence.n >= float(plan.rule.patience * plan.pilot))
