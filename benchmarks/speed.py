@@ -1,6 +1,7 @@
 """Time halfwidth beside its peers, and print the table of ratios. Run it on an idle machine."""
 
 import argparse
+import importlib
 import importlib.metadata
 import json
 import os
@@ -9,8 +10,6 @@ from pathlib import Path
 
 import harness
 import jax
-import speed_bootstrap
-import speed_simulation
 
 PACKAGES = [
     "halfwidth",
@@ -35,6 +34,11 @@ def environment():
     devices = ", ".join(device.device_kind for device in jax.local_devices())
     machine = f"{platform.machine()}, {os.cpu_count()} cores, on {devices}"
     return f"{machine}; Python {platform.python_version()}, {versions}"
+
+
+def all_rows():
+    subjects = sorted(Path(__file__).parent.glob("speed_*.py"))
+    return [row for path in subjects for row in importlib.import_module(path.stem).ROWS]
 
 
 def figure(number):
@@ -93,7 +97,7 @@ def main():
     options = parser.parse_args()
     print(environment(), "", HEADER, sep="\n")
     records = []
-    for row in speed_bootstrap.ROWS + speed_simulation.ROWS:
+    for row in all_rows():
         if options.only in row.work:
             jax.clear_caches()  # Each row pays for its own compiling.
             for record in harness.measure(row, options.repeats):

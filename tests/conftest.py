@@ -8,6 +8,16 @@ from hypothesis import settings
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
+# Most of a run would be spent compiling. Through the environment, new processes share the cache.
+CACHE = {
+    "jax_compilation_cache_dir": os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    or str(Path(__file__).parents[1] / ".jax_cache"),
+    "jax_persistent_cache_min_compile_time_secs": 0,
+}
+for name, value in CACHE.items():
+    os.environ[name.upper()] = str(value)
+    jax.config.update(name, value)
+
 
 @pytest.fixture(params=[False, True], ids=["x32", "x64"])
 def x64(request):
@@ -26,7 +36,7 @@ def reference_folder():
 
 @pytest.fixture
 def compilations():
-    """A list that gains an entry each time XLA compiles."""
+    """A list that gains an entry each time a program is compiled, or fetched from the disk."""
     seen = []
 
     def listen(event, _seconds, **details):

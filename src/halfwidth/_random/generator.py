@@ -21,12 +21,11 @@ _KEY_PARITY = 0x1BD11BDA
 def threefry(key: Words, counter: Words, rounds: int) -> Words:
     """Two random uint32 words for each counter. Keys and counters broadcast."""
     xp = namespace(key, counter)
-    words = [xp.asarray(word).astype(np.uint32) for word in (*key, *counter)]
+    words = [xp.asarray(word).astype(np.uint32, copy=False) for word in (*key, *counter)]
     if xp is not np:
         return _traced_rounds(rounds, *words)
     if any(word.ndim for word in words):
-        with np.errstate(over="ignore"):
-            return _rounds(rounds, *words)
+        return _rounds_in_place(rounds, *words)
     # One block is ten times faster in Python's integers than in NumPy's scalars.
     low, high = _rounds(rounds, *map(int, words), wrapped=lambda word: word & 0xFFFFFFFF)
     return np.uint32(low), np.uint32(high)
@@ -44,6 +43,27 @@ def _rounds(rounds: int, *words: Any, wrapped: Callable[[Any], Any] = lambda wor
             turn = done // 4
             low = wrapped(low + schedule[turn % 3])
             high = wrapped(high + (schedule[(turn + 1) % 3] + turn))
+    return low, high
+
+
+def _rounds_in_place(rounds: int, *words: np.ndarray) -> Words:
+    """`_rounds` for NumPy's arrays, where a new array for each step would cost twice as much."""
+    first, second = words[:2]
+    low, high, spare = np.empty((3, *np.broadcast(*words).shape), np.uint32)
+    schedule = (first, second, first ^ second ^ np.uint32(_KEY_PARITY))
+    np.add(words[2], first, out=low)
+    np.add(words[3], second, out=high)
+    for done in range(1, rounds + 1):
+        bits = _ROTATIONS[(done - 1) % 8]
+        low += high
+        np.left_shift(high, np.uint32(bits), out=spare)
+        high >>= np.uint32(32 - bits)
+        high |= spare
+        high ^= low
+        if done % 4 == 0:
+            turn = done // 4
+            low += schedule[turn % 3]
+            high += np.add(schedule[(turn + 1) % 3], np.uint32(turn))
     return low, high
 
 

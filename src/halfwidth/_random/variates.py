@@ -73,4 +73,4 @@ def poisson_one(word: Any) -> Any:
 
 def exponential(stream: Stream, replicate: Any, position: Any) -> Any:
     uniform = unit_uniform(stream.words(replicate, position))
-    return -log(uniform)
+    return -(np.log(uniform) if namespace(uniform) is np else log(uniform))

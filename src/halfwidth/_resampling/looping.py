@@ -6,8 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from halfwidth._arrays.padding import ceil_div
+from halfwidth._arrays.tracing import namespace
+from halfwidth._arrays.types import Array
 from halfwidth._statistics.means import Pairs
 
 _NARROW_DEPTH = 32
@@ -96,7 +99,15 @@ def rows_at(table: Any, indices: Any) -> jax.Array:
     return table.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def counts_of(indices: Any, length: int, included: Any = True) -> jax.Array:
-    """How often each of 0..length-1 occurs among the included indices."""
-    ones = jnp.broadcast_to(included, indices.shape).astype(jnp.int32)
-    return jnp.zeros(length, jnp.int32).at[indices].add(ones)
+def counts_of(indices: Array, length: int, included: Array | bool = True) -> Array:
+    """How often each of 0..length-1 occurs among the included indices.
+
+    On the host, leading axes are batch axes.
+    """
+    if namespace(indices, included) is not np:
+        ones = jnp.broadcast_to(included, indices.shape).astype(jnp.int32)
+        return jnp.zeros(length, jnp.int32).at[indices].add(ones)
+    lanes = np.asarray(indices).reshape(-1, indices.shape[-1])
+    places = (lanes + length * np.arange(len(lanes))[:, None]).reshape(indices.shape)
+    kept = places.ravel() if included is True else places[np.broadcast_to(included, places.shape)]
+    return np.bincount(kept, minlength=len(lanes) * length).reshape(*indices.shape[:-1], length)

@@ -40,6 +40,7 @@ class Status(enum.IntEnum):
     SERIES_TOO_SHORT = 11
     KURTOSIS_EXCEEDED = 12
     CUT_SHORT = 13
+    TOO_FEW_ROWS = 14
 
     @property
     def message(self) -> str:
@@ -103,6 +104,10 @@ _MESSAGES = {
     Status.CUT_SHORT: (
         "The run ended before this component reached its target, because another had a draw that "
         "was not finite or was out of bounds. Mend that one."
+    ),
+    Status.TOO_FEW_ROWS: (
+        "The group has fewer than two rows, so its error cannot be estimated. Collect more data, "
+        "or join it to another group."
     ),
 }
 

@@ -83,7 +83,7 @@ class Workers:
     xp: Namespace = np
     most_lanes = None
 
-    def __init__(self, mesh: Any = None) -> None:
+    def __init__(self, mesh: Mesh | None = None, most_threads: int | None = None) -> None:
         self.mesh = flat_mesh(mesh)
         chosen = jax_config.jax_default_device
         local = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
@@ -94,7 +94,8 @@ class Workers:
         self.platform: str = self._device.platform
         self.spans_hosts: bool = self.mesh is not None and self.mesh.is_multi_process
         # XLA runs these loops on one core. Collectives must be issued in one order, by one thread.
-        self.threads = _usable_cores() if self.platform == "cpu" and self.devices == 1 else 1
+        cores = _usable_cores() if self.platform == "cpu" and self.devices == 1 else 1
+        self.threads = min(cores, most_threads or cores)
         self._cancelled = threading.Event()
         self._pool: concurrent.futures.ThreadPoolExecutor | None = None
 

@@ -25,10 +25,14 @@ class Statistic(abc.ABC):
         """The statistic on the data."""
         if len(data) == 1 and isinstance(data[0], tuple):
             data = data[0]
-        checked = tuple(tables.as_table(table) for table in data)
+        checked = tuple(tables.as_table(table) for table in self.as_numbers(data))
         xp = namespace(checked)
         with np.errstate(all="ignore"):
             return self.evaluate(xp, tables.as_floats(checked, xp))
+
+    def as_numbers(self, samples: tuple[object, ...]) -> tuple[object, ...]:
+        """The user's samples, with any labels that this statistic reads turned into numbers."""
+        return samples
 
     @abc.abstractmethod
     def evaluate(self, xp: Namespace, data: tuple[Table, ...]) -> Any:

@@ -82,10 +82,7 @@ class Resamples(RandomDrawing):
     def draw_on_host(self, runner: Runner, numbers: np.ndarray, data: Any) -> list[Any]:
         if self.gives == "data":
             return super().draw_on_host(runner, numbers, data)
-        padded = Resamples(tuple(plan.padded() for plan in self.plans), self.streams)
-        drawn = runner.run(_draw_each, None, numbers, padded, None)
-        trimmed = (np.array(x[:, : plan.size]) for x, plan in zip(drawn, self.plans, strict=True))
-        return list(zip(*trimmed, strict=True))
+        return list(zip(*self.draw(np, numbers[:, None], data), strict=True))
 
 
 @pytree

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.padding import bucket, ceil_div, pad_rows
+from halfwidth._arrays.tracing import namespace
 from halfwidth._arrays.types import Namespace
 from halfwidth._random.generator import Stream
 from halfwidth._random.variates import exponential, poisson_one
@@ -35,8 +36,9 @@ def exponential_weights(wide: bool, stream: Stream, numbers: Any, pair: Any) -> 
 
 def row_weights(law: WeightLaw, stream: Stream, number: Any, length: int) -> jax.Array:
     """One replicate's weights of the first `length` rows."""
-    pairs = law(True, stream.child(0), number, jnp.arange(ceil_div(length, 2)))
-    return jnp.stack(pairs, axis=1).reshape(-1)[:length].astype(float)
+    xp = namespace(stream, number)
+    pairs = xp.stack(law(True, stream.child(0), number, xp.arange(ceil_div(length, 2))), axis=-1)
+    return pairs.reshape(*pairs.shape[:-2], -1)[..., :length].astype(float)
 
 
 def with_counts(xp: Namespace, features: Any) -> Any:

@@ -8,7 +8,8 @@ import numpy as np
 
 from halfwidth._arrays.padding import bucket, pad_rows
 from halfwidth._arrays.pytrees import STATIC, pytree
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.tracing import namespace
+from halfwidth._arrays.types import Array, Namespace
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream
@@ -36,7 +37,10 @@ class Plan:
         return cls(n, n)
 
     def draw(self, stream: Stream, number: Any, sample: tuple[Table, ...] | None) -> Any:
-        """One replicate's resample. `sample` is needed only to give new data."""
+        """One replicate's resample, along a last axis. `sample` is needed only to give new data.
+
+        On the host nothing is compiled, and `number` may be a column of numbers, for a batch.
+        """
         raise NotImplementedError
 
     def draw_within(self, stream: Stream, number: Any, inner: Stream) -> Any:
@@ -95,3 +99,10 @@ class Scheme:
 def spread_about_mean(terms: Any, weights: Any) -> Any:
     weights = weights[:, None]
     return (weights * (terms - (weights * terms).sum(axis=0) / weights.sum()) ** 2).sum(axis=0)
+
+
+def taken(values: Array, places: Array) -> Array:
+    """`values[places]` along the last axis. The leading axes broadcast."""
+    xp = namespace(values, places)
+    rank = max(values.ndim, places.ndim)
+    return xp.take_along_axis(*(x[(None,) * (rank - x.ndim)] for x in (values, places)), axis=-1)

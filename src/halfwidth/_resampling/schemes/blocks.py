@@ -14,7 +14,7 @@ from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream, uniform_below
 from halfwidth._random.variates import exponential
 from halfwidth._resampling.looping import counts_of
-from halfwidth._resampling.schemes.base import Plan, Scheme
+from halfwidth._resampling.schemes.base import Plan, Scheme, taken
 from halfwidth._statistics.base import as_matrix
 
 
@@ -82,11 +82,15 @@ class CircularBlocks(Plan):
 
     def placed(self, stream: Stream, number: Any) -> tuple[Any, Any]:
         """For each row of a resample, its block and its place in that block."""
-        return jnp.divmod(jnp.arange(self.size), self.length)
+        xp = namespace(stream, number, self)
+        return xp.divmod(xp.arange(self.size), self.length)
 
     def draw(self, stream: Stream, number: Any, sample: tuple[Table, ...] | None) -> Any:
         block, place = self.placed(stream, number)
-        return wrapped(self.start(stream, number, block) + place, self.n)
+        if not isinstance(block, np.ndarray):
+            return wrapped(self.start(stream, number, block) + place, self.n)
+        starts = self.start(stream, number, np.arange(block.max() + 1))
+        return wrapped(taken(starts, block) + place, self.n)
 
 
 @pytree
@@ -100,19 +104,38 @@ class GeometricBlocks(CircularBlocks):
     geometric = True
 
     def span(self, stream: Stream, number: Any, block: Any) -> Any:
-        scale = -1 / jnp.log1p(-1 / jnp.asarray(self.length, float))
-        extra = jnp.minimum(exponential(stream, number, 2 * block + 1) * scale, self.n - 1)
+        xp = namespace(stream, number, block, self)
+        scale = -1 / xp.log1p(-1 / xp.asarray(self.length, float))
+        extra = xp.minimum(exponential(stream, number, 2 * block + 1) * scale, self.n - 1)
         return 1 + extra.astype(jnp.int32)
 
     def placed(self, stream: Stream, number: Any) -> tuple[Any, Any]:
-        row = jnp.arange(self.size, dtype=jnp.int32)
-        ends = capped_running_sum(self.span(stream, number, row), self.size)
-        begins_block = counts_of(ends, self.size + 1)[:-1] > 0
-        return jnp.cumsum(begins_block), row - jax.lax.cummax(jnp.where(begins_block, row, 0))
+        xp = namespace(stream, number, self)
+        row = xp.arange(self.size, dtype=np.int32)
+        ends = self._block_ends(stream, number)
+        begins_block = counts_of(ends, self.size + 1)[..., :-1] > 0
+        firsts = (
+            xp.maximum.accumulate(xp.where(begins_block, row, 0), axis=-1)
+            if xp is np
+            else jax.lax.cummax(xp.where(begins_block, row, 0))
+        )
+        return xp.cumsum(begins_block, axis=-1), row - firsts
+
+    def _block_ends(self, stream: Stream, number: Any) -> Any:
+        """The host draws about as many blocks as it needs; a trace, as many as it might."""
+        if namespace(stream, number, self) is not np:
+            spans = self.span(stream, number, jnp.arange(self.size, dtype=jnp.int32))
+            return capped_running_sum(spans, self.size)
+        blocks = 16 + int(1.5 * self.size / self.length)
+        while True:
+            ends = np.cumsum(self.span(stream, number, np.arange(blocks)), axis=-1)
+            if ends[..., -1].min() >= self.size:
+                return np.minimum(ends, self.size)
+            blocks *= 2
 
 
 def wrapped(row: Any, n: Any) -> Any:
-    return jnp.where(row >= n, row - n, row)
+    return namespace(row, n).where(row >= n, row - n, row)
 
 
 def capped_running_sum(spans: Any, cap: Any) -> Any:

@@ -2,17 +2,17 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.pytrees import pytree
+from halfwidth._arrays.tracing import namespace
 from halfwidth._arrays.types import Namespace
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream, uniform_below
 from halfwidth._resampling.looping import counts_of
 from halfwidth._resampling.means.summer import FeatureRows
-from halfwidth._resampling.schemes.base import Plan, Scheme, spread_about_mean
+from halfwidth._resampling.schemes.base import Plan, Scheme, spread_about_mean, taken
 
 
 def cluster(labels: Any) -> Scheme:
@@ -41,7 +41,7 @@ class Clustered(Plan):
         return self._weights(self._chosen(stream, number))
 
     def draw_within(self, stream: Stream, number: Any, inner: Stream) -> Any:
-        return self._weights(self._chosen(stream, number)[self._chosen(inner, number)])
+        return self._weights(taken(self._chosen(stream, number), self._chosen(inner, number)))
 
     def units(self, xp: Namespace, rows: FeatureRows) -> FeatureRows | None:
         groups = self.groups
@@ -74,9 +74,10 @@ class Clustered(Plan):
         return spread_about_mean(groups.sums(xp, per_row), repeats)
 
     def _chosen(self, stream: Stream, number: Any) -> Any:
-        slots = jnp.arange(len(self.groups.sizes))
+        slots = namespace(stream, number).arange(len(self.groups.sizes))
         return uniform_below(stream.words(number, slots), self.groups.used)
 
     def _weights(self, chosen: Any) -> Any:
-        counts = counts_of(chosen, len(chosen), jnp.arange(len(chosen)) < self.groups.used)
-        return counts[self.groups.codes].astype(float)
+        slots = chosen.shape[-1]
+        counts = counts_of(chosen, slots, namespace(chosen).arange(slots) < self.groups.used)
+        return counts.astype(float)[..., self.groups.codes]

@@ -1,14 +1,14 @@
 """Rows drawn uniformly with replacement: all n of them, or m."""
 
+import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
-
-from halfwidth._arrays.pytrees import pytree
+from halfwidth._arrays.pytrees import STATIC, pytree
 from halfwidth._inputs import checks
 from halfwidth._inputs.tables import Table
-from halfwidth._random.generator import Stream, uniform_below
-from halfwidth._resampling.schemes.base import Plan, Scheme
+from halfwidth._random.generator import Stream
+from halfwidth._random.rows import uniform_rows
+from halfwidth._resampling.schemes.base import Plan, Scheme, taken
 
 
 def iid() -> Scheme:
@@ -31,14 +31,16 @@ def m_out_of_n(m: int, *, rate: float = 0.5) -> Scheme:
 
 @pytree
 class Uniform(Plan):
+    n: int = dataclasses.field(metadata=STATIC)
+
     has_acceleration = True
 
     def draw(self, stream: Stream, number: Any, sample: tuple[Table, ...] | None) -> Any:
-        return uniform_below(stream.words(number, jnp.arange(self.size)), self.n)
+        return uniform_rows(stream, number, self.n, self.size)
 
     def draw_within(self, stream: Stream, number: Any, inner: Stream) -> Any:
-        chosen = uniform_below(inner.words(number, jnp.arange(self.size)), self.size)
-        return self.draw(stream, number, None)[chosen]
+        chosen = uniform_rows(inner, number, self.size, self.size)
+        return taken(self.draw(stream, number, None), chosen)
 
 
 @pytree

@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-
 from halfwidth._arrays.pytrees import pytree
+from halfwidth._arrays.tracing import namespace
 from halfwidth._arrays.types import Namespace
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream, uniform_below
-from halfwidth._resampling.schemes.base import Plan, Scheme
+from halfwidth._resampling.schemes.base import Plan, Scheme, taken
 
 
 def stratified(labels: Any) -> Scheme:
@@ -36,11 +35,12 @@ class Stratified(Plan):
         return cls(n, n, groups, groups.starts[groups.codes], groups.sizes[groups.codes])
 
     def draw(self, stream: Stream, number: Any, sample: tuple[Table, ...] | None) -> Any:
-        words = stream.words(number, jnp.arange(self.size))
-        return jnp.asarray(self.groups.order)[self.start + uniform_below(words, self.span)]
+        xp = namespace(stream, number, self)
+        words = stream.words(number, xp.arange(self.size))
+        return xp.asarray(self.groups.order)[self.start + uniform_below(words, self.span)]
 
     def draw_within(self, stream: Stream, number: Any, inner: Stream) -> Any:
-        return self.draw(stream, number, None)[self.draw(inner, number, None)]
+        return taken(self.draw(stream, number, None), self.draw(inner, number, None))
 
     def strata(self) -> Groups | None:
         return self.groups

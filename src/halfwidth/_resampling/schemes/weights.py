@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-
 from halfwidth._arrays.pytrees import pytree
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream
@@ -43,4 +41,4 @@ class DirichletWeights(Plan):
 
     def draw(self, stream: Stream, number: Any, sample: tuple[Table, ...] | None) -> Any:
         weights = row_weights(exponential_weights, stream, number, self.size)
-        return weights * (self.n / weights.sum(where=jnp.arange(self.size) < self.n))
+        return weights * (self.n / weights.sum(axis=-1, keepdims=True))
