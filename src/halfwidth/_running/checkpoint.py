@@ -3,12 +3,12 @@
 import os
 import time
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
 
-from halfwidth._results import archive
+from halfwidth._arrays.types import PyTree
+from halfwidth._results import archive, replacing
 from halfwidth._running.fingerprints import differences
 
 _SECONDS_BETWEEN_SAVES = 0.5
@@ -22,7 +22,7 @@ class Checkpoint:
     """
 
     def __init__(
-        self, path: archive.PathLike, job: str, identity: Mapping[str, Any], spans_hosts: bool
+        self, path: archive.PathLike, job: str, identity: Mapping[str, object], spans_hosts: bool
     ) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a file path, got {type(path).__name__}")
@@ -35,22 +35,22 @@ class Checkpoint:
         self._spans_hosts = spans_hosts
         self._due = 0.0
 
-    def restore(self) -> Any:
+    def restore(self) -> PyTree:
         """The stored state, or None if there is no file yet."""
-        stored: Any = self._read() if os.path.exists(self._path) else {"state": None, "done": 0}
+        stored = self._read() if os.path.exists(self._path) else {"state": None, "done": 0}
         if self._spans_hosts:
             from jax.experimental.multihost_utils import process_allgather
 
             seen = process_allgather(np.array(divmod(stored["done"], 2**30), np.int32))
             if np.any(seen != seen[0]):
                 raise ValueError(f"checkpoint {self._path} must be on storage that all hosts share")
-        archive.remove_unfinished(self._path)
+        replacing.remove_unfinished(self._path)
         return stored["state"]
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
 
-    def save(self, state: Any, done: int) -> None:
+    def save(self, state: PyTree, done: int) -> None:
         started = time.monotonic()
         if not self._spans_hosts or jax.process_index() == 0:
             content = {"identity": self._identity, "state": state, "done": done}
@@ -58,7 +58,7 @@ class Checkpoint:
         now = time.monotonic()
         self._due = now + max(_SECONDS_BETWEEN_SAVES, _WORK_PER_SAVE * (now - started))
 
-    def _read(self) -> Any:
+    def _read(self) -> PyTree:
         kind, stored = archive.read(self._path)
         others = differences(stored["identity"], self._identity) if kind == self._kind else None
         if others == []:
@@ -67,7 +67,7 @@ class Checkpoint:
         raise refusal(self._path, cause)
 
 
-def refusal(path: Any, cause: str) -> ValueError:
+def refusal(path: archive.PathLike, cause: str) -> ValueError:
     return ValueError(
         f"checkpoint {os.fspath(path)} {cause}; it was left untouched. Repeat the original call, "
         "or choose another path"

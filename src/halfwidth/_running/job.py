@@ -2,14 +2,18 @@
 
 import contextlib
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
+from halfwidth._arrays.types import PyTree
 from halfwidth._inputs import checks
 from halfwidth._results.archive import PathLike
 from halfwidth._running.checkpoint import Checkpoint
 
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
-def refuse_when_traced(**options: Any) -> None:
+
+def refuse_when_traced(**options: object) -> None:
     """Refuse options that need the host, for a call under `jit` or `vmap`."""
     for name, value in options.items():
         if value is not None and value is not False:
@@ -32,24 +36,24 @@ class Job:
         unit: str,
         progress: bool,
         checkpoint: PathLike | None,
-        identity: Callable[[], Mapping[str, Any]],
-        partial: Callable[[Any], Any],
+        identity: Callable[[], Mapping[str, object]],
+        partial: Callable[[PyTree], object],
         spans_hosts: bool = False,
     ) -> None:
         self._new_bar = _bar_factory(name, unit) if checks.flag("progress", progress) else None
-        self._bar: Any = None
+        self._bar: tqdm | None = None
         self._partial = partial
         self._checkpoint = (
             None if checkpoint is None else Checkpoint(checkpoint, name, identity(), spans_hosts)
         )
-        self.state: Any = None if self._checkpoint is None else self._checkpoint.restore()
-        self._unsaved: tuple[Any, int] | None = None
+        self.state: PyTree = None if self._checkpoint is None else self._checkpoint.restore()
+        self._unsaved: tuple[PyTree, int] | None = None
 
     def __enter__(self) -> Self:
         return self
 
     def record(
-        self, state: Any, done: int, total: int | None, note: Callable[[], str] | None = None
+        self, state: PyTree, done: int, total: int | None, note: Callable[[], str] | None = None
     ) -> None:
         """Note that `done` of about `total` units are in `state`, which must not change later."""
         self.state, self._unsaved = state, (state, done)
@@ -67,7 +71,7 @@ class Job:
         if self._bar is not None:
             self._bar.close()
         if isinstance(error, KeyboardInterrupt):
-            error.partial = None if self.state is None else self._partial(self.state)  # type: ignore[attr-defined]
+            vars(error)["partial"] = None if self.state is None else self._partial(self.state)
             error.add_note("halfwidth kept the work so far in this exception's `partial`.")
         # A failure to save must not hide the error that ended the run.
         with (
@@ -81,7 +85,7 @@ class Job:
             self._unsaved = None
 
 
-def _bar_factory(name: str, unit: str) -> Callable[..., Any]:
+def _bar_factory(name: str, unit: str) -> Callable[..., "tqdm"]:
     try:
         from tqdm.auto import tqdm
     except ImportError as error:
