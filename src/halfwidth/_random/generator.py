@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from halfwidth._arrays.settings import own_settings
 from halfwidth._arrays.tracing import jax_config, namespace, widest_float
 
 Words = tuple[Any, Any]
@@ -23,7 +24,8 @@ def threefry(key: Words, counter: Words, rounds: int) -> Words:
     xp = namespace(key, counter)
     words = [xp.asarray(word).astype(np.uint32, copy=False) for word in (*key, *counter)]
     if xp is not np:
-        return _traced_rounds(rounds, *words)
+        with own_settings():
+            return _traced_rounds(rounds, *words)
     if any(word.ndim for word in words):
         return _rounds_in_place(rounds, *words)
     # One block is ten times faster in Python's integers than in NumPy's scalars.
@@ -79,10 +81,13 @@ class Stream(NamedTuple):
     @classmethod
     def of(cls, key: jax.Array) -> "Stream":
         data = jax.random.key_data(key)
-        data = namespace(data).asarray(data)
+        words = [*namespace(data).asarray(data)]
+        words += [np.uint32(0)] * (len(words) % 2)
         # No user's `split` or `fold_in` reaches this counter, so their keys stay unrelated to ours.
-        stream = cls(data[0], data[1]).child(np.uint32(0x68616C66), np.uint32(0x77696474))
-        return stream.child(data[2], data[3]) if len(data) == 4 else stream
+        stream = cls(*words[:2]).child(np.uint32(0x68616C66), np.uint32(0x77696474))
+        for pair in zip(words[2::2], words[3::2], strict=True):
+            stream = stream.child(*pair)
+        return stream
 
     def child(self, number: Any, subnumber: Any = 0) -> "Stream":
         return Stream(*threefry(self, (number, subnumber), 20))

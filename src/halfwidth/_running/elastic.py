@@ -54,6 +54,9 @@ class Elastic:
     def in_order(self, task: Any, items: Any) -> Any:
         return self.workers.in_order(task, items)
 
+    def is_small(self, cost: float) -> bool:
+        return self.workers.is_small(cost)
+
     def elastic(self, rows: int, width: int) -> "Elastic":
         return self
 

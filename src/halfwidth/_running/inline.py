@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
+from halfwidth._arrays.settings import own_settings
 from halfwidth._running.workers import Kernel, spread
 
 
@@ -27,12 +28,16 @@ class Inline:
     def batch_bytes(self) -> int:
         return 2**28 if self.wide else 2**26  # The device is not known while tracing.
 
+    def is_small(self, cost: float) -> bool:
+        return False
+
     def elastic(self, rows: int, width: int) -> "Inline":
         return self
 
     def place(self, tree: Any) -> Any:
         return jax.tree.map(jnp.asarray, tree)
 
+    @own_settings()
     def run(self, kernel: Kernel, static: Hashable, numbers: Any, *shared: Any) -> Any:
         return spread(kernel, self.mesh)(static, numbers, *shared)
 
@@ -40,6 +45,7 @@ class Inline:
         return jax.lax.map(task, items)
 
 
+@own_settings()
 def on_each_platform(run: Callable[[Inline], Any], mesh: Mesh | None) -> Any:
     """Trace `run` in both layouts. Only the one for the platform lowered for is compiled."""
     return jax.lax.platform_dependent(

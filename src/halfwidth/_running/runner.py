@@ -25,6 +25,12 @@ class Runner(Protocol):
     def most_lanes(self) -> int | None:
         """If any number of lanes compiles alike, the most that a call should have."""
 
+    def is_small(self, cost: float) -> bool:
+        """Whether NumPy would finish the whole job in about the time that compiling takes.
+
+        `cost` is NumPy's work for one resample, in rows drawn and summed for a mean.
+        """
+
     def elastic(self, rows: int, width: int) -> "Runner":
         """A runner with `most_lanes`, if resamples of such a table are light work here."""
 

@@ -4,7 +4,6 @@ import collections
 import concurrent.futures
 import contextlib
 import functools
-import os
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, Self, TypeVar
@@ -13,8 +12,10 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
+from halfwidth._arrays.settings import as_in_this_thread, own_settings, without_mesh
 from halfwidth._arrays.tracing import jax_config
 from halfwidth._arrays.types import Namespace
+from halfwidth._running.cores import usable_cores
 from halfwidth._running.elastic import Elastic
 
 Item = TypeVar("Item")
@@ -22,6 +23,9 @@ Result = TypeVar("Result")
 
 # kernel(static, numbers, *shared) returns arrays whose axis 0 follows `numbers`.
 Kernel = Callable[..., Any]
+
+# NumPy draws and sums this many rows in about the time that XLA takes to compile one kernel.
+SMALL_JOB = 2**27
 
 _AXIS = "work"
 _HOST_BATCH_BYTES = 2**26
@@ -78,12 +82,21 @@ def _cpu_options(threaded: bool) -> dict[str, Any]:
 
 
 class Workers:
-    """Where a concrete call runs. Leaving the `with` block cancels the tasks still under way."""
+    """Where a concrete call runs. Leaving the `with` block cancels the tasks still under way.
+
+    `resamples` is the size of the job. Without it, or with a `mesh`, no job counts as small.
+    """
 
     xp: Namespace = np
     most_lanes = None
 
-    def __init__(self, mesh: Mesh | None = None, most_threads: int | None = None) -> None:
+    def __init__(
+        self,
+        mesh: Mesh | None = None,
+        most_threads: int | None = None,
+        resamples: int | None = None,
+    ) -> None:
+        self.resamples, self._must_compile = resamples, mesh is not None
         self.mesh = flat_mesh(mesh)
         chosen = jax_config.jax_default_device
         local = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
@@ -94,16 +107,19 @@ class Workers:
         self.platform: str = self._device.platform
         self.spans_hosts: bool = self.mesh is not None and self.mesh.is_multi_process
         # XLA runs these loops on one core. Collectives must be issued in one order, by one thread.
-        cores = _usable_cores() if self.platform == "cpu" and self.devices == 1 else 1
+        cores = usable_cores() if self.platform == "cpu" and self.devices == 1 else 1
         self.threads = min(cores, most_threads or cores)
         self._cancelled = threading.Event()
         self._pool: concurrent.futures.ThreadPoolExecutor | None = None
+        self._contexts = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
+        self._contexts.enter_context(without_mesh())
         return self
 
     def __exit__(self, *_: object) -> None:
         self._cancelled.set()
+        self._contexts.close()
         if self._pool is not None:
             self._pool.shutdown(cancel_futures=True)
 
@@ -118,12 +134,18 @@ class Workers:
         limit = (self._device.memory_stats() or {}).get("bytes_limit")
         return limit // 16 if limit else _HOST_BATCH_BYTES
 
+    def is_small(self, cost: float) -> bool:
+        if self.resamples is None or self._must_compile:
+            return False
+        return self.resamples * max(cost, 1) <= SMALL_JOB
+
     def elastic(self, rows: int, width: int) -> "Elastic | Self":
         """The runner for resamples of a table of this size."""
         if self.wide or self.mesh is not None:
             return self
         return Elastic.for_table(self, rows, width) or self
 
+    @own_settings()
     def place(self, tree: Any) -> Any:
         """Copy arrays to every device once, so that each batch need not."""
         if self.mesh is None:
@@ -136,6 +158,7 @@ class Workers:
 
         return jax.tree.map(replicate, tree)
 
+    @own_settings()
     def launch(self, kernel: Kernel, static: Hashable, numbers: Any, *shared: Any) -> Any:
         """Start a compiled kernel. `len(numbers)` is a multiple of `devices`.
 
@@ -146,6 +169,7 @@ class Workers:
         compiled = _compiled(kernel, self.mesh, self.platform == "cpu", self.threads > 1)
         return compiled(static, numbers, *shared)
 
+    @own_settings()
     def run(self, kernel: Kernel, static: Hashable, numbers: Any, *shared: Any) -> Any:
         """`launch`, then wait for the results as NumPy arrays."""
         return jax.tree.map(np.asarray, self.launch(kernel, static, numbers, *shared))
@@ -157,12 +181,8 @@ class Workers:
             return
         if self._pool is None:
             self._pool = concurrent.futures.ThreadPoolExecutor(self.threads, "halfwidth")
-        x64, device = jax_config.jax_enable_x64, jax_config.jax_default_device
-
-        def as_the_caller(item: Item) -> Result:  # A new thread has the global settings.
-            with jax.enable_x64(x64), jax.default_device(device), np.errstate(all="ignore"):
-                return task(item)
-
+        with np.errstate(all="ignore"):
+            as_the_caller = as_in_this_thread(task)
         pending: collections.deque[concurrent.futures.Future[Result]] = collections.deque()
         try:
             for item in items:
@@ -178,9 +198,3 @@ class Workers:
 
 def _mesh_of(devices: Any) -> Mesh:
     return Mesh(np.array(devices), (_AXIS,), axis_types=(AxisType.Auto,))
-
-
-def _usable_cores() -> int:
-    with contextlib.suppress(AttributeError):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
