@@ -1,19 +1,21 @@
 """The functions of `halfwidth.stats`."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from halfwidth._arrays.types import Array, PyTree
 from halfwidth._inputs import checks
 from halfwidth._statistics.base import Statistic
 from halfwidth._statistics.columnwise import Mean, TailMean, Variance
-from halfwidth._statistics.difference import Difference
+from halfwidth._statistics.difference import Difference, Lift
 from halfwidth._statistics.functions import Function, Plain, Weighted
 from halfwidth._statistics.linear import MinVarianceWeights, Ols
 from halfwidth._statistics.of_means import OfMeans
 from halfwidth._statistics.order import ExpectedShortfall, Quantile
 from halfwidth._statistics.two_column import Correlation, Covariance, Ratio
+
+Levels = float | Sequence[float] | Array
 
 
 def mean() -> Statistic:
@@ -72,15 +74,25 @@ def ratio() -> Statistic:
     return Ratio()
 
 
-def difference(statistic: Callable[..., Any]) -> Statistic:
+def difference(statistic: Callable[..., PyTree]) -> Statistic:
     """`statistic(a) - statistic(b)`, for two samples that are paired or independent.
+
+    Three paired samples `(truth, new, old)` give `statistic(truth, new) - statistic(truth, old)`.
+    Results with labels are matched by label.
 
     >>> float(difference(mean())([4, 6], [1, 2, 3]))
     3.0
     """
-    if isinstance(statistic, Statistic):
-        return Difference(statistic)
-    return Difference(Plain(Function("statistic", statistic)))
+    return Difference(_of_each_side(statistic))
+
+
+def lift(statistic: Callable[..., PyTree]) -> Statistic:
+    """`statistic(a) / statistic(b) - 1`, for the same data as `difference`.
+
+    >>> float(lift(mean())([4, 6], [3, 4, 5]))
+    0.25
+    """
+    return Lift(_of_each_side(statistic))
 
 
 def median() -> Statistic:
@@ -92,7 +104,7 @@ def median() -> Statistic:
     return quantile(0.5)
 
 
-def quantile(q: Any) -> Statistic:
+def quantile(q: Levels) -> Statistic:
     """The q-quantile of each column, by NumPy's linear interpolation. `q` may be a sequence.
 
     >>> quantile([0.25, 1])([1, 2, 4, 9]).tolist()
@@ -113,7 +125,7 @@ def tail_mean(threshold: float) -> Statistic:
     return TailMean(checked)
 
 
-def expected_shortfall(q: Any) -> Statistic:
+def expected_shortfall(q: Levels) -> Statistic:
     """The mean of the upper 1 - q tail: the largest n(1 - q) values, the last of them in part.
 
     For returns, where losses are the lower tail, negate the data.
@@ -144,7 +156,7 @@ def ols(*, intercept: bool = True) -> Statistic:
     return Ols(checks.flag("intercept", intercept))
 
 
-def of_means(features: Callable[..., Any], combine: Callable[[Any], Any]) -> Statistic:
+def of_means(features: Callable[..., PyTree], combine: Callable[[PyTree], PyTree]) -> Statistic:
     """`combine(mean of features(row))`, on the fast path.
 
     Args:
@@ -159,7 +171,7 @@ def of_means(features: Callable[..., Any], combine: Callable[[Any], Any]) -> Sta
     return OfMeans(Function("features", features), Function("combine", combine))
 
 
-def weighted(function: Callable[[Any, Any], Any]) -> Statistic:
+def weighted(function: Callable[[PyTree, PyTree], PyTree]) -> Statistic:
     """`function(data, weights)`, where a row's weight is the number of times that it counts.
 
     This is the form for schemes that weight rows or give resamples of varying size. Paired
@@ -171,8 +183,14 @@ def weighted(function: Callable[[Any, Any], Any]) -> Statistic:
     return Weighted(Function("function", function))
 
 
+def _of_each_side(statistic: Callable[..., PyTree]) -> Statistic:
+    if isinstance(statistic, Statistic):
+        return statistic
+    return Plain(Function("statistic", statistic))
+
+
 def _levels(
-    q: Any, takes: str, allowed: Callable[[float], bool]
+    q: Levels, takes: str, allowed: Callable[[float], bool]
 ) -> tuple[tuple[float, ...], tuple[int, ...]]:
     many = isinstance(q, list | tuple) or np.ndim(q) > 0
     levels = tuple(checks.number("q", level, f"a number {takes}") for level in (q if many else [q]))

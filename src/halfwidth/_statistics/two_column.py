@@ -1,9 +1,9 @@
 """Functions of the means of two paired columns."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Namespace
 from halfwidth._inputs.tables import Table
 from halfwidth._statistics.base import as_matrix, column_count, require_column_order
 from halfwidth._statistics.means import (
@@ -27,7 +27,7 @@ class _TwoColumn(MeanFunction):
             )
         return Form(array_layout(), 2, self.pairs)
 
-    def columns(self, xp: Namespace, form: Form, data: tuple[Table, ...]) -> Any:
+    def columns(self, xp: Namespace, form: Form, data: tuple[Table, ...]) -> Array:
         return as_matrix(xp, data)
 
 
@@ -36,7 +36,9 @@ class Covariance(_TwoColumn):
     name = "covariance()"
     pairs = ((0, 1),)
 
-    def combine(self, xp: Namespace, form: Form, means: Any, covariances: Any, n: Any) -> Any:
+    def combine(
+        self, xp: Namespace, form: Form, means: Array, covariances: Array, n: Array
+    ) -> Array:
         return with_divisor(xp, covariances, n, 1)
 
 
@@ -45,7 +47,9 @@ class Correlation(_TwoColumn):
     name = "correlation()"
     pairs = ((0, 0), (1, 1), (0, 1))
 
-    def combine(self, xp: Namespace, form: Form, means: Any, covariances: Any, n: Any) -> Any:
+    def combine(
+        self, xp: Namespace, form: Form, means: Array, covariances: Array, n: Array
+    ) -> Array:
         scale = xp.sqrt(covariances[..., 0:1]) * xp.sqrt(covariances[..., 1:2])
         return xp.clip(covariances[..., 2:] / xp.where(scale > 0, scale, xp.nan), -1, 1)
 
@@ -59,5 +63,7 @@ class Ratio(_TwoColumn):
         require_column_order(self.name, data)
         return super().form(data)
 
-    def combine(self, xp: Namespace, form: Form, means: Any, covariances: Any, n: Any) -> Any:
+    def combine(
+        self, xp: Namespace, form: Form, means: Array, covariances: Array, n: Array
+    ) -> Array:
         return means[..., :1] / means[..., 1:]
