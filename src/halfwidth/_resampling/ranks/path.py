@@ -1,10 +1,12 @@
 """Quantiles and expected shortfall of one column: only the ranks that matter are drawn."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from halfwidth._arrays.padding import bucket, pad_rows
+from halfwidth._arrays.types import Array
 from halfwidth._inputs import tables
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream
@@ -27,9 +29,26 @@ def fits(statistic: OrderStatistic, data: tuple[Table, ...]) -> bool:
     return len(arrays) == 1 and arrays[0].size == len(arrays[0]) and one_window
 
 
+def likely_spans(statistic: OrderStatistic, draws: int, n: int) -> list[tuple[int, int]]:
+    """For each level, the ranks of the data that its replicates can reach."""
+    windows = [statistic.rank_weights(level, draws) for level in statistic.levels]
+    return [
+        (likely_ranks(first, draws, n)[0], likely_ranks(first + len(shares) - 1, draws, n)[1])
+        for first, shares in windows
+    ]
+
+
 class OrderPath(Path):
+    """Given `runs`, the sorted float64 values over `likely_spans`, `table` lends only its shape."""
+
     def __init__(
-        self, runner: Runner, stream: Stream, statistic: OrderStatistic, table: Table, draws: int
+        self,
+        runner: Runner,
+        stream: Stream,
+        statistic: OrderStatistic,
+        table: Table,
+        draws: int,
+        runs: Sequence[Array] | None = None,
     ) -> None:
         xp, row = runner.xp, row_layout(table)
         self.runner, self._statistic, self._draws = runner, statistic, draws
@@ -38,13 +57,10 @@ class OrderPath(Path):
         self._n = n = len(self._column)
         self._rank_stream = stream.child(_RANKS)
         self._windows = [statistic.rank_weights(level, draws) for level in statistic.levels]
-        spans = [
-            (likely_ranks(first, draws, n)[0], likely_ranks(first + len(shares) - 1, draws, n)[1])
-            for first, shares in self._windows
-        ]
-        if xp is np:
+        spans = likely_spans(statistic, draws, n)
+        if runs is None and xp is np:
             runs = sorted_runs(self._column, spans)
-        else:
+        elif runs is None:
             ordered = xp.sort(tables.as_floats(self._column, xp))
             runs = [ordered[start:stop] for start, stop in spans]
         self._runs = [(start, run) for (start, _), run in zip(spans, runs, strict=True)]
