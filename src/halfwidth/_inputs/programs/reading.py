@@ -1,18 +1,19 @@
-"""Reading a traced program: its cost, and signs that it does not do what its function does."""
+"""Reading a jaxpr: its cost, and signs that it does not do what its function does."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
 
+from halfwidth._arrays.types import Array
+
 CALLBACK_WORK = 2**20
 _ASSUMED_LOOP_STEPS = 32
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
+def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
     """Every equation of a program, those in its loops and calls included."""
     for equation in jaxpr.eqns:
         yield equation
@@ -21,15 +22,18 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 
 def excerpt(
-    jaxpr: Any, steps: Sequence[Any], inputs: Sequence[Any], outputs: Sequence[Any]
-) -> Callable[..., Sequence[Any]]:
+    jaxpr: core.Jaxpr,
+    steps: Sequence[core.JaxprEqn],
+    inputs: Sequence[core.Var],
+    outputs: Sequence[core.Var | core.Literal],
+) -> Callable[..., Sequence[jax.Array]]:
     """Some equations of a program, as a function from their `inputs` to their `outputs`."""
     names = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
     part = core.Jaxpr([], inputs, outputs, steps, jaxpr.effects, names)
     return core.jaxpr_as_fun(core.ClosedJaxpr(part, []))
 
 
-def program_cost(jaxpr: Any) -> tuple[int, int]:
+def program_cost(jaxpr: core.Jaxpr) -> tuple[int, int]:
     """Roughly the operations of a program, and the cells of its largest result."""
     work, footprint = 0, 1
     for step in jaxpr.eqns:
@@ -43,29 +47,29 @@ def program_cost(jaxpr: Any) -> tuple[int, int]:
     return work, footprint
 
 
-def discards_an_array(jaxpr: Any) -> bool:
+def discards_an_array(jaxpr: core.Jaxpr) -> bool:
     """Whether an array is made and never used, as by `y.sort()`, which NumPy does in place."""
     used = set(map(id, jaxpr.outvars))
     used.update(id(argument) for step in jaxpr.eqns for argument in step.invars)
     return any(_cells(step) > 1 and used.isdisjoint(map(id, step.outvars)) for step in jaxpr.eqns)
 
 
-def constants_differ(first: Any, second: Any) -> bool:
+def constants_differ(first: core.ClosedJaxpr, second: core.ClosedJaxpr) -> bool:
     """For two traces of one function, whether it took numbers from a source that moves on.
 
     A draw from NumPy's generators would be made once, and compiled in as a constant.
     """
     left, right = _constants(first), _constants(second)
     return len(left) == len(right) and not all(
-        a is b or np.array_equal(_bits(a), _bits(b)) for a, b in zip(left, right, strict=True)
+        a is b or np.array_equal(bits_of(a), bits_of(b)) for a, b in zip(left, right, strict=True)
     )
 
 
-def _cells(step: Any) -> int:
+def _cells(step: core.JaxprEqn) -> int:
     return sum(math.prod(getattr(result.aval, "shape", ())) for result in step.outvars)
 
 
-def _constants(program: Any) -> list[Any]:
+def _constants(program: core.ClosedJaxpr) -> list[Array]:
     atoms = [atom for step in equations(program.jaxpr) for atom in step.invars]
     literals = [a.val for a in (*atoms, *program.jaxpr.outvars) if isinstance(a, core.Literal)]
     return [
@@ -73,7 +77,7 @@ def _constants(program: Any) -> list[Any]:
     ]
 
 
-def _bits(value: Any) -> np.ndarray:
+def bits_of(value: Array) -> np.ndarray:
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         with jax.ensure_compile_time_eval():
             value = jax.random.key_data(value)

@@ -1,0 +1,178 @@
+"""A traced function as a pytree: its equations are static, and its constants are the leaves."""
+
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Callable, Sequence
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from halfwidth._arrays.tracing import jax_config
+from halfwidth._arrays.types import Array, PyTree
+from halfwidth._inputs.programs import outlines, reading
+from halfwidth._inputs.programs.failures import tracing
+from halfwidth._inputs.programs.signatures import Signature
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Form:
+    """All of a program but the values of its constants.
+
+    Attributes:
+        places: for each constant its leaf, and its position there if it is a number. The numbers
+            of one dtype share a leaf, since every leaf adds to the cost of a call.
+    """
+
+    signature: Signature
+    inputs: jax.tree_util.PyTreeDef
+    outputs: jax.tree_util.PyTreeDef
+    outline: outlines.Outline = dataclasses.field(compare=False)
+    places: tuple[tuple[int, int | None], ...] = dataclasses.field(compare=False)
+    input_shapes: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(compare=False)
+    output_shapes: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(compare=False)
+    # Filled in once for each form: the work, the footprint and the number of equations.
+    cost: list[int] = dataclasses.field(compare=False, default_factory=list)
+
+
+@jax.tree_util.register_pytree_node_class
+class Program:
+    """Pass it to a jitted function as an argument, and call it there.
+
+    Functions that differ only in their numbers and arrays then share one compilation, and no
+    cache holds on to those arrays.
+    """
+
+    def __init__(self, form: Form, leaves: Sequence[Array]) -> None:
+        self.form, self.leaves = form, tuple(leaves)
+
+    def tree_flatten(self) -> tuple[tuple[Array, ...], Form]:
+        return self.leaves, self.form
+
+    @classmethod
+    def tree_unflatten(cls, form: Form, leaves: Sequence[Array]) -> "Program":
+        return cls(form, leaves)
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        """The function's result, for arguments with the shapes and dtypes of the examples."""
+        flat = self.form.inputs.flatten_up_to(arguments)
+        for given, example in zip(flat, self.form.input_shapes, strict=True):
+            found = jax.typeof(given)
+            if (found.shape, found.dtype) != (example.shape, example.dtype):
+                raise TypeError(f"a program traced for {example} was given {found}")
+        return self.form.outputs.unflatten(self._run(*flat))
+
+    @property
+    def shapes(self) -> PyTree:
+        """The result, with a `jax.ShapeDtypeStruct` for each array."""
+        return self.form.outputs.unflatten(self.form.output_shapes)
+
+    @property
+    def work(self) -> int:
+        """Roughly the operations of one call."""
+        return self.form.cost[0]
+
+    @property
+    def footprint(self) -> int:
+        """The cells of the largest array that one call makes."""
+        return self.form.cost[1]
+
+    @property
+    def size(self) -> int:
+        """The number of equations, those in loops and calls included."""
+        return self.form.cost[2]
+
+    @property
+    def jaxpr(self) -> core.ClosedJaxpr:
+        """Flat arguments to flat results, with the user's own jitted calls written out."""
+        return jax.make_jaxpr(lambda *flat: self._run(*flat))(*self.form.input_shapes)
+
+    def digest(self) -> str:
+        """Of the equations and every constant, which must be concrete.
+
+        It is the same in any process that has this version of JAX.
+        """
+        digest = hashlib.sha256(self.form.signature.digest.encode())
+        for leaf in self.leaves:
+            digest.update(reading.bits_of(leaf).data)
+        return digest.hexdigest()
+
+    def _run(self, *flat: Array) -> list[jax.Array]:
+        constants = [
+            self.leaves[leaf]
+            if position is None
+            else jax.lax.index_in_dim(self.leaves[leaf], position, keepdims=False)
+            for leaf, position in self.form.places
+        ]
+        return outlines.run(self.form.outline, constants, *flat)
+
+
+def trace(function: Callable[..., PyTree], *examples: PyTree, what: str = "it") -> Program:
+    """What `function` does now, on arrays or `jax.ShapeDtypeStruct`s like the examples.
+
+    Raises:
+        Untraceable: with a message that calls the function `what`.
+    """
+    # JAX remembers the trace of a function that it has seen, so it is given a new one.
+    with tracing(what), jax.disable_jit(False):
+        jaxpr, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(
+            *examples
+        )
+    outliner = outlines.Outliner()
+    outline = outliner.outline(jaxpr)
+    leaves, places = _packed(outliner.constants)
+    types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    form = _first_equal(
+        Form(
+            Signature((outline.signature, types, places, jax_config.jax_threefry_partitionable)),
+            jax.tree.structure(examples),
+            jax.tree.structure(shapes),
+            outline,
+            places,
+            *(
+                tuple(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals)
+                for avals in (jaxpr.in_avals, jaxpr.out_avals)
+            ),
+        )
+    )
+    if not form.cost:
+        size = sum(1 for _ in reading.equations(jaxpr.jaxpr))
+        form.cost[:] = *reading.program_cost(jaxpr.jaxpr), size
+    return Program(form, leaves)
+
+
+def call_compiled(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """`jax.jit(function)(*arguments)`, never stale, and compiled once for each form."""
+    return _call(trace(function, *arguments), arguments)
+
+
+@jax.jit
+def _call(program: Program, arguments: tuple[PyTree, ...]) -> PyTree:
+    return program(*arguments)
+
+
+@functools.lru_cache(maxsize=256)
+def _first_equal(form: Form) -> Form:
+    """One object for equal forms, which `jit` then compares at no cost."""
+    return form
+
+
+def _packed(constants: Sequence[Array]) -> tuple[list[Array], tuple[tuple[int, int | None], ...]]:
+    leaves: list[Array] = []
+    places: list[tuple[int, int | None]] = []
+    numbers: dict[np.dtype, tuple[int, list[Array]]] = {}
+    for constant in constants:
+        if constant.ndim or isinstance(constant, jax.Array):
+            places.append((len(leaves), None))
+            leaves.append(constant)
+            continue
+        if constant.dtype not in numbers:
+            numbers[constant.dtype] = len(leaves), []
+            leaves.append(constant)
+        leaf, alike = numbers[constant.dtype]
+        places.append((leaf, len(alike)))
+        alike.append(constant)
+    for dtype, (leaf, alike) in numbers.items():
+        leaves[leaf] = np.array(alike, dtype)
+    return leaves, tuple(places)
