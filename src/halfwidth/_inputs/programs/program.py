@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from halfwidth._arrays.settings import callers_settings
 from halfwidth._arrays.tracing import jax_config
 from halfwidth._arrays.types import Array, PyTree
 from halfwidth._inputs.programs import outlines, reading
@@ -115,7 +116,7 @@ def trace(function: Callable[..., PyTree], *examples: PyTree, what: str = "it") 
         Untraceable: with a message that calls the function `what`.
     """
     # JAX remembers the trace of a function that it has seen, so it is given a new one.
-    with tracing(what), jax.disable_jit(False):
+    with callers_settings(), jax.disable_jit(False), tracing(what):
         jaxpr, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(
             *examples
         )
