@@ -44,7 +44,9 @@ class Groups(NamedTuple):
     def sorted_sums(self, xp: Namespace, ordered: Any) -> Any:
         """`sums`, for rows that are already in `order`."""
         if xp is np:
-            return np.add.reduceat(ordered, self.starts, axis=0)
+            sums = np.zeros((len(self.sizes), *ordered.shape[1:]), ordered.dtype)
+            sums[self.sizes > 0] = np.add.reduceat(ordered, self.starts[self.sizes > 0], axis=0)
+            return sums
         mean, running = running_sums(xp, ordered)  # Adding by scatter is not reproducible on a GPU.
         return running[self.starts + self.sizes] - running[self.starts] + self.sizes[:, None] * mean
 

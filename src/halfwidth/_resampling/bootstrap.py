@@ -121,7 +121,11 @@ def bootstrap(
         task = dataclasses.replace(task, data=tables.for_tracing(task.data))
         return _traced(options, flat_mesh(mesh), key, task, parameter)
 
-    with precision_for(task), np.errstate(all="ignore"), Workers(mesh) as workers:
+    with (
+        precision_for(task),
+        np.errstate(all="ignore"),
+        Workers(mesh, None, 9_999 if automatic else resamples) as workers,
+    ):
         path, point = _prepare(workers, options, key, task, parameter)
         if path.notice is not None:
             warn_caller(path.notice, UserWarning)

@@ -4,6 +4,7 @@ import dataclasses
 
 from halfwidth._inputs import tables
 from halfwidth._random.generator import Stream
+from halfwidth._resampling.counting.choice import counting_path
 from halfwidth._resampling.difference import DifferencePath
 from halfwidth._resampling.general.little import LittlePath
 from halfwidth._resampling.general.path import GeneralPath
@@ -21,16 +22,14 @@ from halfwidth._statistics.order import OrderStatistic
 def choose_path(
     runner: Runner, stream: Stream, task: ResamplingTask, batch_size: int | None
 ) -> Path:
+    if (path := counting_path(runner, stream, task, batch_size)) is not None:
+        return path
     statistic, data, plan = task.statistic, task.data, task.plans[0]
     if isinstance(statistic, Difference) and len(task.plans) > 1:
         sides = zip(two_samples(data), task.plans, strict=True)
         tasks = [ResamplingTask(side, (own,), statistic.inner) for side, own in sides]
-        return DifferencePath(
-            *(
-                choose_path(runner, stream.child(i), side, batch_size)
-                for i, side in enumerate(tasks)
-            )
-        )
+        first, second = (choose_path(runner, stream.child(i), tasks[i], batch_size) for i in (0, 1))
+        return DifferencePath(first, second, task)
     if isinstance(plan, Subsets):
         n = tables.row_count(data)
         whole = choose_path(runner, stream, dataclasses.replace(task, plans=(Uniform(n, n),)), 1)

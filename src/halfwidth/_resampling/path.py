@@ -103,6 +103,10 @@ class Path(abc.ABC):
         """The jackknife of each sample. A path with no closed form leaves out at most `groups`."""
         raise NotImplementedError
 
+    def brief_left_out(self) -> list[LeftOut] | None:
+        """The leave-outs from which the acceleration came, if they are already there."""
+        return None
+
     def influence_sums(self) -> Any:
         """`power_sums` over all samples, at a cost that grows no faster than n log n."""
         xp = self.runner.xp

@@ -52,6 +52,11 @@ def set_up(
 ) -> tuple[ResamplingTask, InputSummary]:
     checks.choice("nan_policy", nan_policy, tables.NAN_POLICIES)
     scheme = _checked_scheme(scheme)
+    if isinstance(statistic, Statistic):
+        raw = data if isinstance(data, tuple) else (data,)
+        statistic = statistic.for_samples(raw)
+        numbers = statistic.as_numbers(raw)
+        data = numbers if isinstance(data, tuple) else numbers[0]
     given, count = _checked_tables(data, paired)
     chosen = _suited(as_statistic(statistic, given), given, count)
     if count > 1 and (scheme.groups is not None or scheme.plan is Subsets):
@@ -179,7 +184,9 @@ def _suited(statistic: Statistic, data: tuple[Table, ...], samples: int) -> Stat
     """The form of the statistic that suits paired, or independent, samples."""
     if isinstance(statistic, Difference):
         statistic = (
-            Difference(_suited(statistic.inner, data[:1], 1)) if len(data) == 2 else statistic
+            dataclasses.replace(statistic, inner=_suited(statistic.inner, data[:1], 1))
+            if len(data) == 2
+            else statistic
         )
         return for_paired_rows(statistic) if samples == 1 else statistic
     if isinstance(statistic, Weighted):

@@ -20,15 +20,22 @@ class Statistic(abc.ABC):
     """
 
     takes_weights = True
+    # Whether, under a scheme that draws rows, it still gets all rows and a count for each.
+    counts_rows = False
 
     def __call__(self, *data: Any) -> Any:
         """The statistic on the data."""
         if len(data) == 1 and isinstance(data[0], tuple):
             data = data[0]
-        checked = tuple(tables.as_table(table) for table in self.as_numbers(data))
+        settled = self.for_samples(data)
+        checked = tuple(tables.as_table(table) for table in settled.as_numbers(data))
         xp = namespace(checked)
         with np.errstate(all="ignore"):
-            return self.evaluate(xp, tables.as_floats(checked, xp))
+            return settled.evaluate(xp, tables.as_floats(checked, xp))
+
+    def for_samples(self, samples: tuple[object, ...]) -> "Statistic":
+        """This statistic, with what it reads off the whole of the user's samples settled."""
+        return self
 
     def as_numbers(self, samples: tuple[object, ...]) -> tuple[object, ...]:
         """The user's samples, with any labels that this statistic reads turned into numbers."""

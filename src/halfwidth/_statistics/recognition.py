@@ -40,9 +40,8 @@ def as_statistic(statistic: Any, data: tuple[Table, ...] | None = None) -> Stati
     if isinstance(statistic, Difference):
         sides = data[:1] if data is not None and len(data) == 2 else None
         inner = statistic.inner
-        return Difference(
-            as_statistic(inner.function.function if type(inner) is Plain else inner, sides)
-        )
+        inner = as_statistic(inner.function.function if type(inner) is Plain else inner, sides)
+        return dataclasses.replace(statistic, inner=inner)
     # Wrapped anew, since the variables that they read may have been rebound.
     if isinstance(statistic, OfMeans):
         return factories.of_means(statistic.features, statistic.combiner)

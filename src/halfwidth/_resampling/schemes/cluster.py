@@ -40,6 +40,10 @@ class Clustered(Plan):
     def draw(self, stream: Stream, number: Any, sample: tuple[Table, ...] | None) -> Any:
         return self._weights(self._chosen(stream, number))
 
+    def repeats(self, stream: Stream, number: Any) -> Any:
+        """How often each cluster is drawn."""
+        return self._counts(self._chosen(stream, number))
+
     def draw_within(self, stream: Stream, number: Any, inner: Stream) -> Any:
         return self._weights(taken(self._chosen(stream, number), self._chosen(inner, number)))
 
@@ -77,7 +81,9 @@ class Clustered(Plan):
         slots = namespace(stream, number).arange(len(self.groups.sizes))
         return uniform_below(stream.words(number, slots), self.groups.used)
 
-    def _weights(self, chosen: Any) -> Any:
+    def _counts(self, chosen: Any) -> Any:
         slots = chosen.shape[-1]
-        counts = counts_of(chosen, slots, namespace(chosen).arange(slots) < self.groups.used)
-        return counts.astype(float)[..., self.groups.codes]
+        return counts_of(chosen, slots, namespace(chosen).arange(slots) < self.groups.used)
+
+    def _weights(self, chosen: Any) -> Any:
+        return self._counts(chosen).astype(float)[..., self.groups.codes]
