@@ -5,12 +5,12 @@ import dataclasses
 import functools
 import math
 from collections.abc import Hashable
-from typing import Any
 
 import jax
 import numpy as np
 
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Namespace, Numeric, PyTree
+from halfwidth._formulas.tally import Evidence, Tally
 from halfwidth._inputs import tables
 from halfwidth._inputs.tables import Table
 from halfwidth._results.components import Layout
@@ -47,28 +47,36 @@ class MeanFunction(Statistic):
         """Check the shapes of the data. Only shapes may be used."""
 
     @abc.abstractmethod
-    def columns(self, xp: Namespace, form: Form, data: tuple[Table, ...]) -> Any:
+    def columns(self, xp: Namespace, form: Form, data: tuple[Table, ...]) -> Array:
         """An (n, width) array in which each row depends on that row of the data alone."""
 
     @abc.abstractmethod
-    def combine(self, xp: Namespace, form: Form, means: Any, covariances: Any, n: Any) -> Any:
+    def combine(
+        self, xp: Namespace, form: Form, means: Array, covariances: Array, n: Array
+    ) -> Array:
         """The flat components, on a last axis, from moments with divisor n.
 
-        Any leading axes are batch axes; `n` broadcasts against the result and may be infinite.
+        Array leading axes are batch axes; `n` broadcasts against the result and may be infinite.
         """
 
     def bind(self, data: tuple[Table, ...]) -> "Features":
         return Features(self, self.form(data))
 
-    def evaluate(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
+    def bind_to_draws(self, data: tuple[Table, ...]) -> "Features":
+        """`bind` for a simulation, whose sums may be float32 and also give the standard error."""
+        return self.bind(data)
+
+    def evaluate(self, xp: Namespace, data: tuple[Table, ...]) -> PyTree:
         return self.weighted(xp, data, None)
 
-    def weighted(self, xp: Namespace, prepared: Any, weights: tuple[Any, ...] | None) -> Any:
+    def weighted(
+        self, xp: Namespace, prepared: PyTree, weights: tuple[Array, ...] | None
+    ) -> PyTree:
         features = self.bind(prepared)
         moments = features.moments(xp, prepared, None if weights is None else weights[0])
         return features.form.layout.unflatten(features.values(xp, *moments))
 
-    def parameter(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
+    def parameter(self, xp: Namespace, data: tuple[Table, ...]) -> PyTree:
         features = self.bind(data)
         origin, means, _ = features.moments(xp, data, None)
         return features.form.layout.unflatten(features.values(xp, origin, means, math.inf))
@@ -89,7 +97,12 @@ class Features:
     def size(self) -> int:
         return self.form.width + len(self.form.pairs)
 
-    def origin(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
+    @property
+    def draws_for_origin(self) -> int:
+        """How many of a simulation's draws `origin` should see. Stored runs rest on this."""
+        return 8
+
+    def origin(self, xp: Namespace, data: tuple[Table, ...]) -> Array:
         """A value of each column near its mean, judged by the first rows.
 
         Taking a value that occurs keeps sums of whole numbers and of constants exact. Zero is
@@ -102,7 +115,7 @@ class Features:
         origin = xp.where(zero_is_typical, 0, nearest)
         return origin if xp is np else jax.lax.stop_gradient(origin)
 
-    def of_rows(self, xp: Namespace, origin: Any, data: tuple[Table, ...]) -> Any:
+    def of_rows(self, xp: Namespace, origin: Array, data: tuple[Table, ...]) -> Array:
         """The (n, size) features."""
         return self._with_products(xp, self._columns(xp, data) - origin)
 
@@ -111,7 +124,9 @@ class Features:
         """Whether there are so many pairs that a matrix product beats summing each one's rows."""
         return len(self.form.pairs) > 12 * self.form.width
 
-    def moments(self, xp: Namespace, data: tuple[Table, ...], weights: Any) -> tuple[Any, Any, Any]:
+    def moments(
+        self, xp: Namespace, data: tuple[Table, ...], weights: Array | None
+    ) -> tuple[Array, Array, Numeric]:
         """The weighted mean as the origin, the features' means about it, and the total weight."""
         columns = self._columns(xp, data)
         origin = _weighted_mean(columns, weights)
@@ -120,51 +135,62 @@ class Features:
             return origin, _weighted_mean(self._with_products(xp, offsets), weights), count
         scaled = offsets.T if weights is None else offsets.T * weights
         products = xp.matmul(scaled, offsets, **({} if xp is np else {"precision": "highest"}))
-        means = [_weighted_mean(offsets, weights), products[tuple(self._sides)] / count]
+        means = [_weighted_mean(offsets, weights), products[tuple(self.sides)] / count]
         return origin, xp.concatenate(means), count
 
-    def values(self, xp: Namespace, origin: Any, means: Any, n: Any) -> Any:
+    def values(self, xp: Namespace, origin: Array, means: Array, n: Numeric) -> Array:
         """The flat components from the (..., size) means of the features over n rows."""
-        offsets, products = means[..., : self.form.width], means[..., self.form.width :]
-        left, right = self._sides
-        covariances = products - offsets[..., left] * offsets[..., right]
-        # A resample of one repeated row must have no variance, not a rounding error's worth.
-        noise = 64 * np.finfo(means.dtype).eps * abs(products)
-        covariances = xp.where(abs(covariances) <= noise, 0, covariances)
+        offsets, covariances = self.centred(xp, means)
         n = xp.asarray(n, means.dtype)[..., None]
         return self.statistic.combine(xp, self.form, origin + offsets, covariances, n)
 
-    def moved(self, sums: np.ndarray, counts: Any, origin: Any, new_origin: Any) -> np.ndarray:
+    def centred(self, xp: Namespace, means: Array) -> tuple[Array, Array]:
+        """The columns' means less the origin, and the pairs' covariances."""
+        offsets, products = means[..., : self.form.width], means[..., self.form.width :]
+        left, right = self.sides
+        covariances = products - offsets[..., left] * offsets[..., right]
+        # A resample of one repeated row must have no variance, not a rounding error's worth.
+        noise = 64 * np.finfo(means.dtype).eps * abs(products)
+        return offsets, xp.where(abs(covariances) <= noise, 0, covariances)
+
+    def reviewed(self, xp: Namespace, evidence: Evidence, origin: Array, tally: Tally) -> Evidence:
+        """The delta method's evidence, with whatever the statistic knows better from the tally."""
+        return evidence
+
+    def moved(
+        self, sums: np.ndarray, counts: np.ndarray, origin: Array, new_origin: Array
+    ) -> np.ndarray:
         """Sums of features over `counts` rows, as they would be if measured from `new_origin`."""
-        shift, (left, right) = origin - new_origin, self._sides
+        shift, (left, right) = origin - new_origin, self.sides
         firsts = sums[..., : self.form.width]
         moved = firsts + counts[..., None] * shift
         gain = moved[..., left] * shift[right] + firsts[..., right] * shift[left]
         return np.concatenate([moved, sums[..., self.form.width :] + gain], axis=-1)
 
-    def _columns(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
+    def _columns(self, xp: Namespace, data: tuple[Table, ...]) -> Array:
         columns = self.statistic.columns(xp, self.form, tables.as_floats(data, xp))
         # NumPy is slow along a short last axis.
         return np.asfortranarray(columns) if xp is np and self.form.width <= 16 else columns
 
     @functools.cached_property
-    def _sides(self) -> np.ndarray:
+    def sides(self) -> np.ndarray:
+        """The left and the right columns of the pairs."""
         return np.array(self.form.pairs, dtype=np.int32).reshape(-1, 2).T
 
-    def _with_products(self, xp: Namespace, offsets: Any) -> Any:
+    def _with_products(self, xp: Namespace, offsets: Array) -> Array:
         if not self.form.pairs:
             return offsets
-        left, right = self._sides
+        left, right = self.sides
         return xp.concatenate([offsets, offsets[:, left] * offsets[:, right]], axis=1)
 
 
-def _weighted_mean(rows: Any, weights: Any) -> Any:
+def _weighted_mean(rows: Array, weights: Array | None) -> Array:
     if weights is None:
         return rows.mean(axis=0)
     return (weights[:, None] * rows).sum(axis=0) / weights.sum()
 
 
-def with_divisor(xp: Namespace, covariances: Any, n: Any, ddof: int) -> Any:
+def with_divisor(xp: Namespace, covariances: Array, n: Array, ddof: int) -> Array:
     """Covariances with divisor n - ddof, from those with divisor n."""
     return covariances + covariances * ddof / xp.where(n > ddof, n - ddof, xp.nan)
 
