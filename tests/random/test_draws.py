@@ -66,6 +66,7 @@ def test_keys_of_every_kind_give_streams():
 
 
 jitted_binomial = jax.jit(binomial)
+jitted_counts = jax.jit(cell_counts, static_argnums=0)
 
 
 @pytest.mark.parametrize(
@@ -106,8 +107,27 @@ def test_weights_have_their_laws():
     assert scipy.stats.kstest(exponential(STREAM, NUMBERS, 0), "expon").pvalue > 1e-5
 
 
+@pytest.mark.parametrize(
+    ("draws", "cells"),
+    [
+        (10**5, EvenCells(10**5, 4096)),
+        (40, EvenCells(25, 1)),
+        (5 * 10**9, EvenCells(10**10, 4 * 10**8)),
+    ],
+)
+def test_numpy_draws_the_cell_counts_that_a_compiled_kernel_does(draws, cells, compilations):
+    calls = [
+        ((32, False), NUMBERS[:3000], STREAM, draws, cells, *run)
+        for run in [(0, 25), (7, 9), (24, 1)]
+    ]
+    on_host = [cell_counts(*call) for call in calls]
+    assert not compilations
+    with jax.enable_x64(True):
+        np.testing.assert_array_equal(on_host, [jitted_counts(*call) for call in calls])
+
+
 def test_cell_counts_are_multinomial_and_any_run_agrees_with_the_whole():
-    counts = jax.jit(cell_counts, static_argnums=0)
+    counts = cell_counts
     shared = ((16, True), NUMBERS[:20_000], STREAM, 1000, EvenCells(1030, 100))
     whole = np.asarray(counts(*shared, 0, 11))
     chances = np.array([100] * 10 + [30]) / 1030

@@ -9,6 +9,8 @@ import numpy as np
 Array: TypeAlias = np.ndarray | jax.Array
 # An array, or a single number that broadcasts against one.
 Numeric: TypeAlias = Array | np.number | float
+# Counts and positions: an array of them, or one.
+Integers: TypeAlias = Array | np.integer | int
 Key: TypeAlias = jax.Array
 # Nested containers of arrays, which no static type describes.
 PyTree: TypeAlias = Any

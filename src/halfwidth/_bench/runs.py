@@ -12,7 +12,7 @@ from typing import Any
 import halfwidth
 from halfwidth._bench.measure import in_new_process
 from halfwidth._bench.workloads import WORKLOADS
-from halfwidth._running.workers import _usable_cores
+from halfwidth._running.cores import usable_cores
 
 FORMAT = "halfwidth bench"
 FORMAT_VERSION = 1
@@ -55,7 +55,7 @@ def new_run(
         "date": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         "hardware": {
             "processor": _processor(),
-            "cores": _usable_cores(),
+            "cores": usable_cores(),
             "system": f"{platform.system()} {platform.machine()}",
             "devices": ", ".join(f"{device['count']} x {device['kind']}" for device in devices),
         },

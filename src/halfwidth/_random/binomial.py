@@ -1,18 +1,19 @@
-"""Exact binomial draws from a `Stream`, which agree between float32 and float64.
+"""Exact binomial draws from a `Stream`, which agree between NumPy, float32 and float64.
 
 `jax.random.binomial` would tie a draw to its place in the batch, and to the x64 flag.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from halfwidth._random.elementary import log, log1p
+from halfwidth._arrays.loops import while_loop
+from halfwidth._arrays.tracing import namespace
+from halfwidth._arrays.types import Array, Integers, Namespace
 from halfwidth._random.generator import Stream, unit_uniform
-from halfwidth._random.variates import until_accepted
+from halfwidth._random.variates import entries, log, log1p, uniforms, until_accepted
 
 _LEAST_MEAN_FOR_REJECTION = 10
 _REJECTED = -1
@@ -24,90 +25,132 @@ _STIRLING_ERRORS = np.array(
 )
 
 
-def binomial(stream: Stream, replicate: Any, trials: Any, part: Any, whole: Any) -> jax.Array:
+def binomial(stream: Stream, replicate: Array, trials: Array, part: Array, whole: Array) -> Array:
     """Binomial(trials, part / whole), for integers that broadcast to the shape of `trials`."""
+    xp = namespace(stream, replicate, trials, part, whole)
     flipped = part > whole - part
-    part = jnp.where(flipped, whole - part, part)
+    part = xp.where(flipped, whole - part, part)
     chance = part.astype(float) / whole.astype(float)
     rare = trials * chance < _LEAST_MEAN_FOR_REJECTION
-    drawn = jax.lax.cond(
-        (rare & (trials * chance > 0)).any(),
-        lambda: _by_inversion(stream, replicate, jnp.where(rare, trials, 0), chance),
-        lambda: jnp.zeros_like(trials),
-    )
-    drawn = _by_rejection(stream, replicate, trials, part, whole, drawn, rare)
-    return jnp.where(flipped, trials - drawn, drawn)
+    inverted = rare & (trials * chance > 0)
+    with np.errstate(all="ignore"):  # Entries that the other method serves hold nonsense.
+        if xp is np:
+            drawn, places = np.zeros_like(trials), np.flatnonzero(inverted)
+            if len(places):
+                given = entries((stream, replicate, trials, chance), trials.shape, places)
+                drawn.put(places, _by_inversion(np, *given))
+        else:
+            drawn = jax.lax.cond(
+                inverted.any(),
+                lambda: _by_inversion(xp, stream, replicate, xp.where(rare, trials, 0), chance),
+                lambda: xp.zeros_like(trials),
+            )
+        if xp is not np or not rare.all():
+            given = (stream, replicate, _Hat.of(xp, trials, part, whole))
+            drawn = until_accepted(xp, _propose, given, xp.where(rare, drawn, _REJECTED), _REJECTED)
+    return xp.where(flipped, trials - drawn, drawn)
 
 
-def _by_inversion(stream: Stream, replicate: Any, trials: Any, chance: Any) -> jax.Array:
+class _Search(NamedTuple):
+    step: int
+    drawn: Array
+    left: Array
+    mass: Array
+
+
+def _by_inversion(
+    xp: Namespace, stream: Stream, replicate: Array, trials: Array, chance: Array
+) -> Array:
     odds = chance / (1 - chance)
 
-    def goes_on(state: tuple[Any, ...]) -> Any:
-        step, _, left, mass = state
-        return (left > mass) & (step < trials) & (mass > 0)
+    def goes_on(search: _Search) -> Array:
+        return (search.left > search.mass) & (search.step < trials) & (search.mass > 0)
 
-    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        step, drawn, left, mass = state
-        on = goes_on(state)
+    def advance(search: _Search) -> _Search:
+        step, drawn, left, mass = search
         following = mass * odds * (trials - step) / (step + 1)
         # Rounding can leave a sliver of probability unspent; the draw then stays where it is.
-        on &= following > jnp.finfo(mass.dtype).eps ** 2
-        return step + 1, drawn + on, left - mass, jnp.where(on, following, 0)
+        on = goes_on(search) & (following > np.finfo(mass.dtype).eps ** 2)
+        return _Search(step + 1, drawn + on, left - mass, xp.where(on, following, 0))
 
-    uniform = jnp.broadcast_to(unit_uniform(stream.words(replicate, 0)), trials.shape)
-    start = (0, jnp.zeros_like(trials), uniform, jnp.exp(trials * jnp.log1p(-chance)))
-    return jax.lax.while_loop(lambda state: goes_on(state).any(), advance, start)[1]
-
-
-def _by_rejection(
-    stream: Stream, replicate: Any, trials: Any, part: Any, whole: Any, start: Any, done: Any
-) -> jax.Array:
-    """Transformed rejection (Hörmann's BTRS, 1993), in offsets from the mode."""
-    chance = part.astype(float) / whole.astype(float)
-    mode, fraction = _multiply_divide(trials + 1, part, whole)
-    below, above = mode.astype(float), (trials - mode).astype(float)
-    spread = jnp.sqrt(trials * chance * (1 - chance))
-    slope = 1.15 + 2.53 * spread
-    bend = -0.0873 + 0.0248 * slope + 0.01 * chance
-    height = (2.83 + 5.1 / slope) * spread
-    centre = fraction - chance + 0.5
-    log_odds = log1p((chance + fraction - 1) / ((1 - chance) * (below + 1)))
-    at_mode = _stirling_error(below) + _stirling_error(above)
-
-    def propose(attempt: Any) -> Any:
-        across, up = (unit_uniform(stream.words(replicate, 2 * attempt + i)) for i in range(2))
-        edge = jnp.minimum(across, 1 - across)
-        offset = jnp.floor((2 * bend / edge + slope) * (across - 0.5) + centre)
-        possible = (offset >= -below) & (offset <= above)
-        offset = jnp.where(possible, offset, 0)
-        log_mass = offset * log_odds + at_mode - _growth(below, offset) - _growth(above, -offset)
-        accepted = log(up * height / (bend / edge**2 + slope)) <= log_mass
-        return jnp.where(possible & accepted, mode + offset.astype(mode.dtype), _REJECTED)
-
-    return until_accepted(jnp, propose, jnp.where(done, start, _REJECTED), _REJECTED)
+    uniform = xp.broadcast_to(unit_uniform(stream.words(replicate, 0)), trials.shape)
+    start = _Search(0, xp.zeros_like(trials), uniform, xp.exp(trials * xp.log1p(-chance)))
+    return while_loop(xp, lambda search: goes_on(search).any(), advance, start).drawn
 
 
-def _multiply_divide(count: Any, part: Any, whole: Any) -> tuple[Any, Any]:
+class _Hat(NamedTuple):
+    """The envelope of transformed rejection (Hörmann's BTRS, 1993), in offsets from the mode."""
+
+    mode: Array
+    below: Array
+    above: Array
+    slope: Array
+    bend: Array
+    height: Array
+    centre: Array
+    log_odds: Array
+    at_mode: Array
+
+    @classmethod
+    def of(cls, xp: Namespace, trials: Array, part: Array, whole: Array) -> "_Hat":
+        chance = part.astype(float) / whole.astype(float)
+        mode, fraction = _multiply_divide(xp, trials + 1, part, whole)
+        below, above = mode.astype(float), (trials - mode).astype(float)
+        spread = xp.sqrt(trials * chance * (1 - chance))
+        slope = 1.15 + 2.53 * spread
+        return cls(
+            mode,
+            below,
+            above,
+            slope,
+            bend=-0.0873 + 0.0248 * slope + 0.01 * chance,
+            height=(2.83 + 5.1 / slope) * spread,
+            centre=fraction - chance + 0.5,
+            log_odds=log1p((chance + fraction - 1) / ((1 - chance) * (below + 1))),
+            at_mode=_stirling_error(below) + _stirling_error(above),
+        )
+
+
+def _propose(attempt: Integers, given: tuple[Stream, Array, _Hat]) -> Array:
+    stream, replicate, hat = given
+    xp = namespace(attempt)
+    across, up = uniforms(stream, replicate, 2 * attempt, 2)
+    edge = xp.minimum(across, 1 - across)
+    offset = xp.floor((2 * hat.bend / edge + hat.slope) * (across - 0.5) + hat.centre)
+    possible = (offset >= -hat.below) & (offset <= hat.above)
+    offset = xp.where(possible, offset, 0)
+    log_mass = offset * hat.log_odds + hat.at_mode
+    log_mass = log_mass - _growth(hat.below, offset) - _growth(hat.above, -offset)
+    accepted = log(up * hat.height / (hat.bend / edge**2 + hat.slope)) <= log_mass
+    return xp.where(possible & accepted, hat.mode + offset.astype(hat.mode.dtype), _REJECTED)
+
+
+def _multiply_divide(xp: Namespace, count: Array, part: Array, whole: Array) -> tuple[Array, Array]:
     """The whole and fractional parts of count * part / whole, where the product may overflow."""
     guess = (count * (part.astype(float) / whole.astype(float))).astype(count.dtype)
     remainder = count * part - guess * whole  # Wraps around to the true, small, difference.
-    correction = jnp.floor((remainder + 0.5) / whole).astype(count.dtype)
+    correction = xp.floor((remainder + 0.5) / whole).astype(count.dtype)
     return guess + correction, (remainder - correction * whole) / whole.astype(float)
 
 
-def _growth(base: Any, offset: Any) -> Any:
+def _growth(base: Array, offset: Array) -> Array:
     """log((base + offset)! / base!) less offset * log(base + 1), plus base's Stirling error."""
     logarithm = log1p(offset / (base + 1))
     return (base + offset + 0.5) * logarithm - offset + _stirling_error(base + offset)
 
 
-def _stirling_error(k: Any) -> Any:
+def _stirling_error(k: Array) -> Array:
     """log k! less (k + 1/2) log(k + 1) - (k + 1) + log(2 pi) / 2."""
+    xp = namespace(k)
     inverse = 1 / (k + 1)
     square = inverse**2
     error = inverse * (
         1 / 12 - square * (1 / 360 - square * (1 / 1260 - square * (1 / 1680 - square / 1188)))
     )
+    if xp is np:
+        listed = k < len(_STIRLING_ERRORS)
+        error[listed] = _STIRLING_ERRORS.take(k[listed].astype(np.intp), mode="clip")
+        return error
     for small, exact in enumerate(_STIRLING_ERRORS.tolist()):  # A gather would not vectorise.
-        error = jnp.where(k == small, exact, error)
+        error = xp.where(k == small, exact, error)
     return error
