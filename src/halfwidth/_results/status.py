@@ -4,12 +4,11 @@ import enum
 import os
 import sys
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
 
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Namespace, Numeric, PyTree
 
 _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
@@ -41,6 +40,10 @@ class Status(enum.IntEnum):
     KURTOSIS_EXCEEDED = 12
     CUT_SHORT = 13
     TOO_FEW_ROWS = 14
+    TOO_FEW_CLUSTERS = 15
+    BLOCKS_TOO_LONG = 16
+    UNBOUNDED = 17
+    DISCONNECTED = 18
 
     @property
     def message(self) -> str:
@@ -106,13 +109,31 @@ _MESSAGES = {
         "was not finite or was out of bounds. Mend that one."
     ),
     Status.TOO_FEW_ROWS: (
-        "The group has fewer than two rows, so its error cannot be estimated. Collect more data, "
-        "or join it to another group."
+        "The group has fewer than two rows or clusters, or fewer rows than the method needs, so "
+        "its error cannot be estimated. Collect more data, or join it to another group."
+    ),
+    Status.TOO_FEW_CLUSTERS: (
+        "There are too few clusters, or a few of them carry most of the weight, so the interval "
+        "is likely to be too narrow. For a mean or ols use schemes.wild(labels), with its default "
+        "interval; otherwise pass calibrate=True, or collect more clusters."
+    ),
+    Status.BLOCKS_TOO_LONG: (
+        "The series holds too few blocks of this length, so the interval is likely to be too "
+        "narrow. Use a shorter length if the autocorrelation allows it, or a longer series."
+    ),
+    Status.UNBOUNDED: (
+        "At this level the wild test accepts values however far from the estimate, so an end of "
+        "the interval is infinite. Too few clusters bear on it: lower the confidence, use "
+        "weights='webb', or collect more clusters."
+    ),
+    Status.DISCONNECTED: (
+        "The values that the wild test accepts do not form one interval. This one spans them all, "
+        "so it errs on the wide side; use pvalue to test a value near its ends."
     ),
 }
 
 
-def first_status(xp: Namespace, *cases: tuple[Any, Any]) -> Any:
+def first_status(xp: Namespace, *cases: tuple[Numeric | np.bool_, Numeric]) -> Array:
     """Per component, the status of the first (condition, status) pair that holds, else OK."""
     status = xp.zeros((), dtype=np.int32)
     for condition, code in reversed(cases):
@@ -120,7 +141,7 @@ def first_status(xp: Namespace, *cases: tuple[Any, Any]) -> Any:
     return status
 
 
-def statuses_in(status: Any) -> list[Status]:
+def statuses_in(status: PyTree) -> list[Status]:
     """The distinct statuses other than OK in a concrete pytree of codes."""
     codes = {int(code) for leaf in jax.tree.leaves(status) for code in np.unique(leaf)}
     return [Status(code) for code in sorted(codes - {0})]
@@ -134,7 +155,7 @@ def warn_caller(message: str, category: type[Warning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def warn_about(status: Any, detail: str = "") -> None:
+def warn_about(status: PyTree, detail: str = "") -> None:
     """One warning that names each doubtful status in a concrete pytree of codes."""
     parts = [f"{member.name}: {member.message}" for member in statuses_in(status)]
     if parts:
