@@ -66,11 +66,74 @@ def test_the_same_replicates_give_scipys_endpoints(call):
         assert_same_interval(ours.standard_error, again.standard_error)
 
 
+@pytest.fixture
+def large(monkeypatch):
+    """Every job takes the fast paths."""
+    monkeypatch.setattr("halfwidth._adapters.scipy.arguments.MOST_DRAWS_AS_IN_SCIPY", -1)
+
+
+def assert_same_result(ours, theirs):
+    for field in ("bootstrap_distribution", "standard_error", "confidence_interval"):
+        assert_same_interval(getattr(ours, field), getattr(theirs, field))
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_a_seed_gives_scipys_own_numbers(call):
+    data, statistic, options = CALLS[call]
+    options = options | {"n_resamples": 499, "confidence_level": 0.8, "rng": 7}
+    assert_same_result(*(f(data, statistic, **options) for f in (bootstrap, stats.bootstrap)))
+
+
+@pytest.mark.parametrize("batch", [None, 70])
+@pytest.mark.parametrize("name", ["rng", "random_state", "global"])
+@pytest.mark.parametrize("seeded", [int, np.random.default_rng, np.random.RandomState])
+def test_every_kind_of_seed_is_read_and_left_as_in_scipy(name, seeded, batch):
+    data, results, next_draws = (sample(301), sample(400)), [], []
+    for f in (bootstrap, stats.bootstrap):
+        np.random.seed(5)
+        seed = seeded(3)
+        options = {"batch": batch, "method": "basic"} | ({} if name == "global" else {name: seed})
+        results.append(f(data, mean_difference, n_resamples=499, **options))
+        next_draws.append((np.random.random(), seeded is int or seed.random()))
+    assert_same_result(*results)
+    assert next_draws[0] == next_draws[1]
+
+
+@pytest.mark.parametrize("most_draws", [-1, 2**24])
+@pytest.mark.parametrize("statistic", [np.mean, np.median, lambda y: y.max() - y.mean()])
+def test_masked_observations_are_left_out(statistic, most_draws, monkeypatch):
+    monkeypatch.setattr("halfwidth._adapters.scipy.arguments.MOST_DRAWS_AS_IN_SCIPY", most_draws)
+    values = sample(2, 30)
+    values[0, :3], values[1, 5] = 1e9, np.nan
+    masked = np.ma.masked_where(~(values < 1e9), values)
+    options = {"n_resamples": 99, "rng": 0, "method": "percentile", "confidence_level": 0.8}
+    expected = bootstrap((values[0, 3:],), statistic, **options)
+    assert_same_result(bootstrap((masked[0],), statistic, **options), expected)
+    both = bootstrap((masked.T,), statistic, **options)
+    assert np.array_equal(both.bootstrap_distribution[0], expected.bootstrap_distribution)
+    assert np.all(both.bootstrap_distribution < 100)
+    more = bootstrap((masked.T,), statistic, bootstrap_result=both, **options)
+    assert np.array_equal(more.bootstrap_distribution[:, :99], both.bootstrap_distribution)
+
+
+def test_a_mask_drops_the_whole_pair():
+    x, y = np.ma.masked_greater(sample(30), 3), sample(30, seed=1)
+    options = {"n_resamples": 999, "rng": 0, "paired": True, "confidence_level": 0.8}
+    expected = stats.bootstrap((x.compressed(), y[~x.mask]), mean_difference, **options)
+    assert_same_result(bootstrap((x, y), mean_difference, **options), expected)
+
+
+def test_a_function_for_jax_alone_still_works():
+    result = bootstrap((sample(30),), lambda y: y.at[0].set(0).mean(), n_resamples=999, rng=0)
+    assert result.standard_error == pytest.approx(sample(30).std() / 30**0.5, rel=0.15)
+
+
+@pytest.mark.usefixtures("large")
 @pytest.mark.parametrize("call", CALLS)
 def test_fresh_replicates_have_scipys_shapes_and_law(call):
     data, statistic, options = CALLS[call]
     ours, theirs = (
-        f(data, statistic, n_resamples=999, rng=seed, method="basic", **options)
+        f(data, statistic, n_resamples=2999, rng=seed, method="basic", **options)
         for seed, f in enumerate((bootstrap, stats.bootstrap))
     )
     assert ours.bootstrap_distribution.shape == theirs.bootstrap_distribution.shape
@@ -134,7 +197,9 @@ def test_seeds(name, seeded):
     assert np.array_equal(first, same) and not np.array_equal(first, other)
 
 
-def test_a_generator_moves_on_and_added_resamples_are_new():
+@pytest.mark.parametrize("most_draws", [-1, 2**24])
+def test_a_generator_moves_on_and_added_resamples_are_new(most_draws, monkeypatch):
+    monkeypatch.setattr("halfwidth._adapters.scipy.arguments.MOST_DRAWS_AS_IN_SCIPY", most_draws)
     generator = np.random.default_rng(0)
     assert not np.array_equal(replicates(rng=generator), replicates(rng=generator))
     first = bootstrap((sample(30),), np.mean, n_resamples=999, rng=0)

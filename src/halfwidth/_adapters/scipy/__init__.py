@@ -1,1 +1,1 @@
-"""The adapter for programs written against `scipy.stats.bootstrap`."""
+"""The adapters for programs written against `scipy.stats`."""

@@ -1,113 +1,105 @@
-"""SciPy's forms of data, statistics and seeds, as halfwidth's."""
+"""SciPy's forms of data and seeds. Observations run along the last axis of each sample."""
 
-import dataclasses
-import functools
-import inspect
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from halfwidth._arrays.tracing import has_tracers, namespace
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Key, PyTree
 from halfwidth._inputs import checks
-from halfwidth._statistics.base import Statistic
-from halfwidth._statistics.functions import Plain
-from halfwidth._statistics.recognition import as_statistic
+
+Samples = tuple[np.ndarray, ...]
+Generator = np.random.Generator | np.random.RandomState
+Seed = (
+    int | Iterable[int] | Generator | np.random.SeedSequence | np.random.BitGenerator | Key | None
+)
+
+# Up to this many drawn rows, a seed gives the resamples that it gives in SciPy.
+MOST_DRAWS_AS_IN_SCIPY = 2**24
 
 
-@dataclasses.dataclass(frozen=True)
-class OnRows(Plain):
-    """A statistic in SciPy's form, as a function of samples whose rows run along axis 0."""
-
-    vectorized: bool
-
-    def evaluate(self, xp: Namespace, samples: tuple[Any, ...]) -> Any:
-        xp = namespace(samples)
-        if self.vectorized:
-            moved = [xp.moveaxis(sample, 0, -1) for sample in samples]
-            return xp.asarray(self.function(*moved, axis=-1))
-
-        def of_vectors(*vectors: Any) -> Any:
-            return xp.asarray(self.function(*vectors))
-
-        if samples[0].ndim == 1:
-            return of_vectors(*samples)
-        series = [sample.reshape(len(sample), -1).T for sample in samples]
-        if has_tracers(samples):
-            values = jax.vmap(of_vectors, out_axes=-1)(*series)
-        else:
-            values = np.stack(list(map(of_vectors, *series)), axis=-1)
-        return values.reshape(values.shape[:-1] + samples[0].shape[1:])
-
-
-def as_samples(data: Any, axis: Any, paired: bool) -> tuple[np.ndarray, ...]:
-    """The samples broadcast together on all other axes, with `axis` first."""
+def as_samples(data: Iterable[ArrayLike], axis: int, paired: bool) -> Samples:
+    """The samples broadcast together on all other axes. Masks that hide something are kept."""
     if axis is None or axis != int(axis):
         raise ValueError(f"axis must be an integer, got {axis!r}")
-    arrays = [np.asarray(sample) for sample in data] if np.iterable(data) else []
-    if not arrays or any(array.ndim == 0 for array in arrays):
+    given = list(data) if np.iterable(data) else []
+    arrays = [sample if np.ma.isMaskedArray(sample) else np.asarray(sample) for sample in given]
+    if not arrays or any(np.ndim(array) == 0 for array in arrays):
         raise ValueError("data must be a sequence of samples; for one sample x, pass (x,)")
-    ndim = max(array.ndim for array in arrays)
-    arrays = [np.moveaxis(a[(None,) * (ndim - a.ndim)], int(axis), 0) for a in arrays]
-    lengths = [len(array) for array in arrays]
-    if min(lengths) < 2:
-        raise ValueError(f"each sample must have two or more observations, got {lengths}")
+    ndim = max(map(np.ndim, arrays))
+    moved = [
+        np.moveaxis(np.expand_dims(a, tuple(range(ndim - np.ndim(a)))), int(axis), -1)
+        for a in arrays
+    ]
+    lengths = [array.shape[-1] for array in moved]
     if paired and len(set(lengths)) > 1:
         raise ValueError(f"paired samples must have the same length along axis, got {lengths}")
-    others = np.broadcast_shapes(*(array.shape[1:] for array in arrays))
-    return tuple(np.broadcast_to(array, (len(array), *others)) for array in arrays)
-
-
-def earlier_replicates(result: Any) -> np.ndarray:
-    if result is None:
-        return np.empty(0)
-    if not hasattr(result, "bootstrap_distribution"):
-        raise ValueError("bootstrap_result must have the attribute bootstrap_distribution")
-    return np.moveaxis(np.asarray(result.bootstrap_distribution), -1, 0)
-
-
-def takes_axis(statistic: Any, vectorized: Any) -> bool:
-    if vectorized not in (True, False, None):
-        raise ValueError(f"vectorized must be True, False or None, got {vectorized!r}")
-    if vectorized is not None:
-        return bool(vectorized)
     try:
-        return "axis" in inspect.signature(statistic).parameters
-    except ValueError:  # A builtin such as `max` has no signature.
-        return False
+        others = np.broadcast_shapes(*(array.shape[:-1] for array in moved))
+    except ValueError:
+        shapes = list(map(np.shape, arrays))
+        raise ValueError(f"samples must broadcast on all axes but axis, got {shapes}") from None
+    return _without_masked_rows(tuple(_broadcast(array, others) for array in moved), paired)
 
 
-def generator_from(rng: Any, random_state: Any, n_earlier: int) -> np.random.Generator:
-    """A generator seeded from the caller's, and from `n_earlier` so that no resample repeats."""
+def _broadcast(array: np.ndarray, others: tuple[int, ...]) -> np.ndarray:
+    shape = (*others, array.shape[-1])
+    values = np.broadcast_to(np.ma.getdata(array), shape)
+    if not np.ma.is_masked(array):
+        return values
+    return np.ma.masked_array(values, np.broadcast_to(np.ma.getmaskarray(array), shape))
+
+
+def _without_masked_rows(samples: Samples, paired: bool) -> Samples:
+    """Drop the observations that are masked in every series."""
+    if is_masked(samples):
+        masks = [np.ma.getmaskarray(sample) for sample in samples]
+        if paired:
+            masks = [np.logical_or.reduce(masks)] * len(masks)
+        kept = [~mask.reshape(-1, mask.shape[-1]).all(axis=0) for mask in masks]
+        samples = tuple(
+            _broadcast(np.ma.masked_array(np.ma.getdata(sample), mask)[..., rows], mask.shape[:-1])
+            for sample, mask, rows in zip(samples, masks, kept, strict=True)
+        )
+    lengths = [sample.shape[-1] for sample in samples]
+    if min(lengths) < 2:
+        raise ValueError(f"each sample must have two or more unmasked observations, got {lengths}")
+    return samples
+
+
+def is_masked(samples: Samples) -> bool:
+    return any(map(np.ma.isMaskedArray, samples))
+
+
+def for_each_series(call: Callable[[tuple[int, ...], Samples], PyTree], samples: Samples) -> PyTree:
+    """`call(index, series)`, with the series' axes last. Masks leave series of unequal length."""
+    others = samples[0].shape[:-1]
+    results = [call(at, tuple(sample[at] for sample in samples)) for at in np.ndindex(others)]
+    return jax.tree.map(
+        lambda *parts: np.stack(parts, axis=-1).reshape(np.shape(parts[0]) + others), *results
+    )
+
+
+def generator_from(rng: Seed, random_state: Seed) -> Generator:
+    """The generator that SciPy would use. A JAX key seeds a new one."""
     if rng is not None and random_state is not None:
         raise TypeError("pass rng or random_state, not both")
     source = random_state if rng is None else rng
     if isinstance(source, jax.Array) and source.dtype not in (np.int32, np.int64):
-        entropy = np.asarray(jax.random.key_data(checks.typed_key(source))).tobytes()
-    elif source is None or source is np.random:
-        entropy = np.random.bytes(16)  # As in SciPy, `np.random.seed` then fixes the result.
-    elif isinstance(source, np.random.RandomState):
-        entropy = source.bytes(16)
-    else:
-        entropy = np.random.default_rng(source).bytes(16)
-    return np.random.default_rng([n_earlier, *entropy])
+        return np.random.default_rng(np.asarray(jax.random.key_data(checks.typed_key(source))))
+    if source is None or source is np.random:
+        return np.random.mtrand._rand  # The one that `np.random.seed` seeds.
+    if rng is None and isinstance(source, np.random.RandomState):
+        return source
+    if rng is None and isinstance(source, int | np.integer) and 0 <= source < 2**32:
+        return np.random.RandomState(source)
+    if isinstance(source, np.random.RandomState):  # NumPy does this itself from version 2.2.
+        return np.random.Generator(source._bit_generator)
+    seed: PyTree = np.asarray(source) if isinstance(source, jax.Array) else source
+    return np.random.default_rng(seed)
 
 
-def known_statistic(statistic: Any, samples: tuple[np.ndarray, ...]) -> Statistic | None:
-    """The built-in statistic that does the same, if there is one."""
-    if isinstance(statistic, Statistic):
-        return statistic
-    as_statistic(statistic)  # Refuses a factory that was not called.
-    found = as_statistic(functools.partial(statistic, axis=0), samples)
-    return None if isinstance(found, Plain) else found
-
-
-def is_traceable(function: OnRows, samples: tuple[np.ndarray, ...]) -> bool:
-    try:
-        with jax.enable_x64(True):
-            shapes = tuple(jax.ShapeDtypeStruct(s.shape, s.dtype) for s in samples)
-            jax.eval_shape(lambda data: function.evaluate(jax.numpy, data), shapes)
-    except Exception:  # Other libraries reject tracers in many ways.
-        return False
-    return True
+def key_from(generator: Generator, salt: int = 0) -> Key:
+    words = np.random.SeedSequence([salt, *generator.bytes(16)]).generate_state(2)
+    return jax.random.wrap_key_data(jax.numpy.asarray(words), impl="threefry2x32")
