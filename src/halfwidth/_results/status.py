@@ -44,6 +44,7 @@ class Status(enum.IntEnum):
     BLOCKS_TOO_LONG = 16
     UNBOUNDED = 17
     DISCONNECTED = 18
+    LOST_IN_ROUNDING = 19
 
     @property
     def message(self) -> str:
@@ -129,6 +130,10 @@ _MESSAGES = {
     Status.DISCONNECTED: (
         "The values that the wild test accepts do not form one interval. This one spans them all, "
         "so it errs on the wide side; use pvalue to test a value near its ends."
+    ),
+    Status.LOST_IN_ROUNDING: (
+        "Leaving out one unit moves the statistic by no more than its rounding, so the result "
+        "cannot be trusted. Compute it in float64, or pass n_groups=100."
     ),
 }
 
