@@ -77,11 +77,12 @@ def test_rows_of_a_frame_are_labels(tmp_path):
     assert archive.read(tmp_path / "a")[1] == {(1, "u"): 1}
 
 
-def test_a_label_that_cannot_be_rebuilt_is_refused_and_the_old_file_kept(tmp_path):
-    archive.write(tmp_path / "a", "kind", 1)
-    with pytest.raises(TypeError, match="cannot store a Arm"):
-        archive.write(tmp_path / "a", "kind", {enum.Enum("Arm", "A B").A: 1})
-    assert archive.read(tmp_path / "a") == ("kind", 1)
+def test_a_label_that_cannot_be_rebuilt_is_kept_as_text_unless_that_loses_one(tmp_path):
+    arm = enum.Enum("Arm", "A B")
+    archive.write(tmp_path / "a", "kind", {arm.A: 1, (arm.B, 2): 3})
+    with pytest.raises(TypeError, match="print alike"):
+        archive.write(tmp_path / "a", "kind", {arm.A: 1, "Arm.A": 2})
+    assert archive.read(tmp_path / "a") == ("kind", {"Arm.A": 1, ("Arm.B", 2): 3})
 
 
 @pytest.mark.parametrize(

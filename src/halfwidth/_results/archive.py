@@ -97,7 +97,10 @@ class _Encoder:
         if node is None or isinstance(node, bool | int | float | str):
             return node
         if isinstance(node, Mapping):
-            pairs = [[self.encode(name), self.encode(item)] for name, item in node.items()]
+            named = {_storable(name): item for name, item in node.items()}
+            if len(named) < len(node):
+                raise TypeError("cannot store two labels that print alike; use text or numbers")
+            pairs = [[self.encode(name), self.encode(item)] for name, item in named.items()]
             ordered = isinstance(node, collections.OrderedDict)
             return {"type": "ordered" if ordered else "dict", "items": pairs}
         if isinstance(node, tuple | list):
@@ -111,12 +114,18 @@ class _Encoder:
             return {"type": "label", "name": label[0], "items": list(map(self.encode, label[1]))}
         children, _ = jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)
         if len(children) == 1 and children[0][1] is node:
-            raise TypeError(
-                f"cannot store a {type(node).__name__}: use arrays, dicts and tuples, with text, "
-                "numbers or dates as labels"
-            )
+            raise TypeError(f"cannot store a {type(node).__name__}: use arrays, dicts and tuples")
         # A user's class cannot be rebuilt without running their code, so it comes back as a dict.
         return self.encode({jax.tree_util.keystr(at, simple=True): child for at, child in children})
+
+
+def _storable(label: Hashable) -> Hashable:
+    """A label of a user's own class, such as an enum, cannot be rebuilt, and is kept as text."""
+    if isinstance(label, tuple):
+        parts = tuple(map(_storable, label))
+        return label if parts == label else parts
+    is_plain = label is None or isinstance(label, int | float | str | np.generic)
+    return label if is_plain or stored_labels.taken_apart(label) else str(label)
 
 
 def _decode(node: object, archive: zipfile.ZipFile) -> PyTree:
