@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import click
 
 import halfwidth
+from halfwidth._cli import cache
 from halfwidth._cli.bench import bench
 from halfwidth._cli.bootstrap import bootstrap
 from halfwidth._cli.mean import mean
@@ -20,7 +21,7 @@ _INTERRUPTED = 130
 @click.group(commands=[bootstrap, mean, bench], context_settings={"max_content_width": 100})
 @click.version_option(halfwidth.__version__, prog_name="halfwidth")
 def command() -> None:
-    """Confidence intervals for the columns of a CSV, TSV, Parquet or .npy file."""
+    """Confidence intervals for the columns of CSV, Excel, JSON, Parquet or .npy files."""
 
 
 def run(arguments: Sequence[str] | None) -> int:
@@ -30,6 +31,7 @@ def run(arguments: Sequence[str] | None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: tell("note", str(message))
             warnings.simplefilter("ignore", halfwidth.StatusWarning)  # The output has the status.
+            cache.turn_on()
             return command.main(arguments, "halfwidth", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
