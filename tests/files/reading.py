@@ -16,14 +16,16 @@ class Table(NamedTuple):
 
 
 def read(content, numbers=(), labels=(), **options):
-    notes = Notes()
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "table")
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        with open_table(
-            str(path), Request(tuple(numbers), tuple(labels), **options), notes
-        ) as source:
-            chunks = list(source.chunks)
+        return read_paths([path], numbers, labels, **options)
+
+
+def read_paths(paths, numbers=(), labels=(), **options):
+    notes, request = Notes(), Request(tuple(numbers), tuple(labels), **options)
+    with open_table(list(map(str, paths)), request, notes) as source:
+        chunks = list(source.chunks)
 
     def joined(kind, names):
         columns = range(len(names))

@@ -53,6 +53,13 @@ def test_a_name_with_a_point_is_not_a_path_into_a_struct():
     assert read(content, ["a.b"]).numbers == [[2.0]]
 
 
+def test_a_field_of_a_struct_has_a_dotted_name():
+    content = parquet({"m": [{"id": "u", "in": {"x": 1.5}}, None]})
+    table = read(content, ["m.in.x"], ["m.id"])
+    np.testing.assert_array_equal(table.numbers, [[1.5, np.nan]])
+    assert table.labels == [["u", None]]
+
+
 @pytest.mark.parametrize(
     "save",
     [

@@ -5,6 +5,7 @@ import csv
 import gzip
 import io
 import lzma
+import re
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from files.reading import read
 from hypothesis import given
 from hypothesis import strategies as st
 
-from halfwidth._files import lines
+from halfwidth._files import lines, opening
 from halfwidth._files.source import InputError
 
 CLEAN = "city,price,note\nKöln,1250.5,a\nOslo,-3,b\nKöln,0.25,c\n"
@@ -40,6 +41,7 @@ SAME_TABLE = {
     "dos end of file": CLEAN + "\x1a",
     "title": "Prices, by city\n\n" + CLEAN,
     "title that is a column's name": "price\n" + CLEAN,
+    "code fence": f"```csv\n{CLEAN}```\n",
     "padded title": "price,,\n,,\n" + CLEAN,
     "blank rows": CLEAN.replace("\nOslo", "\n\n  \n,,\nOslo") + "\n\n",
     "empty rows": CLEAN.replace("\nOslo", "\n,,\nOslo"),
@@ -147,6 +149,7 @@ def test_the_name_asked_for_tells_the_code_page():
         ("a,x\nu,1\nmade by us, today, here\n", "line 3 has 3 cell", {"last_line": 2}, [1]),
         ("unit,x\na,x\nu,1\n", "line 2", {"header_line": 2}, [1]),
         ("a:x\nu:1\n", "no column 'x'", {"delimiter": ":"}, [1]),
+        (b"a,x\n\xf6,1\n\xc3\xb6,2\n", "line 2.*--encoding", {"encoding": "latin-1"}, [1, 2]),
         (b"a,x\n\xc3\xb6,1\n\xf6,2\n", "line 3.*--encoding", {"encoding": "latin-1"}, [1, 2]),
     ],
 )
@@ -200,6 +203,30 @@ def test_limits():
         read("x" + ",y" * 20_000 + "\n", ["x"])
     with pytest.raises(InputError, match="line 2 opens a quote"):
         read('x,a\n1,"u\n' + "2,v\n" * lines.MOST_LINE_BYTES, ["x"])
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, lzma.compress])
+def test_what_unpacks_to_too_much_is_refused_before_it_is_parsed(pack, monkeypatch):
+    monkeypatch.setattr(opening, "BYTES_AT_ANY_PACKING", 2**22)
+    with pytest.raises(InputError, match="limit of 500 times its size"):
+        read(pack(b"x\nnot a number\n" + b"\n" * 3 * 2**21), ["x"])
+    monkeypatch.setattr(opening, "BYTES_AT_ANY_PACKING", 100)
+    assert len(read(pack("\n".join(map(str, range(999))).encode())).places) == 999
+
+
+@pytest.mark.parametrize(
+    ("labels", "groups", "note"),
+    [
+        (["North", "north"], 2, "case, spacing or Unicode form.*apart: 'North' and 'north'"),
+        (["A1", "\uff21\uff11"], 2, "kept apart"),
+        (["K\u00f6ln", "Ko\u0308ln"], 1, "Unicode form.*taken as one: 'K\u00f6ln'"),
+    ],
+)
+def test_labels_that_nearly_agree_get_a_note(labels, groups, note, monkeypatch):
+    monkeypatch.setattr(lines, "BLOCK_BYTES", 48)
+    table = read("g,x\n" + "".join(f"{label},1\n" * 20 for label in labels), ["x"], ["g"])
+    (told,) = table.notes
+    assert len(set(table.labels[0])) == groups and re.search(note, told)
 
 
 def test_later_blocks_keep_the_line_count_and_the_decimal_mark(monkeypatch):

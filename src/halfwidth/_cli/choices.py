@@ -95,8 +95,8 @@ class BootstrapOptions(SharedOptions):
             raise click.UsageError(f"--statistic {self.statistic} takes {takes}; repeat --column")
         if self.stream and self.bar_to_streaming():
             raise click.UsageError(f"{self.bar_to_streaming()} cannot stream; drop --stream")
-        check_output("--checkpoint", self.checkpoint, self.file)
-        check_plot(self.plot, self.file, self.checkpoint)
+        check_output("--checkpoint", self.checkpoint, *self.files)
+        check_plot(self.plot, *self.files, self.checkpoint)
 
     def bar_to_streaming(self) -> str | None:
         """The flag that needs all rows in memory, if there is one."""

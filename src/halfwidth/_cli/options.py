@@ -8,6 +8,7 @@ from typing import Any
 
 import click
 
+from halfwidth._files.opening import is_parquet
 from halfwidth._files.source import Request
 from halfwidth._inputs.checks import ALTERNATIVES
 
@@ -74,7 +75,9 @@ def one_of(names: Iterable[str]) -> click.Choice[str]:
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")
 
 choosing = together(
-    click.argument("file", default="-"),
+    click.argument(
+        "files", metavar="[FILE]...", nargs=-1, callback=lambda _, __, paths: paths or ("-",)
+    ),
     click.option(
         "--column",
         "columns",
@@ -103,6 +106,7 @@ choosing = together(
 )
 
 reading = together(
+    click.option("--sheet", metavar="NAME", help="A workbook's sheet, by name or position from 1."),
     click.option(
         "--delimiter", metavar="CHAR", callback=_delimiter, help="A character, tab or space."
     ),
@@ -122,7 +126,7 @@ reading = together(
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class SharedOptions:
-    file: str
+    files: tuple[str, ...]
     columns: tuple[str, ...]
     by: tuple[str, ...]
     omit_missing: bool
@@ -134,6 +138,7 @@ class SharedOptions:
     encoding: str | None
     header_line: int | None
     last_line: int | None
+    sheet: str | None
 
     def request(self, *more_labels: str) -> Request:
         if len(self.columns) + len(self.by) > MOST_CHOSEN_COLUMNS:
@@ -146,6 +151,7 @@ class SharedOptions:
             self.encoding,
             self.header_line,
             self.last_line,
+            self.sheet and _as_typed(self.sheet),
         )
 
 
@@ -162,6 +168,8 @@ def check_output(flag: str, path: str | None, *kept: str | None) -> None:
     if os.path.isdir(target) or not os.path.isdir(os.path.dirname(target)):
         raise click.UsageError(f"{flag} must be a file in an existing folder, got {path}")
     for other in filter(None, kept):
+        if os.path.isfile(target) and os.path.isdir(other) and is_parquet(target):
+            raise click.UsageError(f"{flag} would overwrite a Parquet file; choose another path")
         both_exist = os.path.exists(target) and os.path.exists(other)
         if target == os.path.realpath(other) or (both_exist and os.path.samefile(target, other)):
             raise click.UsageError(f"{flag} would overwrite {other}; choose another path")

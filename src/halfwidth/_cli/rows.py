@@ -34,14 +34,16 @@ def shows_progress() -> bool:
 @contextlib.contextmanager
 def open_rows(options: SharedOptions, *unit_columns: str) -> Iterator["Rows"]:
     """On leaving, tells what the reader skipped or assumed. Errors gain the file's name."""
-    if options.file == "-" and (sys.stdin is None or sys.stdin.isatty()):
+    if "-" in options.files and (sys.stdin is None or sys.stdin.isatty()):
         raise InputError("name a FILE, or pipe one to standard input")
     notes = Notes()
     try:
-        with open_table(options.file, options.request(*unit_columns), notes) as source:
+        with open_table(options.files, options.request(*unit_columns), notes) as source:
             yield Rows(source, len(options.by), options.omit_missing, notes)
     except InputError as error:
-        name = "standard input" if options.file == "-" else options.file
+        name, *others = [error.file] if error.file else options.files
+        name = "standard input" if name == "-" else name
+        name += f" and {len(others):,} more" if others else ""
         raise InputError(f"{name}: {error}") from error
     for note in notes:
         tell("note", note)
@@ -78,7 +80,7 @@ class Rows:
         self._notes = notes
         self._groups: dict[Labels, Group] = {}
         self._incomplete_rows = 0
-        self._missing_cells: dict[str, tuple[int, int]] = {}  # The count, and the first place.
+        self._missing_cells: dict[str, tuple[int, str]] = {}  # The count, and the first place.
 
     @property
     def groups(self) -> list[Group]:
@@ -126,7 +128,7 @@ class Rows:
             zip(self.names + self._source.label_names, gaps, strict=True)
         ).items():
             if gap.any():
-                count, first = self._missing_cells.get(name, (0, chunk.places[int(gap.argmax())]))
+                count, first = self._missing_cells.get(name, (0, chunk.place(int(gap.argmax()))))
                 self._missing_cells[name] = (count + int(gap.sum()), first)
         incomplete = np.logical_or.reduce(gaps)
         self._incomplete_rows += int(np.count_nonzero(incomplete))
@@ -155,9 +157,11 @@ class Rows:
         if not self._incomplete_rows:
             return
         cells = "; ".join(
-            f"{count:,} in column {quoted(name)}, the first at {self._source.unit} {first}"
+            f"{count:,} in column {quoted(name)}, the first at {first}"
             for name, (count, first) in self._missing_cells.items()
         )
+        if causes := self._notes.causes_of_missing.values():
+            cells += f" (among them {', and '.join(causes)})"
         rows = f"{self._incomplete_rows:,} row(s)"
         if not self._omit_missing:
             raise InputError(

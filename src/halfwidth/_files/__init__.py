@@ -1,21 +1,22 @@
-"""Reading chosen columns of a file, a chunk of rows at a time."""
+"""Reading chosen columns of files, a chunk of rows at a time."""
 
 import contextlib
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Sequence
 
-from halfwidth._files import binary, delimited, opening
+from halfwidth._files import folders
+from halfwidth._files.formats import open_file
+from halfwidth._files.labels import with_labels_compared
+from halfwidth._files.several import open_files
 from halfwidth._files.source import Notes, Request, Source
 
 
 @contextlib.contextmanager
-def open_table(path: str, request: Request, notes: Notes) -> Iterator[Source]:
-    """Open a file, or standard input for "-". Its first bytes tell the format, not its name."""
-    with opening.opened(path) as file:
-        if file.format == "text":
-            yield delimited.read(file.stream, request, notes)
-            return
-        request.refuse_text_options(file.format)
-        with file.on_disk() as location:
-            reader = binary.read_parquet if file.format == "Parquet" else binary.read_npy
-            with reader(location, request, notes) as source:
-                yield source
+def open_table(paths: Sequence[str], request: Request, notes: Notes) -> Iterator[Source]:
+    """Open files and folders, or standard input for "-". Bytes tell the format, not names."""
+    if len(paths) == 1 and (paths[0] == "-" or not os.path.isdir(paths[0])):
+        opened = open_file(paths[0], request, notes)
+    else:
+        opened = open_files(folders.files_of(paths, notes), request, notes)
+    with opened as source:
+        yield with_labels_compared(source, notes)

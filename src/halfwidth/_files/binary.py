@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import tokenize
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,7 +11,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from pyarrow import types
 
-from halfwidth._files.numerals import NumberColumn, as_labels
+from halfwidth._files.labels import as_labels
+from halfwidth._files.numerals import NumberColumn
 from halfwidth._files.source import (
     MOST_COLUMNS,
     Chunk,
@@ -26,10 +28,42 @@ CELLS_PER_CHUNK = 2**20
 
 _TEXT = (types.is_string, types.is_large_string, types.is_string_view)
 _NUMERIC = (types.is_integer, types.is_floating, types.is_boolean, types.is_null)
+# What Arrow, and NumPy's reader of headers, raise on bytes that are not theirs.
+_BAD_BYTES = (pa.ArrowException, EOFError, OSError, SyntaxError, ValueError, tokenize.TokenError)
+
+_Batch = tuple[int, list[pa.Array]]  # The number of rows, and the columns.
 
 
 @contextlib.contextmanager
 def read_parquet(path: str, request: Request, notes: Notes) -> Iterator[Source]:
+    with _parquet_file(path) as file:
+        fields = _fields(file.schema_arrow)
+        names = [".".join(field) for field in fields]
+        columns = _Columns(names, request, notes)
+        wanted = [names[position] for position in columns.positions]
+        if any(names.count(name) > 1 for name in wanted):
+            raise InputError("two columns of this Parquet file have one name; rename one")
+
+        def read() -> Iterator[pa.RecordBatch]:
+            with _damage_reported("Parquet"):
+                yield from file.iter_batches(columns.rows_per_chunk, columns=wanted)
+
+        def column_of(batch: pa.RecordBatch, position: int) -> pa.Array:
+            outer, *inner = fields[position]
+            return pc.struct_field(batch.column(outer), inner) if inner else batch.column(outer)
+
+        batches = ((len(b), [column_of(b, i) for i in columns.positions]) for b in read())
+        yield columns.source(batches, file.metadata.num_rows)
+
+
+def parquet_contents(path: str) -> tuple[list[str], int]:
+    """The names of the columns and the number of rows, from the footer alone."""
+    with _parquet_file(path) as file:
+        return [".".join(field) for field in _fields(file.schema_arrow)], file.metadata.num_rows
+
+
+@contextlib.contextmanager
+def _parquet_file(path: str) -> Iterator[pq.ParquetFile]:
     # Arrow gets an open file, since it would take some paths for the addresses of remote ones.
     with open(path, "rb") as stream:
         with _damage_reported("Parquet"):
@@ -37,18 +71,19 @@ def read_parquet(path: str, request: Request, notes: Notes) -> Iterator[Source]:
             file = pq.ParquetFile(
                 stream, buffer_size=2**20, pre_buffer=False, page_checksum_verification=True
             )
-            names = file.schema_arrow.names
-        columns = _Columns(names, request, notes)
-        wanted = [names[position] for position in columns.positions]
-        if any(names.count(name) > 1 for name in wanted):
-            raise InputError("two columns of this Parquet file have one name; rename one")
+        yield file
 
-        def batches() -> Iterator[list[pa.Array]]:
-            with _damage_reported("Parquet"):
-                for batch in file.iter_batches(columns.rows_per_chunk, columns=wanted):
-                    yield [batch.column(name) for name in wanted]
 
-        yield columns.source(batches(), file.metadata.num_rows)
+def _fields(schema: pa.Schema) -> list[tuple[str, ...]]:
+    """The path of each column, and then of each field within a column of structs."""
+    found: list[tuple[tuple[str, ...], pa.DataType]]
+    found = [((field.name,), field.type) for field in schema]
+    taken = set(schema.names)
+    for path, kind in found:  # Grows as it goes.
+        if types.is_struct(kind):
+            inner = [((*path, field.name), field.type) for field in kind]
+            found += [entry for entry in inner if ".".join(entry[0]) not in taken]
+    return [path for path, _ in found]
 
 
 @contextlib.contextmanager
@@ -73,11 +108,11 @@ def read_npy(path: str, request: Request, notes: Notes) -> Iterator[Source]:
         native = np.float64 if cells.dtype.kind == "f" else cells.dtype.newbyteorder("=")
         return pa.array(np.array(cells, native))
 
-    def batches() -> Iterator[list[pa.Array]]:
+    def batches() -> Iterator[_Batch]:
         step = max(1, CELLS_PER_CHUNK // len(names))
         for start in range(0, shape[0], step):
             rows = mapped()[start : start + step]  # Mapped anew, so that pages read are let go.
-            yield [column_of(rows, position) for position in columns.positions]
+            yield len(rows), [column_of(rows, position) for position in columns.positions]
 
     yield columns.source(batches(), shape[0])
 
@@ -86,7 +121,7 @@ def read_npy(path: str, request: Request, notes: Notes) -> Iterator[Source]:
 def _damage_reported(file_format: str) -> Iterator[None]:
     try:
         yield
-    except Exception as error:  # Damage surfaces as almost any error of Arrow or NumPy.
+    except _BAD_BYTES as error:
         raise InputError(f"cannot read this {file_format} file ({error})") from error
 
 
@@ -95,28 +130,30 @@ class _Columns:
 
     def __init__(self, names: list[str], request: Request, notes: Notes) -> None:
         self._names = names
+        self._one_of_several = request.one_of_several
         self._numbers, self._labels = request.positions(names)
         self._converters = {
             position: NumberColumn(names[position], request.decimal, True, notes)
             for position in self._numbers
         }
         self.positions = sorted({*self._numbers, *self._labels})
-        self.rows_per_chunk = max(1, CELLS_PER_CHUNK // len(self.positions))
+        self.rows_per_chunk = max(1, CELLS_PER_CHUNK // max(1, len(self.positions)))
 
-    def source(self, batches: Iterator[list[pa.Array]], n_rows: int) -> Source:
+    def source(self, batches: Iterator[_Batch], n_rows: int) -> Source:
         numbers, labels = ([self._names[i] for i in kind] for kind in (self._numbers, self._labels))
-        return Source(numbers, labels, "row", self._chunks(batches), n_rows)
+        return Source(numbers, labels, self._chunks(batches), n_rows)
 
-    def _chunks(self, batches: Iterator[list[pa.Array]]) -> Iterator[Chunk]:
+    def _chunks(self, batches: Iterator[_Batch]) -> Iterator[Chunk]:
         rows = range(1, 1)
-        for batch in batches:
+        for length, batch in batches:
             plain = [c.dictionary_decode() if types.is_dictionary(c.type) else c for c in batch]
             cells = dict(zip(self.positions, plain, strict=True))
-            rows = range(rows.stop, rows.stop + len(batch[0]))
+            rows = range(rows.stop, rows.stop + length)
             yield Chunk(
                 [self._as_numbers(position, cells[position], rows) for position in self._numbers],
                 [self._as_labels(position, cells[position]) for position in self._labels],
                 rows,
+                "row",
             )
 
     def _as_numbers(self, position: int, cells: pa.Array, rows: range) -> np.ndarray:
@@ -133,7 +170,13 @@ class _Columns:
         if types.is_floating(cells.type):
             cells = pc.if_else(pc.is_nan(cells), None, cells)
         try:
-            return as_labels(cells.cast(pa.string()))
+            text = cells.cast(pa.string())
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
             name = quoted(self._names[position])
             raise InputError(f"column {name} holds {cells.type}, which is no label") from error
+        if self._one_of_several and types.is_timestamp(cells.type):
+            # Files may count in different units, and one moment must be one label.
+            text = pc.replace_substring_regex(
+                text, r"(?:\.0+|(\.\d*[1-9])0*)(Z|[-+]\d+)?$", r"\1\2"
+            )
+        return as_labels(text)

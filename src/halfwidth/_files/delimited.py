@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections.abc import Iterator
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,9 +11,10 @@ import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
 from halfwidth._files import lines
-from halfwidth._files.layout import Layout, find_layout
+from halfwidth._files.labels import as_labels
+from halfwidth._files.layout import BLANK_ROWS, REPEATED_HEADERS, Layout, find_layout, refuse_total
 from halfwidth._files.lines import Block
-from halfwidth._files.numerals import NumberColumn, as_labels, has_decimal_comma
+from halfwidth._files.numerals import NumberColumn, has_decimal_comma
 from halfwidth._files.records import (
     SPACES,
     Record,
@@ -21,18 +22,7 @@ from halfwidth._files.records import (
     require_sound_quotes,
     unclosed_quote,
 )
-from halfwidth._files.source import (
-    Chunk,
-    InputError,
-    Notes,
-    Request,
-    Source,
-    numbered,
-    quoted,
-)
-
-_BLANK_ROWS = "blank rows skipped"
-_TOTAL = re.compile(r"(grand |sub)?(totals?|sum|average|mean|summe|gesamt):?", re.IGNORECASE)
+from halfwidth._files.source import Chunk, InputError, Notes, Request, Source, numbered
 
 
 class _Cells(NamedTuple):
@@ -42,20 +32,14 @@ class _Cells(NamedTuple):
     lines: np.ndarray
 
 
-def read(stream: BinaryIO, request: Request, notes: Notes) -> Source:
-    blocks = lines.blocks(stream, request, notes)
+def read(pieces: Iterator[bytes], request: Request, notes: Notes) -> Source:
+    blocks = lines.blocks(pieces, request)
     head = next(blocks, Block.of(b"", 1))
     layout = find_layout(head, request, notes)
-    try:
-        numbers, labels = request.positions(layout.names)
-    except InputError as error:
-        if layout.header is not None or request.header_line is not None:
-            raise
-        line = layout.body + 1
-        raise InputError(
-            f"{error}; if line {line} is a header, pass --header-line {line}"
-        ) from None
-    names = [name or str(position + 1) for position, name in enumerate(layout.names)]
+    numbers, labels = layout.positions(request)
+    if not numbers and not labels:
+        raise InputError("it has none of the columns asked for")
+    names = [layout.name(position) for position in range(len(layout.names))]
     point_is_usual = _point_is_usual(head.part(layout.body, layout.body + 30), layout.delimiter)
     converters = {
         position: NumberColumn(names[position], request.decimal, point_is_usual, notes)
@@ -71,14 +55,15 @@ def read(stream: BinaryIO, request: Request, notes: Notes) -> Source:
             [converters[position].convert(cells.columns[position], place) for position in numbers],
             [as_labels(cells.columns[position]) for position in labels],
             cells.lines,
+            "line",
         )
 
     def chunks() -> Iterator[Chunk]:
         yield from map(as_chunk, splitter.split(itertools.chain([head.part(layout.body)], blocks)))
         if request.last_line is None:
-            splitter.refuse_total()
+            refuse_total(splitter.last_rows, "line")
 
-    return Source([names[i] for i in numbers], [names[i] for i in labels], "line", chunks())
+    return Source([names[i] for i in numbers], [names[i] for i in labels], chunks())
 
 
 def _point_is_usual(first_rows: Block, delimiter: str) -> bool:
@@ -95,7 +80,7 @@ class _Splitter:
         self._positions = positions
         self._notes = notes
         self._unfinished = Block.of(b"", 1)  # A record whose quote runs into the next block.
-        self._last_rows: list[tuple[int, str]] = []
+        self.last_rows: list[tuple[int, str]] = []
 
     def split(self, blocks: Iterator[Block]) -> Iterator[_Cells]:
         for block in filter(len, blocks):
@@ -109,21 +94,11 @@ class _Splitter:
         if len(self._unfinished):
             raise unclosed_quote(self._unfinished.first_line)
 
-    def refuse_total(self) -> None:
-        """A spreadsheet's last row may sum the others. A label that repeats is just a label."""
-        labels = [label for _, label in self._last_rows[-2:]]
-        if len(set(labels)) == 2 and _TOTAL.fullmatch(labels[1]):
-            line = self._last_rows[-1][0]
-            raise InputError(
-                f"line {line} starts with {quoted(labels[1])} and may be a summary; pass "
-                f"--last-line {line - 1} to leave it out, or --last-line {line} to count it"
-            )
-
     def _remember_last_rows(self, block: Block, indices: np.ndarray) -> None:
-        del self._last_rows[:-1]
+        del self.last_rows[:-1]
         for index in indices:
             label = next(filter(None, self._record_at(block, index).cells), "")
-            self._last_rows.append((block.first_line + index, label))
+            self.last_rows.append((block.first_line + index, label))
 
     def _record_at(self, block: Block, index: int) -> Record:
         return next(records(block.part(index, index + 1).lines(), self._layout.delimiter))
@@ -155,7 +130,7 @@ class _Splitter:
         line_numbers = block.first_line + np.arange(len(block))
         blank = self._blank_rows(block, columns[0])
         if len(blank):
-            self._notes.tally(_BLANK_ROWS, line_numbers[blank[0]], len(blank))
+            self._notes.tally(BLANK_ROWS, line_numbers[blank[0]], len(blank))
             kept = np.delete(np.arange(len(block)), blank)
             columns, line_numbers = [column.take(kept) for column in columns], line_numbers[kept]
         return _Cells(dict(zip(self._positions, columns, strict=True)), line_numbers)
@@ -217,10 +192,13 @@ class _Splitter:
     def _is_row(self, record: Record, text: str, line: int) -> bool:
         names, header = self._layout.names, self._layout.header
         if not any(record.cells) and re.fullmatch(self._blank_pattern, text):
-            self._notes.tally(_BLANK_ROWS, line)
+            self._notes.tally(BLANK_ROWS, line)
             return False
         if header is not None and record.cells == header.cells:
-            self._notes.tally("repeats of the header skipped", line)
+            self._notes.tally(REPEATED_HEADERS, line)
+            return False
+        if text.strip() == "```":  # As a table copied from a README ends.
+            self._notes.tally("code fences skipped", line)
             return False
         if len(record.cells) == len(names):
             return True

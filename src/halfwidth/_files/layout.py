@@ -1,20 +1,24 @@
-"""Finding a text file's delimiter and header."""
+"""Finding a text file's delimiter, and the header and total of a text file or a sheet."""
 
 import collections
 import dataclasses
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from halfwidth._files import numerals
 from halfwidth._files.lines import Block
 from halfwidth._files.records import SPACES, UNDIVIDED, Record, records, unclosed_quote
-from halfwidth._files.source import InputError, Notes, Request, folded, numbered
+from halfwidth._files.source import InputError, Notes, Request, folded, numbered, quoted
 
 MOST_LINES_ABOVE = 100
 _ROWS_JUDGED = 30
+LINES_JUDGED = MOST_LINES_ABOVE + _ROWS_JUDGED
+BLANK_ROWS = "blank rows skipped"
+REPEATED_HEADERS = "repeats of the header skipped"
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)  # Rarer within a cell first.
 _DECLARATION = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)  # Excel's own first line.
+_TOTAL = re.compile(r"(grand |sub)?(totals?|sum|average|mean|summe|gesamt):?", re.IGNORECASE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,12 +30,25 @@ class Layout:
     header: Record | None
     body: int
 
+    def positions(self, request: Request) -> tuple[list[int], list[int]]:
+        """Where the columns of numbers and of labels are."""
+        try:
+            return request.positions(self.names)
+        except InputError as error:
+            if self.header is None and request.header_line is None:
+                line = self.body + 1
+                error.args = (f"{error}; if line {line} is a header, pass --header-line {line}",)
+            raise
+
+    def name(self, position: int) -> str:
+        return self.names[position] or str(position + 1)
+
 
 def find_layout(head: Block, request: Request, notes: Notes) -> Layout:
     skipped = max(0, (request.header_line or 0) - 1)
     if skipped >= len(head) > 0:
         raise InputError(f"--header-line must be at most {len(head):,} for this file")
-    lines = head.part(0, skipped + MOST_LINES_ABOVE + _ROWS_JUDGED).lines()
+    lines = head.part(0, skipped + LINES_JUDGED).lines()
     declared = _DECLARATION.fullmatch(lines[0]) if lines else None
     chosen = request.delimiter or (declared[1] if declared and declared[1].isascii() else None)
     lines[: skipped or bool(declared)] = ["\n"] * (skipped or bool(declared))
@@ -45,9 +62,33 @@ def find_layout(head: Block, request: Request, notes: Notes) -> Layout:
     layout = _by_names(readings, request) or _by_shape(readings, request)
     if layout.header is not None and layout.header.is_open:
         raise unclosed_quote(layout.header.start + 1)
+    layout.positions(request)  # A reading that fails leaves no notes, since it may be tried again.
     if request.header_line is None:
-        _report(layout, lines, notes)
+        report(layout, [i for i, line in enumerate(lines) if line.strip()], "line", notes)
     return layout
+
+
+def layout_of_cells(rows: list[Record], request: Request) -> Layout:
+    """The layout of rows that are divided already, as a sheet's are. None of them is blank."""
+    readings = {"\t": rows}
+    return _by_names(readings, request) or _by_shape(readings, request)
+
+
+def refuse_total(last_rows: Sequence[tuple[int, str]], unit: str) -> None:
+    """A spreadsheet's last row may sum the others. A label that repeats is just a label.
+
+    Each row is given as its number and its first cell that holds something.
+    """
+    labels = [label for _, label in last_rows[-2:]]
+    if len(set(labels)) == 2 and _TOTAL.fullmatch(labels[1]):
+        raise summary_row(last_rows[-1][0], unit, f"starts with {quoted(labels[1])}")
+
+
+def summary_row(line: int, unit: str, sign: str) -> InputError:
+    return InputError(
+        f"{unit} {line} {sign} and may be a summary; pass --last-line {line - 1} to leave it out, "
+        f"or --last-line {line} to count it"
+    )
 
 
 def _by_names(readings: dict[str, list[Record]], request: Request) -> Layout | None:
@@ -136,13 +177,14 @@ def _with_header(delimiter: str, row: Record) -> Layout:
     return Layout(delimiter, names, row, row.stop)
 
 
-def _report(layout: Layout, lines: list[str], notes: Notes) -> None:
+def report(layout: Layout, filled: list[int], unit: str, notes: Notes) -> None:
+    """Tell what finding the layout skipped or assumed. `filled` indexes the lines not blank."""
     start = layout.body if layout.header is None else layout.header.start
-    for index, line in enumerate(lines[:start]):
-        if line.strip():
-            notes.tally("lines skipped above the table", index + 1)
+    for index in filled:
+        if index < start:
+            notes.tally(f"{unit}s skipped above the table", index + 1, unit=unit)
     if layout.header is None:
         notes.add(
-            f"line {start + 1} was read as data, not as a header; pass --header-line {start + 1} "
-            "if it is one, or --header-line 0 to say that there is none"
+            f"{unit} {start + 1} was read as data, not as a header; pass --header-line "
+            f"{start + 1} if it is one, or --header-line 0 to say that there is none"
         )

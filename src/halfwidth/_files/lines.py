@@ -54,9 +54,9 @@ class Block:
         return [line + "\n" for line in self.data.decode().split("\n")[:-1]]
 
 
-def blocks(stream: BinaryIO, request: Request, notes: Notes) -> Iterator[Block]:
+def blocks(pieces: Iterator[bytes], request: Request) -> Iterator[Block]:
     line = 1
-    for data in _whole_lines(_as_utf8(stream, request, notes)):
+    for data in _whole_lines(pieces):
         block = Block.of(data, line)
         is_last = request.last_line is not None and line + len(block) > request.last_line
         if request.last_line is not None and is_last:
@@ -72,8 +72,8 @@ def _check(block: Block) -> None:
     if b"\0" in block.data:
         line = block.first_line + block.data.count(b"\n", 0, block.data.index(b"\0"))
         raise InputError(
-            f"line {line} holds a zero byte, so this is not CSV, Parquet or .npy; if it is text, "
-            "pass its --encoding"
+            f"line {line} holds a zero byte, so this is in no format that can be read; if it is "
+            "text, pass its --encoding"
         )
     too_long = np.flatnonzero(np.diff(block.offsets) > MOST_LINE_BYTES + 1)
     if len(too_long):
@@ -112,7 +112,8 @@ def _without_marks(data: bytes) -> bytes:
     return data if data.isascii() else data.replace(codecs.BOM_UTF8, b"")
 
 
-def _as_utf8(stream: BinaryIO, request: Request, notes: Notes) -> Iterator[bytes]:
+def as_utf8(stream: BinaryIO, request: Request, notes: Notes) -> Iterator[bytes]:
+    """Pieces of whole characters."""
     first = stream.read(BLOCK_BYTES)
     declared = request.encoding or _marked_encoding(first)
     encoding = declared or "utf-8"
@@ -127,12 +128,13 @@ def _as_utf8(stream: BinaryIO, request: Request, notes: Notes) -> Iterator[bytes
             except UnicodeDecodeError as error:
                 before = error.object[: error.start].decode(encoding, "replace")
                 place = line + before.count("\n")
-                if declared or not (only_ascii and _is_legacy(before)):
+                if declared or not (only_ascii and _is_legacy(before, raw)):
                     raise InputError(
                         f"line {place} is not valid {encoding}; pass the file's --encoding, such "
                         "as cp1252"
                     ) from error
                 encoding = _code_page(raw[:_HEAD_BYTES], request)
+                notes.guessed_encoding = encoding
                 notes.add(
                     f"line {place} is not UTF-8, so the text was read as {encoding}; pass "
                     "--encoding if names look wrong"
@@ -145,9 +147,12 @@ def _as_utf8(stream: BinaryIO, request: Request, notes: Notes) -> Iterator[bytes
         yield data
 
 
-def _is_legacy(valid_start: str) -> bool:
-    """Whole lines of UTF-8 before a bad byte mean mixed encodings, which would split labels."""
-    return valid_start.rpartition("\n")[0].isascii()
+def _is_legacy(valid_start: str, raw: bytes) -> bool:
+    """Whole lines of UTF-8 beside a bad byte mean mixed encodings, which would split labels."""
+    others = [line for line in raw.splitlines() if not line.isascii()]
+    valid = sum("\ufffd" not in line.decode(errors="replace") for line in others)
+    # A few lines of a code page may be valid UTF-8 by chance.
+    return valid_start.rpartition("\n")[0].isascii() and 10 * valid < len(others) + 1
 
 
 def _marked_encoding(start: bytes) -> str | None:

@@ -136,11 +136,3 @@ class NumberColumn:
 
 def _matches(cells: pa.Array, pattern: str) -> np.ndarray:
     return pc.match_substring_regex(cells, pattern).to_numpy(zero_copy_only=False)
-
-
-def as_labels(cells: pa.Array) -> pa.Array:
-    """Text without the spaces around it; null where none is left."""
-    text = pc.utf8_trim_whitespace(cells)
-    if not pc.all(pc.string_is_ascii(text), min_count=0).as_py():
-        text = pc.utf8_normalize(text, "NFC")  # Or labels that look alike would be two groups.
-    return pc.if_else(pc.equal(text, ""), None, text)

@@ -1,0 +1,74 @@
+"""Cells of text as labels, and the labels that a reader might take for one another."""
+
+import dataclasses
+import unicodedata
+from collections.abc import Iterator
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from halfwidth._files.source import Chunk, Notes, Source, folded, quoted
+
+_MOST_LABELS_COMPARED = 100_000
+
+
+def as_labels(cells: pa.Array) -> pa.Array:
+    """Text without the spaces around it; null where none is left."""
+    text = pc.utf8_trim_whitespace(cells)
+    return pc.if_else(pc.equal(text, ""), None, text)
+
+
+def with_labels_compared(source: Source, notes: Notes) -> Source:
+    """Labels get one Unicode form, and those that still nearly agree get a note."""
+    spellings = [_Spellings(name, notes) for name in source.label_names]
+
+    def chunks() -> Iterator[Chunk]:
+        for chunk in source.chunks:
+            labels = [seen.add(cells) for seen, cells in zip(spellings, chunk.labels, strict=True)]
+            yield dataclasses.replace(chunk, labels=labels)
+        for seen in spellings:
+            seen.report()
+
+    return dataclasses.replace(source, chunks=chunks())
+
+
+class _Spellings:
+    def __init__(self, column: str, notes: Notes) -> None:
+        self._column = column
+        self._notes = notes
+        self._seen = pa.array([], pa.string())
+
+    def add(self, labels: pa.Array) -> pa.Array:
+        if len(self._seen) < _MOST_LABELS_COMPARED:
+            both = pa.chunked_array([self._seen, labels])
+            self._seen = pc.unique(both).drop_null()[:_MOST_LABELS_COMPARED]
+        if pc.all(pc.string_is_ascii(labels), min_count=0).as_py():
+            return labels
+        return pc.utf8_normalize(labels, "NFC")  # Or labels that look the same would be two groups.
+
+    def report(self) -> None:
+        composed: set[str] = set()
+        first_spelling: dict[str, str] = {}
+        merged, apart = [], []
+        for label in self._seen.to_pylist():
+            label = unicodedata.normalize("NFC", label)
+            if label in composed:
+                merged.append(label)
+            elif (first := first_spelling.setdefault(folded(label), label)) != label:
+                apart.append(f"{quoted(first)} and {quoted(label)}")
+            composed.add(label)
+        where = f"in column {quoted(self._column)}"
+        if merged:
+            self._notes.add(
+                f"labels {where} that differ only in the Unicode form of their accents were taken "
+                f"as one: {_first_few([quoted(label) for label in merged])}"
+            )
+        if apart:
+            self._notes.add(
+                f"labels {where} differ only by letter case, spacing or Unicode form, and were "
+                f"kept apart: {_first_few(apart)}"
+            )
+
+
+def _first_few(examples: list[str]) -> str:
+    return "; ".join(examples[:3]) + (f"; {len(examples) - 3:,} more" if examples[3:] else "")
