@@ -1,12 +1,11 @@
 """The block length of Politis and White (2004), corrected by Patton, Politis and White (2009)."""
 
 import math
-from typing import Any
 
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Namespace
 
 
-def optimal_block_length(xp: Namespace, series: Any, stationary: bool) -> Any:
+def optimal_block_length(xp: Namespace, series: Array, stationary: bool) -> Array:
     """The length that minimises the MSE of the long-run variance, for each column of `series`."""
     n = len(series)
     quiet_run = max(5, int(math.log10(n)))

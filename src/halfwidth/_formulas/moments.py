@@ -2,13 +2,14 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers, namespace, widest_float
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._inputs import checks, tables
 from halfwidth._results.saving import Saved
 
@@ -18,12 +19,12 @@ _COUNT_BASE = 2**30  # Two int32 digits count exactly with x64 off.
 class _Sums(NamedTuple):
     """For one array of the data. Each `_rest` holds what rounding took from its neighbour."""
 
-    mean: Any
-    mean_rest: Any
-    squares: Any
-    squares_rest: Any
-    least: Any
-    most: Any
+    mean: Array
+    mean_rest: Array
+    squares: Array
+    squares_rest: Array
+    least: Array
+    most: Array
 
 
 @jax.tree_util.register_dataclass
@@ -41,12 +42,12 @@ class Moments(Saved, kind="moments"):
     (3, 1000000002.0, 1.0)
     """
 
-    _digits: Any
-    _sums: dict[str, Any]  # Each field of `_Sums`, with the structure of one row.
-    n_omitted: Any = 0
+    _digits: Array
+    _sums: dict[str, PyTree]  # Each field of `_Sums`, with the structure of one row.
+    n_omitted: int | Array = 0
 
     @classmethod
-    def of(cls, data: Any, *, nan_policy: str = "raise") -> "Moments":
+    def of(cls, data: object, *, nan_policy: str = "raise") -> "Moments":
         """The moments of the rows of an array, list, dict or data frame."""
         checks.choice("nan_policy", nan_policy, tables.NAN_POLICIES)
         table, omitted = finite_table(data, nan_policy)
@@ -57,7 +58,7 @@ class Moments(Saved, kind="moments"):
             moments = functools.reduce(cls.merge, pieces)
         return dataclasses.replace(moments, n_omitted=omitted)
 
-    def update(self, data: Any, *, nan_policy: str = "raise") -> "Moments":
+    def update(self, data: object, *, nan_policy: str = "raise") -> "Moments":
         """These moments with more rows, or with a single row, added."""
         if _is_one_row(data, self._sums["mean"]):
             data = tables.map_arrays(lambda row: namespace(row).asarray(row)[None], data)
@@ -82,7 +83,7 @@ class Moments(Saved, kind="moments"):
         return Moments(digits, sums, self.n_omitted + other.n_omitted)
 
     @property
-    def count(self) -> Any:
+    def count(self) -> int | Array:
         """The number of rows. Read inside `jit` with x64 off, it stops at 2³¹ - 1."""
         xp = namespace(self._digits)
         high, low = xp.moveaxis(xp.asarray(self._digits, int), -1, 0)
@@ -92,12 +93,12 @@ class Moments(Saved, kind="moments"):
         return int(count) if xp is np and count.ndim == 0 else count
 
     @property
-    def mean(self) -> Any:
+    def mean(self) -> PyTree:
         """The mean, with the structure of one row. NaN if there are no rows."""
         return self._read("mean", lambda xp, total, n: xp.where(n > 0, total, xp.nan))
 
     @property
-    def variance(self) -> Any:
+    def variance(self) -> PyTree:
         """The sample variance, with divisor n - 1. NaN for fewer than two rows."""
         return self._read("squares", lambda xp, total, n: total / xp.where(n > 1, n - 1, xp.nan))
 
@@ -106,17 +107,17 @@ class Moments(Saved, kind="moments"):
             return f"Moments({self._sums})"
         return f"Moments(count={self.count}, mean={self.mean}, variance={self.variance})"
 
-    def _read(self, field: str, finish: Any) -> Any:
+    def _read(self, field: str, finish: Callable[[Namespace, Array, Array], Array]) -> PyTree:
         xp = namespace(self)
         count = self._float_count(xp)
 
-        def read(value: Any, rest: Any) -> Any:
+        def read(value: Array, rest: Array) -> Array:
             total = xp.asarray(value, count.dtype) + xp.asarray(rest, count.dtype)
             return finish(xp, total, _like(count, total))[()]
 
         return jax.tree.map(read, self._sums[field], self._sums[f"{field}_rest"])
 
-    def _float_count(self, xp: Namespace) -> Any:
+    def _float_count(self, xp: Namespace) -> Array:
         digits = xp.asarray(self._digits, widest_float(xp))
         return digits[..., 0] * _COUNT_BASE + digits[..., 1]
 
@@ -129,7 +130,7 @@ class Moments(Saved, kind="moments"):
         ]
 
 
-def finite_table(data: Any, nan_policy: str) -> tuple[tables.Table, int]:
+def finite_table(data: object, nan_policy: str) -> tuple[tables.Table, int]:
     """One checked table, and the number of rows that `nan_policy` dropped from it."""
     if isinstance(data, tuple) and any(np.ndim(part) for part in data):
         raise TypeError("data must be one table, not a tuple; pass columns as a dict or an array")
@@ -146,7 +147,7 @@ def _of_rows(table: tables.Table) -> Moments:
     xp = namespace(table)
     count = tables.row_count(table)
 
-    def of_array(array: Any) -> _Sums:
+    def of_array(array: Array) -> _Sums:
         # NumPy sums pairwise only along a contiguous axis.
         rows = xp.moveaxis(xp.asarray(array, widest_float(xp)), 0, -1)
         rows = np.ascontiguousarray(rows) if xp is np else rows
@@ -164,7 +165,7 @@ def _of_rows(table: tables.Table) -> Moments:
     return Moments(xp.asarray(divmod(count, _COUNT_BASE), np.int32), sums)
 
 
-def _merged(xp: Namespace, count_a: Any, count_b: Any, a: _Sums, b: _Sums) -> _Sums:
+def _merged(xp: Namespace, count_a: Array, count_b: Array, a: _Sums, b: _Sums) -> _Sums:
     count_a, count_b = _like(count_a, a.mean), _like(count_b, b.mean)
     # Moving the heavier mean keeps the step, and so its rounding error, small.
     swap = count_b > count_a
@@ -180,7 +181,7 @@ def _merged(xp: Namespace, count_a: Any, count_b: Any, a: _Sums, b: _Sums) -> _S
     )
 
 
-def _add(a: Any, b: Any) -> tuple[Any, Any]:
+def _add(a: Array, b: Array) -> tuple[Array, Array]:
     """A rounded sum and its rounding error."""
     if has_tracers(a, b):  # XLA would cancel a constant, and the error with it.
         a, b = jax.lax.optimization_barrier((a, b))
@@ -189,30 +190,30 @@ def _add(a: Any, b: Any) -> tuple[Any, Any]:
     return total, (a - (total - from_b)) + (b - from_b)
 
 
-def _like(count: Any, array: Any) -> Any:
+def _like(count: Array, array: Array) -> Array:
     """A count, perhaps batched by `vmap`, with axes added to match an array of sums."""
     return count.reshape(count.shape + (1,) * (array.ndim - count.ndim))
 
 
-def _by_field(row: tables.Table, arrays: list[_Sums]) -> dict[str, Any]:
-    def shaped(values: tuple[Any, ...]) -> Any:
+def _by_field(row: tables.Table, arrays: list[_Sums]) -> dict[str, PyTree]:
+    def shaped(values: tuple[Array, ...]) -> tables.Table:
         remaining = iter(values)
         return tables.map_arrays(lambda _: next(remaining), row)
 
     return dict(zip(_Sums._fields, map(shaped, zip(*arrays, strict=True)), strict=True))
 
 
-def _in_order(row: tables.Table, model: tables.Table) -> list[Any]:
+def _in_order(row: tables.Table, model: tables.Table) -> list[Array]:
     if not isinstance(model, dict):
         return [row]
     return [array for name in model for array in _in_order(row[name], model[name])]
 
 
-def _plain(row: Any) -> Any:
+def _plain(row: PyTree) -> PyTree:
     return {name: _plain(part) for name, part in row.items()} if isinstance(row, dict) else row
 
 
-def _is_one_row(data: Any, row: tables.Table) -> bool:
+def _is_one_row(data: PyTree, row: tables.Table) -> bool:
     if isinstance(row, dict):
         shared = isinstance(data, dict) and data.keys() == row.keys()
         return shared and all(_is_one_row(data[name], row[name]) for name in row)

@@ -5,14 +5,20 @@ The host uses the standard library: importing `scipy.special` would slow the fir
 
 import math
 import statistics
-from typing import Any
+from collections.abc import Callable
+from typing import overload
 
 import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers
+from halfwidth._arrays.types import Array, Numeric
 
 
-def normal_cdf(x: Any) -> Any:
+@overload
+def normal_cdf(x: float) -> float: ...
+@overload
+def normal_cdf(x: Array | np.number) -> Array: ...
+def normal_cdf(x: Numeric) -> Numeric:
     if has_tracers(x):
         from jax.scipy.special import ndtr
 
@@ -20,7 +26,11 @@ def normal_cdf(x: Any) -> Any:
     return _elementwise(lambda value: math.erfc(-value / math.sqrt(2)) / 2, x)
 
 
-def normal_quantile(p: Any) -> Any:
+@overload
+def normal_quantile(p: float) -> float: ...
+@overload
+def normal_quantile(p: Array | np.number) -> Array: ...
+def normal_quantile(p: Numeric) -> Numeric:
     if has_tracers(p):
         from jax.scipy.special import ndtri
 
@@ -34,7 +44,7 @@ def _quantile(p: float) -> float:
     return {0.0: -math.inf, 1.0: math.inf}.get(p, math.nan)
 
 
-def _elementwise(function: Any, x: Any) -> Any:
+def _elementwise(function: Callable[[float], float], x: Numeric) -> Numeric:
     if isinstance(x, int | float):
         return function(float(x))  # A Python float leaves a traced float32 as it is.
     values = np.asarray(x, dtype=np.float64)

@@ -2,12 +2,11 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import numpy as np
 
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Namespace, Numeric
 from halfwidth._formulas.tally import matrix_product
 from halfwidth._inputs import checks
 
@@ -24,7 +23,7 @@ class Level:
     size: int
 
     @classmethod
-    def checked(cls, confidence: Any, simultaneous: Any, size: int = 1) -> "Level":
+    def checked(cls, confidence: float, simultaneous: str | None, size: int = 1) -> "Level":
         checks.choice("simultaneous", simultaneous, (None, "bonferroni", "sup-t"))
         if simultaneous == "sup-t" and size > MOST_CROSSED:
             raise ValueError(
@@ -42,10 +41,11 @@ class Level:
     def least_alpha(self) -> float:
         return (1 - self.confidence) / (self.size if self.simultaneous else 1)
 
-    def alpha(self, xp: Namespace, covariance: Any, sides: int = 2) -> Any:
+    def alpha(self, xp: Namespace, covariance: Array | None, sides: int = 2) -> Numeric:
         """The error rate of each component's interval."""
         if not self.crossed:
             return self.least_alpha
+        assert covariance is not None
         return _sup_t_alpha(xp, covariance, 1 - self.confidence, sides)
 
     def label(self, method: str) -> str:
@@ -56,7 +56,7 @@ class Level:
             raise ValueError(f"simultaneous='sup-t' {reason}; use 'bonferroni'")
 
 
-def _sup_t_alpha(xp: Namespace, covariance: Any, joint: float, sides: int) -> Any:
+def _sup_t_alpha(xp: Namespace, covariance: Array, joint: float, sides: int) -> Numeric:
     """The rate a at which some of m correlated normals misses with probability `joint`.
 
     That probability is m a E[1 / misses], where one component, taken in turn, is made to miss.

@@ -1,18 +1,17 @@
 """Quantiles of Student's t distribution, on the host and under tracing."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers
+from halfwidth._arrays.types import Numeric
 from halfwidth._formulas.beta import log_odds_quantile
 from halfwidth._formulas.normal import normal_quantile
 
 _SERIES_IS_EXACT = 2000  # From this df on, to 1e-13 for p down to 1e-9.
 
 
-def t_quantile(p: Any, df: Any) -> Any:
+def t_quantile(p: Numeric, df: Numeric) -> Numeric:
     """The p quantile with df ≥ 1 degrees of freedom, which need not be whole."""
     if has_tracers(p, df):
         p, df = jnp.asarray(p, float), jnp.asarray(df, float)
@@ -30,7 +29,7 @@ def t_quantile(p: Any, df: Any) -> Any:
     return float(quantile) if np.ndim(quantile) == 0 else quantile
 
 
-def t_from_normal(z: Any, df: Any) -> Any:
+def t_from_normal(z: Numeric, df: Numeric) -> Numeric:
     """The Cornish-Fisher series for the t quantile at the level of the normal quantile z.
 
     At the 97.5% level it is within 0.1% from four degrees of freedom on.

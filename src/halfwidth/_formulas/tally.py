@@ -1,13 +1,15 @@
 """Sums of powers of draws, and what they say about a mean."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import DTypeLike
 
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Namespace, PyTree
 
 _FOLDS = 8
 
@@ -25,16 +27,16 @@ class Evidence(NamedTuple):
         covariance: of the components, up to a scale for each; None unless it was asked for.
     """
 
-    n: Any
-    value: Any
-    variance: Any
-    squared_skewness: Any
-    kurtosis: Any
-    least: Any
-    most: Any
-    varied: Any
-    finite: Any
-    covariance: Any = None
+    n: Array
+    value: Array
+    variance: Array
+    squared_skewness: Array
+    kurtosis: Array
+    least: Array
+    most: Array
+    varied: Array
+    finite: Array
+    covariance: PyTree = None
 
 
 class Tally(NamedTuple):
@@ -49,28 +51,30 @@ class Tally(NamedTuple):
         cross: the sums of products of u between columns, or None.
     """
 
-    count: Any
-    origin: Any
-    scale: Any
-    first: Any
-    second: Any
-    third: Any
-    fourth: Any
-    least: Any
-    most: Any
-    cross: Any = None
+    count: Array  # type: ignore[assignment]  # Stored by this name, which hides `tuple.count`.
+    origin: Array
+    scale: Array
+    first: Array
+    second: Array
+    third: Array
+    fourth: Array
+    least: Array
+    most: Array
+    cross: Array | None = None
 
     @classmethod
-    def empty(cls, width: int, dtype: Any, crossed: bool) -> "Tally":
+    def empty(cls, width: int, dtype: DTypeLike, crossed: bool) -> "Tally":
         zero = np.zeros(width, dtype)
         cross = np.zeros((width, width), dtype) if crossed else None
         return cls(zero, zero, zero, zero, zero, zero, zero, zero + np.inf, zero - np.inf, cross)
 
     @classmethod
-    def of(cls, xp: Namespace, rows: Any, crossed: bool, used: Any = None) -> "Tally":
+    def of(
+        cls, xp: Namespace, rows: Array, crossed: bool, used: Array | int | None = None
+    ) -> "Tally":
         """The tally of a (rows, width) array, or of its first `used` rows."""
 
-        def total(terms: Any) -> Any:
+        def total(terms: Array) -> Array:
             return _folded(xp, xp.add, terms).sum(axis=0)
 
         count = xp.asarray(len(rows) if used is None else used, rows.dtype)
@@ -97,7 +101,7 @@ class Tally(NamedTuple):
             matrix_product(xp, units.T, units) if crossed else None,
         )
 
-    def rebased(self, xp: Namespace, origin: Any, scale: Any) -> "Tally":
+    def rebased(self, xp: Namespace, origin: Array, scale: Array) -> "Tally":
         """The same rows, measured from another origin in another scale."""
         inverse = _inverse(xp, scale)
         # Exactly 1 for an unchanged scale, or its rounding would compound over many merges.
@@ -177,30 +181,30 @@ class Tally(NamedTuple):
         )
 
 
-def matrix_product(xp: Namespace, left: Any, right: Any) -> Any:
+def matrix_product(xp: Namespace, left: Array, right: Array) -> Array:
     """At full precision: a GPU would otherwise round float32 to TF32."""
     return left @ right if xp is np else jnp.matmul(left, right, precision="highest")
 
 
-def root(xp: Namespace, variance: Any) -> Any:
+def root(xp: Namespace, variance: Array) -> Array:
     """A square root whose derivative at zero is zero, so that it cannot spoil a gradient."""
     return xp.where(variance == 0, 0, xp.sqrt(xp.where(variance == 0, 1, variance)))
 
 
-def _folded(xp: Namespace, operation: Any, rows: Any) -> Any:
+def _folded(xp: Namespace, operation: Callable[..., Array], rows: Array) -> Array:
     """Fewer rows with the same reduction. XLA vectorises this on a CPU, but not a reduction."""
     if xp is np or len(rows) % (32 * _FOLDS):
         return rows
     return functools.reduce(operation, jnp.split(rows, _FOLDS))
 
 
-def _constant(xp: Namespace, array: Any) -> Any:
+def _constant(xp: Namespace, array: Array) -> Array:
     return array if xp is np else jax.lax.stop_gradient(array)
 
 
-def _inverse(xp: Namespace, scale: Any) -> Any:
+def _inverse(xp: Namespace, scale: Array) -> Array:
     return 1 / xp.where(scale > 0, scale, xp.inf)
 
 
-def _outer(left: Any, right: Any) -> Any:
+def _outer(left: Array, right: Array) -> Array:
     return left[..., :, None] * right[..., None, :]
