@@ -45,6 +45,8 @@ class Status(enum.IntEnum):
     UNBOUNDED = 17
     DISCONNECTED = 18
     LOST_IN_ROUNDING = 19
+    UNDECIDED = 20
+    UNDEFINED_PERMUTATIONS = 21
 
     @property
     def message(self) -> str:
@@ -134,6 +136,14 @@ _MESSAGES = {
     Status.LOST_IN_ROUNDING: (
         "Leaving out one unit moves the statistic by no more than its rounding, so the result "
         "cannot be trusted. Compute it in float64, or pass n_groups=100."
+    ),
+    Status.UNDECIDED: (
+        "The budget was spent while the p-value was still too near alpha to tell on which side it "
+        "lies. Raise max_resamples, or report the p-value with its standard_error."
+    ),
+    Status.UNDEFINED_PERMUTATIONS: (
+        "The statistic is undefined on some rearrangements; n_undefined counts them, and the "
+        "p-value is the share among the rest. Choose a statistic that is always defined."
     ),
 }
 
