@@ -4,9 +4,9 @@ import collections
 from collections.abc import Callable, Mapping
 
 import jax
-import numpy as np
 
 from halfwidth._arrays.types import Array, PyTree
+from halfwidth._results.components import Layout
 
 
 def aligned(
@@ -17,9 +17,7 @@ def aligned(
     `absent(leaf)` stands in for a leaf that only the other has. Without it the labels must agree.
     """
     if not (isinstance(first, Mapping) and isinstance(second, Mapping)):
-        (ours, structure), (theirs, other) = jax.tree.flatten(first), jax.tree.flatten(second)
-        alike = structure == other and list(map(np.shape, ours)) == list(map(np.shape, theirs))
-        return (first, second) if alike else None
+        return (first, second) if Layout.of(first) == Layout.of(second) else None
     kind = collections.OrderedDict if isinstance(first, collections.OrderedDict) else dict
     left, right = kind(), kind()
     for label in {**first, **second}:

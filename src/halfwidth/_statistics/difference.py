@@ -3,12 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import numpy as np
 
-from halfwidth._arrays.types import Array, Namespace, Numeric, PyTree
+from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._inputs import tables
 from halfwidth._inputs.tables import Table
 from halfwidth._statistics.alignment import aligned
@@ -16,6 +16,7 @@ from halfwidth._statistics.base import Statistic, require_column_order
 from halfwidth._statistics.columnwise import Mean, TailMean, Variance
 from halfwidth._statistics.functions import Plain, Weighted
 from halfwidth._statistics.means import Form, MeanFunction
+from halfwidth._statistics.metrics.base import Metric
 from halfwidth._statistics.order import OrderStatistic
 
 Sides = tuple[tuple[Table, ...], tuple[Table, ...]]
@@ -52,12 +53,24 @@ class Difference(Statistic):
     def takes_weights(self) -> bool:  # type: ignore[override]
         return self.inner.takes_weights
 
+    @property
+    def counts_rows(self) -> bool:  # type: ignore[override]
+        return self.inner.counts_rows
+
+    def for_samples(self, samples: tuple[object, ...]) -> Self:
+        if not isinstance(self.inner, Metric):
+            return self
+        return dataclasses.replace(self, inner=self.inner.for_sides(_labelled_together(samples)))
+
+    def as_numbers(self, samples: tuple[object, ...]) -> tuple[object, ...]:
+        return sum(map(self.inner.as_numbers, _labelled_together(samples)), ())
+
     @staticmethod
     def contrast(xp: Namespace, first: Array, second: Array) -> Array:
         return xp.subtract(first, second)
 
     @staticmethod
-    def shift(first: Array, second: Array, by_first: Numeric, by_second: Numeric) -> Numeric:
+    def shift(first: Array, second: Array, by_first: Array, by_second: Array) -> Array:
         """How far the contrast moves when its sides do, free of cancellation."""
         return by_first - by_second
 
@@ -69,6 +82,8 @@ class Difference(Statistic):
     def sides(self, data: tuple[Table, ...]) -> Sides:
         """The arguments for each side. Of three, as in (truth, new, old), both get the first."""
         takes_one = isinstance(self.inner, Mean | Variance | TailMean | OrderStatistic)
+        if len(data) == 1 and isinstance(self.inner, Metric):
+            data = columns_of(data[0], self.name)
         if len(data) == 3 and not takes_one:
             return data[:2], data[::2]
         return two_samples(data, self.name)
@@ -114,7 +129,7 @@ class Lift(Difference):
         return xp.divide(first, second) - 1
 
     @staticmethod
-    def shift(first: Array, second: Array, by_first: Numeric, by_second: Numeric) -> Numeric:
+    def shift(first: Array, second: Array, by_first: Array, by_second: Array) -> Array:
         return (by_first - first / second * by_second) / (second + by_second)
 
     @staticmethod
@@ -181,6 +196,11 @@ def for_paired_rows(statistic: Statistic) -> Statistic:
     if isinstance(statistic, Difference) and isinstance(statistic.inner, MeanFunction):
         return (PairedLift if isinstance(statistic, Lift) else PairedDifference)(statistic.inner)
     return statistic
+
+
+def _labelled_together(samples: tuple[object, ...]) -> list[tuple[object, ...]]:
+    """Two samples each have their own truth; in (truth, new, old) it is shared."""
+    return [samples[:1], samples[1:]] if len(samples) == 2 else [samples]
 
 
 def _of_one_side(form: Form) -> Form:

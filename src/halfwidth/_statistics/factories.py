@@ -1,6 +1,6 @@
 """The functions of `halfwidth.stats`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from halfwidth._statistics.columnwise import Mean, TailMean, Variance
 from halfwidth._statistics.difference import Difference, Lift
 from halfwidth._statistics.functions import Function, Plain, Weighted
 from halfwidth._statistics.linear import MinVarianceWeights, Ols
+from halfwidth._statistics.metrics.classes import F1, Accuracy, Precision, Recall, class_metric
+from halfwidth._statistics.metrics.labels import Label, checked_label
+from halfwidth._statistics.metrics.ranking import AveragePrecision, RocAuc
 from halfwidth._statistics.of_means import OfMeans
 from halfwidth._statistics.order import ExpectedShortfall, Quantile
 from halfwidth._statistics.two_column import Correlation, Covariance, Ratio
@@ -156,6 +159,95 @@ def ols(*, intercept: bool = True) -> Statistic:
     return Ols(checks.flag("intercept", intercept))
 
 
+def roc_auc(*, pos_label: Label | None = None) -> Statistic:
+    """The area under the ROC curve of `(truth, score)`; tied scores count half.
+
+    The positive class is `pos_label`, or else the greater of the two labels: 1, True, "yes".
+    Scores with several columns, or a frame of them, give a component for each model. The data may
+    also be one table whose first column is the truth. Undefined where either class is missing.
+
+    >>> float(roc_auc()(["no", "no", "yes", "yes"], [0.1, 0.4, 0.4, 0.8]))
+    0.875
+    """
+    return RocAuc(checked_label("pos_label", pos_label))
+
+
+def average_precision(*, pos_label: Label | None = None) -> Statistic:
+    """The mean precision at the scores of the positive rows, for the same data as `roc_auc`.
+
+    The positive class is `pos_label`, or else 1 if that is a label, or else the greater label.
+
+    >>> float(average_precision()([1, 0, 0, 1], [0.1, 0.4, 0.6, 0.8]))
+    0.75
+    """
+    return AveragePrecision(checked_label("pos_label", pos_label))
+
+
+def accuracy() -> Statistic:
+    """The share of the rows of `(truth, prediction)` whose two labels are equal.
+
+    >>> float(accuracy()(["cat", "dog", "owl", "owl"], ["cat", "dog", "owl", "cat"]))
+    0.75
+    """
+    return Accuracy()
+
+
+def precision(
+    *,
+    average: str | None = "binary",
+    pos_label: Label | None = None,
+    labels: Iterable[Label] | None = None,
+) -> Statistic:
+    """Of the rows of `(truth, prediction)` predicted to be in a class, the share that are.
+
+    Predictions with several columns, or a frame of them, give a component for each model. A ratio
+    of 0 / 0 is 0 on the data, as in scikit-learn; a resample that makes a new one is undefined.
+
+    Args:
+        average: "binary" for the positive class of two; "macro" for the mean over the classes;
+            "weighted" to weight them by their true rows; "micro" to pool them; None for a
+            component for each.
+        pos_label: the positive class; by default 1 if that is a label, or else the greater label.
+        labels: the classes to average or report, in order; by default all, sorted.
+
+    >>> float(precision()([1, 0, 0, 1], [1, 1, 0, 0]))
+    0.5
+    """
+    return class_metric(Precision, average, pos_label, labels)
+
+
+def recall(
+    *,
+    average: str | None = "binary",
+    pos_label: Label | None = None,
+    labels: Iterable[Label] | None = None,
+) -> Statistic:
+    """Of the rows truly in a class, the share predicted to be.
+
+    The data and the options are those of `precision`.
+
+    >>> recall(average=None)(["a", "a", "b", "c"], ["a", "b", "b", "b"]).tolist()
+    [0.5, 1.0, 0.0]
+    """
+    return class_metric(Recall, average, pos_label, labels)
+
+
+def f1(
+    *,
+    average: str | None = "binary",
+    pos_label: Label | None = None,
+    labels: Iterable[Label] | None = None,
+) -> Statistic:
+    """The harmonic mean of a class's precision and recall.
+
+    The data and the options are those of `precision`.
+
+    >>> float(f1(pos_label="spam")(["spam", "spam", "ham"], ["spam", "ham", "spam"]))
+    0.5
+    """
+    return class_metric(F1, average, pos_label, labels)
+
+
 def of_means(features: Callable[..., PyTree], combine: Callable[[PyTree], PyTree]) -> Statistic:
     """`combine(mean of features(row))`, on the fast path.
 
@@ -193,7 +285,8 @@ def _levels(
     q: Levels, takes: str, allowed: Callable[[float], bool]
 ) -> tuple[tuple[float, ...], tuple[int, ...]]:
     many = isinstance(q, list | tuple) or np.ndim(q) > 0
-    levels = tuple(checks.number("q", level, f"a number {takes}") for level in (q if many else [q]))
+    given = q if many and isinstance(q, Iterable) else [q]
+    levels = tuple(checks.number("q", level, f"a number {takes}") for level in given)
     if not levels or not all(map(allowed, levels)):
         raise ValueError(f"q must be one or more numbers {takes}, got {q!r}")
     return levels, (len(levels),) if many else ()

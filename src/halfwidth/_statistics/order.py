@@ -3,14 +3,17 @@
 import abc
 import dataclasses
 import math
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
 
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.tracing import namespace
+from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._inputs.tables import Table
 from halfwidth._statistics.base import Statistic, only_table
+
+Total = TypeVar("Total", float, Array)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +27,7 @@ class OrderStatistic(Statistic):
     shape: tuple[int, ...]
 
     @abc.abstractmethod
-    def window(self, level: float, total: Any) -> tuple[Any, Any]:
+    def window(self, level: float, total: Total) -> tuple[Total, Total | int]:
         """The start and the length of the window, for data of this total weight."""
 
     def rank_weights(self, level: float, n: int) -> tuple[int, np.ndarray]:
@@ -36,8 +39,8 @@ class OrderStatistic(Statistic):
         shares[-1] -= max(0, first + len(shares) - start - length)
         return first, shares / shares.sum()
 
-    def evaluate(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
-        def of_array(array: Any) -> Any:
+    def evaluate(self, xp: Namespace, data: tuple[Table, ...]) -> PyTree:
+        def of_array(array: Array) -> Array:
             ordered = xp.sort(array, axis=0)
             windows = [self.rank_weights(level, len(array)) for level in self.levels]
             values = [average(ordered[i : i + len(shares)], shares) for i, shares in windows]
@@ -45,30 +48,30 @@ class OrderStatistic(Statistic):
 
         return jax.tree.map(of_array, only_table("a quantile or expected shortfall", data))
 
-    def prepare(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
+    def prepare(self, xp: Namespace, data: tuple[Table, ...]) -> PyTree:
         table = only_table("a quantile or expected shortfall", data)
         order = jax.tree.map(lambda array: xp.argsort(array, axis=0, stable=True), table)
         return jax.tree.map(lambda a, o: xp.take_along_axis(a, o, axis=0), table, order), order
 
-    def weighted(self, xp: Namespace, prepared: Any, weights: tuple[Any, ...]) -> Any:
-        def of_array(ordered: Any, order: Any) -> Any:
+    def weighted(self, xp: Namespace, prepared: PyTree, weights: tuple[Array, ...]) -> PyTree:
+        def of_array(ordered: Array, order: Array) -> Array:
             sizes = weights[0][order]
-            ends = xp.cumsum(sizes, axis=0)
-            values = []
-            for level in self.levels:
-                start, length = self.window(level, ends[-1])
-                overlap = xp.clip(ends - start, 0, length) - xp.clip(
-                    ends - sizes - start, 0, length
-                )
-                # Measured from a value inside the window, so that tied values give themselves.
-                inside = xp.take_along_axis(ordered, xp.argmax(overlap, axis=0)[None], axis=0)[0]
-                mean = inside + (overlap * (ordered - inside)).sum(axis=0) / overlap.sum(axis=0)
-                values.append(mean)
-            return self._shaped(xp, values)
+            return self._shaped(
+                xp, [self.weighted_mean(xp, q, ordered, sizes) for q in self.levels]
+            )
 
         return jax.tree.map(of_array, *prepared)
 
-    def _shaped(self, xp: Namespace, values: list[Any]) -> Any:
+    def weighted_mean(self, xp: Namespace, level: float, ordered: Array, sizes: Array) -> Array:
+        """The average over one level's window, of sorted rows with these weights."""
+        ends = xp.cumsum(sizes, axis=0)
+        start, length = self.window(level, ends[-1])
+        overlap = xp.clip(ends - start, 0, length) - xp.clip(ends - sizes - start, 0, length)
+        # Measured from a value inside the window, so that tied values give themselves.
+        inside = xp.take_along_axis(ordered, xp.argmax(overlap, axis=0)[None], axis=0)[0]
+        return mean_about(xp, inside, ordered, overlap / overlap.sum(axis=0))
+
+    def _shaped(self, xp: Namespace, values: list[Array]) -> Array:
         return xp.stack(values).reshape(self.shape + np.shape(values[0]))[()]
 
 
@@ -76,17 +79,23 @@ class OrderStatistic(Statistic):
 class Quantile(OrderStatistic):
     """A window one row long, which is NumPy's linear interpolation."""
 
-    def window(self, level: float, total: Any) -> tuple[Any, Any]:
+    def window(self, level: float, total: Total) -> tuple[Total, Total | int]:
         return level * (total - 1), 1
 
 
 @dataclasses.dataclass(frozen=True)
 class ExpectedShortfall(OrderStatistic):
-    def window(self, level: float, total: Any) -> tuple[Any, Any]:
+    def window(self, level: float, total: Total) -> tuple[Total, Total | int]:
         return level * total, (1 - level) * total
 
 
-def average(ordered: Any, shares: np.ndarray) -> Any:
+def average(ordered: Array, shares: np.ndarray) -> Array:
     """The weighted mean along axis 0, measured from the first row so that ties are exact."""
     shares = shares.reshape((-1,) + (1,) * (ordered.ndim - 1)).astype(ordered.dtype)
-    return ordered[0] + (shares * (ordered - ordered[0])).sum(axis=0)
+    return mean_about(namespace(ordered), ordered[0], ordered, shares)
+
+
+def mean_about(xp: Namespace, origin: Array, values: Array, shares: Array) -> Array:
+    """The mean along axis 0, with shares that add up to 1. An infinity counts if it has a share."""
+    origin = xp.where(xp.isfinite(origin), origin, 0)
+    return origin + (shares * xp.where(shares == 0, 0, values - origin)).sum(axis=0)

@@ -1,0 +1,87 @@
+"""Differences and lifts."""
+
+import collections
+
+import jax
+import numpy as np
+import pytest
+import scipy.stats
+
+import halfwidth as hw
+from halfwidth import stats
+
+KEY = jax.random.key(0)
+TREATED, CONTROL = np.random.default_rng(0).lognormal(size=(2, 40))
+
+
+def trimmed(y):
+    return np.sort(y)[2:-2].mean()
+
+
+def acceleration_of(function, samples):
+    """By the definition: each row of each sample is left out in turn."""
+    shares = []
+    for i, sample in enumerate(samples):
+        others = (samples[:i], samples[i + 1 :])
+        n = len(sample)
+        left = [function(*others[0], np.delete(sample, row, 0), *others[1]) for row in range(n)]
+        shares += list((np.mean(left) - np.array(left)) * (n - 1) / n)
+    return scipy.stats.skew(shares) / (6 * len(shares) ** 0.5)
+
+
+@pytest.mark.parametrize("inner", [stats.mean(), stats.std(), stats.quantile(0.8), trimmed])
+@pytest.mark.parametrize("paired", [False, True])
+def test_a_lift_has_the_right_value_and_acceleration(inner, paired):
+    def lift(first, second):
+        return inner(first) / inner(second) - 1
+
+    data = (TREATED, CONTROL if paired else CONTROL[:25])
+    boot = hw.bootstrap(KEY, data, stats.lift(inner), paired=paired, n_resamples=20)
+    assert boot.value == pytest.approx(lift(*data)) == stats.lift(inner)(*data)
+    if paired:
+        expected = acceleration_of(lambda rows: lift(*rows.T), (np.transpose(data),))
+    else:
+        expected = acceleration_of(lift, data)
+    assert boot.acceleration == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("paired", [False, True])
+def test_a_lift_and_a_difference_share_their_resamples(paired):
+    def replicates(statistic, control):
+        return hw.bootstrap(
+            KEY, (TREATED, control), statistic, paired=paired, n_resamples=50
+        ).replicates
+
+    treated = replicates(stats.difference(stats.median()), 0 * CONTROL)
+    control = treated - replicates(stats.difference(stats.median()), CONTROL)
+    assert replicates(stats.lift(stats.median()), CONTROL) == pytest.approx(treated / control - 1)
+
+
+def test_a_large_lift_takes_its_acceleration_from_the_slopes():
+    first, second = np.random.default_rng(1).lognormal(size=(2, 5000))
+    boot = hw.bootstrap(KEY, (first, second), stats.lift(np.mean), paired=False, n_resamples=9)
+    shares = np.r_[first / first.mean() - 1, 1 - second / second.mean()]
+    assert boot.acceleration == pytest.approx(scipy.stats.skew(shares) / 600)
+
+
+def test_a_simulation_estimates_a_lift():
+    def model(key):
+        return jax.random.uniform(key, (2,)) + np.array([2.5, 1.5])
+
+    result = hw.sequential(KEY, model, statistic=stats.lift(stats.mean()), atol=0.005)
+    error = ((1 / 2**2 + 3**2 / 2**4) / 12 / result.n) ** 0.5
+    assert result.standard_error == pytest.approx(error, rel=0.05)
+    assert abs(result.value - 0.5) < 4.5 * error
+
+
+def test_columns_are_matched_by_name():
+    first = collections.OrderedDict(x=TREATED, y=CONTROL + 9)
+    second = collections.OrderedDict(y=TREATED, x=CONTROL)
+    boot = hw.bootstrap(KEY, (first, second), stats.lift(np.median), paired=False, n_resamples=9)
+    assert boot.value["x"] == pytest.approx(np.median(TREATED) / np.median(CONTROL) - 1)
+    with pytest.raises(ValueError, match="same columns"):
+        stats.lift(stats.mean())(first, {"x": CONTROL})
+
+
+def test_unsigned_results_do_not_wrap():
+    assert stats.difference(lambda y: y.max().astype(np.uint8))([1, 2], [3, 5]) == -3
