@@ -19,13 +19,20 @@ from pathlib import Path
 import pytest
 
 import halfwidth
+from halfwidth._bench.runs import load_run
 from halfwidth._cli.app import command
+from halfwidth._results import archive
 
 MODULES = ["halfwidth"] + [
     f"halfwidth.{name}" for name in ("stats", "schemes", "plot", "compat", "dask")
 ]
 FIXTURES = Path(__file__).parent / "fixtures"
-RECORDS = sorted((Path(__file__).parent / "released").glob("*.json"))
+# The shell has made a new record's file, still empty, by the time that this script fills it.
+RECORDS = sorted(p for p in FIXTURES.with_name("released").glob("*.json") if p.stat().st_size)
+
+
+def recorded(path):
+    return json.loads(path.read_text(encoding="utf-8"))
 
 
 def public_objects():
@@ -142,7 +149,7 @@ def flag_still_works(released, current):
     ids=["python", "command", "fixtures"],
 )
 def test_a_release_still_stands(record, part, holds):
-    released, current = json.loads(record.read_text(encoding="utf-8"))[part], interface()[part]
+    released, current = recorded(record)[part], interface()[part]
     assert released
     assert [name for name in released if name not in current] == []
     changed = [name for name in released if not holds(released[name], current[name])]
@@ -166,11 +173,11 @@ def test_additions_are_told_from_changes(current, works):
     assert call_still_works(["a", "b=1", "*", "c=2", "d=3"], current.split()) == works
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.iterdir()), ids=lambda path: path.name)
-def test_every_stored_file_opens(path):
-    from halfwidth._bench.runs import load_run
-    from halfwidth._results import archive
-
+@pytest.mark.parametrize(
+    "name", sorted({name for path in RECORDS for name in recorded(path)["fixtures"]})
+)
+def test_every_released_file_opens(name):
+    path = FIXTURES / name
     if path.suffix == ".json":
         assert load_run(str(path))["results"]
     elif "checkpoint" in path.name:  # Each job's own tests resume it.
