@@ -1,30 +1,34 @@
 """The result of a bootstrap."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from halfwidth._arrays.pytrees import STATIC
+from halfwidth._arrays.settings import own_settings
 from halfwidth._arrays.tracing import namespace
+from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._inputs import checks
 from halfwidth._inputs.tables import as_floats
-from halfwidth._resampling.intervals import endpoints
-from halfwidth._resampling.intervals.endpoints import Endpoint, IntervalInputs
+from halfwidth._resampling.intervals import endpoints, reading
+from halfwidth._resampling.intervals.endpoints import IntervalInputs
+from halfwidth._resampling.intervals.family import IntervalFamily
 from halfwidth._resampling.intervals.replicates import Replicates
 from halfwidth._results.components import Layout
 from halfwidth._results.estimate import Estimate
-from halfwidth._results.status import Status, first_status, warn_about
+from halfwidth._results.status import warn_about
 from halfwidth._results.summary import Tabular
 
 
 class MonteCarloError(NamedTuple):
     """How much each figure would vary with another key: its standard deviation."""
 
-    standard_error: Any
-    low: Any
-    high: Any
+    standard_error: PyTree
+    low: PyTree
+    high: PyTree
 
 
 @jax.tree_util.register_dataclass
@@ -39,38 +43,48 @@ class Bootstrap(Tabular, kind="bootstrap"):
             under the data's own distribution.
         standard_error: the replicates' standard deviation.
         acceleration: BCa's acceleration, or None under a scheme that has none.
-        n_undefined: how many replicates are NaN or infinite. Summaries use the others.
+        n_undefined: how many replicates are NaN. Summaries use the others, infinite ones too.
         status: a `Status` for each component.
         n: the number of rows, over all independent samples.
         n_omitted: the rows that `nan_policy="omit"` dropped.
         n_resamples: the number of replicates.
         scheme: the name of the resampling scheme.
         names: a name for each component, where the data had column names.
+        n_unlabelled: under `by`, the rows that `nan_policy="omit"` dropped for a missing label.
+
+    Under `by`, the fields from `value` to `n_omitted` are dicts by label.
     """
 
-    value: Any
-    replicates: Any
-    bias: Any
-    standard_error: Any
-    mse: Any
-    acceleration: Any
-    n_undefined: Any
-    status: Any
-    n: Any
-    n_omitted: Any
+    value: PyTree
+    replicates: PyTree
+    bias: PyTree
+    standard_error: PyTree
+    mse: PyTree
+    acceleration: PyTree
+    n_undefined: PyTree
+    status: PyTree
+    n: PyTree
+    n_omitted: PyTree
     n_resamples: int = dataclasses.field(metadata=STATIC)
     scheme: str = dataclasses.field(metadata=STATIC)
     names: tuple[str, ...] | None = dataclasses.field(metadata=STATIC)
     # The independent units of the smallest sample, and where the acceleration was taken as 0.
-    _units: Any = dataclasses.field(repr=False)
-    _no_acceleration: Any = dataclasses.field(repr=False)
+    _units: PyTree = dataclasses.field(repr=False)
+    _no_acceleration: PyTree = dataclasses.field(repr=False)
     # For the studentized interval: a standard error on the data, and one on each resample.
-    _value_error: Any = dataclasses.field(repr=False)
-    _errors: Any = dataclasses.field(repr=False)
+    _value_error: PyTree = dataclasses.field(repr=False)
+    _errors: PyTree = dataclasses.field(repr=False)
+    # For `map`: each sample's leave-out values, or those of each group that is resampled alone.
+    _left_out: PyTree = dataclasses.field(default=None, repr=False)
+    n_unlabelled: int = dataclasses.field(default=0, metadata=STATIC)
+    _by: tuple[str | None, ...] | None = dataclasses.field(
+        default=None, repr=False, metadata=STATIC
+    )
 
     _per_component = ("value", "bias", "standard_error", "mse", "n_undefined", "status")
     _overall = ("scheme", "n_resamples", "n", "n_omitted")
 
+    @own_settings()
     def interval(
         self,
         confidence: float = 0.95,
@@ -93,6 +107,7 @@ class Bootstrap(Tabular, kind="bootstrap"):
             warn_about(estimate.status)
         return estimate
 
+    @own_settings()
     def monte_carlo_error(
         self,
         confidence: float = 0.95,
@@ -106,55 +121,68 @@ class Bootstrap(Tabular, kind="bootstrap"):
         It takes the arguments of `interval`, and has fields `standard_error`, `low` and `high`.
         """
         with np.errstate(all="ignore"):
-            inputs = self._interval_inputs()
-            method = self._checked_method(method)
-            _, low, high = _endpoints(inputs, confidence, method, alternative, simultaneous)
-            of_spread = inputs.replicates.error_of_standard_deviation()
+            family = self._family(method, alternative, simultaneous)
+            low, high = family.ends(1 - checks.fraction("confidence", confidence))
+            of_spread = family.inputs.replicates.error_of_standard_deviation()
             errors = (of_spread, low.error(), high.error())
         return MonteCarloError(*map(Layout.of(self.value).unflatten, errors))
+
+    @own_settings()
+    def pvalue(
+        self,
+        null: PyTree = 0.0,
+        *,
+        alternative: str = "two-sided",
+        method: str | None = None,
+        simultaneous: str | None = None,
+    ) -> PyTree:
+        """For each component, the least α at which `interval(1 - α)` leaves out `null`.
+
+        It is never 0: with B resamples it stops at 1 / (B + 1) for each tail.
+
+        Args:
+            null: one number, or one for each component in the structure of `value`.
+            alternative: "less" tests whether the truth is below `null`, "greater" above it.
+            method, simultaneous: as in `interval`. The latter adjusts for the many components.
+        """
+        with np.errstate(all="ignore"):
+            family = self._family(method, alternative, simultaneous, namespace(self, null))
+            pvalue, status = reading.pvalue(self, family, null)
+        if family.inputs.xp is np:
+            warn_about(status)
+        return Layout.of(self.value).unflatten(pvalue)
+
+    @own_settings()
+    def map(self, function: Callable[[PyTree], PyTree]) -> "Bootstrap":
+        """The bootstrap of `function(value)`, from these replicates and without resampling again.
+
+        `function` is called on the value and on each replicate, one at a time. The result keeps
+        BCa if this one has it, but not the methods that need more than the replicates.
+
+        >>> import halfwidth as hw
+        >>> data = {"new": [3, 5, 7, 9], "old": [1, 2, 4, 5]}
+        >>> boot = hw.bootstrap(jax.random.key(0), data, hw.stats.mean())
+        >>> float(boot.map(lambda mean: mean["new"] / mean["old"]).value)
+        2.0
+        """
+        from halfwidth._resampling.mapping import mapped
+
+        return mapped(self, function)
 
     def _interval(
         self, confidence: float, method: str | None, alternative: str, simultaneous: str | None
     ) -> Estimate:
-        inputs, layout = self._interval_inputs(), Layout.of(self.value)
-        xp, method = inputs.xp, self._checked_method(method)
-        tail, low, high = _endpoints(inputs, confidence, method, alternative, simultaneous)
-        own = layout.flatten(xp, self.status)
-        count = (inputs.pivots if method == "studentized" else inputs.replicates).count
-        outermost = xp.minimum(
-            xp.minimum(low.level, 1 - low.level), xp.minimum(high.level, 1 - high.level)
-        )
-        status = first_status(
-            xp,
-            (own != 0, own),
-            (count < inputs.replicates.count, Status.UNDEFINED_REPLICATES),
-            ((count + 1) * xp.minimum(outermost, tail) < 1 - 1e-6, Status.TOO_FEW_RESAMPLES),
-            (method in ("bc", "bca") and inputs.one_sided, Status.ONE_SIDED_REPLICATES),
-            (
-                method == "bca" and layout.flatten(xp, self._no_acceleration),
-                Status.UNDEFINED_ACCELERATION,
-            ),
-        )
-        ends = (xp.where(own == Status.NON_FINITE, xp.nan, end.value) for end in (low, high))
-        lowest, highest = ends
-        half_width = {
-            "two-sided": (highest - lowest) / 2,
-            "less": highest - inputs.value,
-            "greater": inputs.value - lowest,
-        }[alternative]
-        return Estimate(
-            value=self.value,
-            standard_error=self.standard_error,
-            low=layout.unflatten(lowest),
-            high=layout.unflatten(highest),
-            half_width=layout.unflatten(half_width),
-            n=self.n,
-            confidence=float(confidence),
-            method=method if simultaneous is None else f"{method}, {simultaneous}",
-            status=layout.unflatten_status(status),
-            n_omitted=self.n_omitted,
-            names=self.names,
-        )
+        return reading.estimate(self, self._family(method, alternative, simultaneous), confidence)
+
+    def _family(
+        self,
+        method: str | None,
+        alternative: str,
+        simultaneous: str | None,
+        xp: Namespace | None = None,
+    ) -> IntervalFamily:
+        method = self._checked_method(method)
+        return IntervalFamily(self._interval_inputs(xp), method, alternative, simultaneous)
 
     def _checked_method(self, method: str | None) -> str:
         if method is None:
@@ -163,48 +191,33 @@ class Bootstrap(Tabular, kind="bootstrap"):
         checks.choice("method", method, endpoints.METHODS)
         if method == "bca" and self.acceleration is None:
             raise ValueError(
-                f"method 'bca' is undefined under the {self.scheme} scheme, which has no "
-                "acceleration; use 'percentile', 'basic' or 'bc'"
+                f"method 'bca' is undefined for this result of the {self.scheme} scheme, which "
+                "has no acceleration; use 'percentile', 'basic' or 'bc'"
             )
         if method == "studentized" and self._errors is None:
             raise ValueError("method 'studentized' needs bootstrap(..., studentize=True)")
         return method
 
-    def _interval_inputs(self) -> IntervalInputs:
-        xp, layout = namespace(self), Layout.of(self.value)
+    @property
+    def _batch_axes(self) -> int:
+        """A result of `vmap` has these first."""
+        return np.ndim(jax.tree.leaves(self.n)[0])
 
-        def flat(tree: Any) -> Any:
-            return None if tree is None else as_floats(layout.flatten(xp, tree), xp)
+    def _interval_inputs(self, xp: Namespace | None = None) -> IntervalInputs:
+        xp, layout, axis = xp or namespace(self), Layout.of(self.value), self._batch_axes
 
-        def by_resample(tree: Any) -> Any:  # A result of `vmap` has its batch axes first.
-            return flat(jax.tree.map(lambda x: xp.moveaxis(x, np.ndim(self.n), 0), tree))
+        def flat(tree: PyTree) -> Array:
+            return as_floats(layout.flatten(xp, tree), xp)
 
-        replicates = by_resample(self.replicates)
-        replicates = Replicates(xp, xp.where(xp.isfinite(replicates), replicates, xp.nan))
+        def by_resample(tree: PyTree) -> Array:
+            return flat(jax.tree.map(lambda x: xp.moveaxis(x, axis, 0), tree) if axis else tree)
+
         return IntervalInputs(
             xp,
             flat(self.value),
-            replicates,
-            xp.min(self._units) if np.ndim(self._units) else self._units,
-            flat(self.acceleration),
-            flat(self._value_error),
-            by_resample(self._errors),
+            Replicates(xp, by_resample(self.replicates)),
+            as_floats(layout.broadcast(xp, jax.tree.map(xp.min, self._units)), xp),
+            None if self.acceleration is None else flat(self.acceleration),
+            None if self._value_error is None else flat(self._value_error),
+            None if self._errors is None else by_resample(self._errors),
         )
-
-
-def _endpoints(
-    inputs: IntervalInputs,
-    confidence: float,
-    method: str,
-    alternative: str,
-    simultaneous: str | None,
-) -> tuple[Any, Endpoint, Endpoint]:
-    confidence = checks.fraction("confidence", confidence)
-    checks.choice("alternative", alternative, checks.ALTERNATIVES)
-    checks.choice("simultaneous", simultaneous, (None, "bonferroni", "sup-t"))
-    tail = endpoints.tail_probability(inputs, method, confidence, alternative, simultaneous)
-    endpoint, zeros = endpoints.METHODS[method], inputs.xp.zeros_like(inputs.value)
-    unbounded = [Endpoint(zeros + sign * np.inf, 0.5, lambda: zeros) for sign in (-1, 1)]
-    low = unbounded[0] if alternative == "less" else endpoint(inputs, tail)
-    high = unbounded[1] if alternative == "greater" else endpoint(inputs, 1 - tail)
-    return tail, low, high

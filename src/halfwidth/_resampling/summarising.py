@@ -1,15 +1,18 @@
 """From flat replicates to a `Bootstrap`."""
 
 import dataclasses
-from typing import Any
 
+import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Namespace, Numeric, PyTree
 from halfwidth._resampling.intervals.replicates import Replicates
+from halfwidth._resampling.left_out import KeptLeftOut, kept
+from halfwidth._resampling.path import LeftOut
 from halfwidth._resampling.result import Bootstrap
 from halfwidth._results.components import Layout
-from halfwidth._results.status import Status, first_status
+from halfwidth._results.status import Status, first_status, warn_about
 
 MOST_RESAMPLES = 10**7
 _MOST_REPLICATE_CELLS = 2**28
@@ -21,30 +24,33 @@ class PointEstimate:
 
     xp: Namespace
     layout: Layout
-    value: Any
-    parameter: Any
-    influence_sums: Any
+    value: Array
+    parameter: Array
+    influence_sums: Array | None
     eps: float
     n: int
-    units: Any
+    units: Numeric
     scheme: str
     names: tuple[str, ...] | None
     n_omitted: int = 0
     studentized: bool = False
-    value_error: Any = None
-    finite: Any = True
+    value_error: Array | None = None
+    finite: Array | bool = True
+    # For `Bootstrap.map`, if there are several components: as a path gives them, or as kept.
+    left_out: list[LeftOut] | None = None
+    kept_left_out: tuple[KeptLeftOut, ...] | None = None
 
-    def summarise(self, drawn: Any, ending: Status = Status.OK) -> Bootstrap:
+    def summarise(self, drawn: Array, ending: Status | Array = Status.OK) -> Bootstrap:
         """`drawn` has a row for each resample: its components, then any standard errors."""
         xp, layout = self.xp, self.layout
         dtype = np.float64 if xp is np else drawn.dtype
 
-        def checked(array: Any) -> Any:
+        def checked(array: Array) -> Array:
             return xp.where(self.finite, xp.asarray(array, dtype), xp.nan)
 
         value, drawn = checked(self.value), checked(drawn)
         values = self._with_exact_ties(drawn[:, : layout.size], value)
-        replicates = Replicates(xp, xp.where(xp.isfinite(values), values, xp.nan))
+        replicates = Replicates(xp, values)
         spread, parameter = replicates.standard_deviation, checked(self.parameter)
         undefined = (~replicates.defined).sum(axis=1)
         status = first_status(
@@ -52,7 +58,7 @@ class PointEstimate:
             (~xp.isfinite(value), Status.NON_FINITE),
             (undefined > 0, Status.UNDEFINED_REPLICATES),
             (len(values) < 2, Status.TOO_FEW_RESAMPLES),
-            (spread == 0, Status.DEGENERATE),
+            ((spread == 0), Status.DEGENERATE),
             (True, ending),
         )
         acceleration, no_acceleration = self._acceleration(dtype)
@@ -72,29 +78,46 @@ class PointEstimate:
             scheme=self.scheme,
             names=self.names,
             _units=self.units,
+            _left_out=self.kept_left_out
+            or (tuple(kept(xp, sample) for sample in self.left_out) if self.left_out else None),
             _no_acceleration=no_acceleration,
             _value_error=layout.unflatten(value_error) if self.studentized else None,
             _errors=layout.unflatten(drawn[:, layout.size :]) if self.studentized else None,
         )
 
-    def _with_exact_ties(self, values: Any, value: Any) -> Any:
-        """A replicate that differs from the value by rounding alone is a tie."""
+    def _with_exact_ties(self, values: Array, value: Array) -> Array:
+        """A replicate that differs from the value, or from 0, by rounding alone is a tie."""
         xp = self.xp
         distance = abs(values - value)
         typical = xp.where(xp.isfinite(distance), distance, 0)[:64]
         typical = xp.sort(typical, axis=0)[len(typical) // 2]
         rounding = (16 if self.eps < 1e-10 else 2) * self.eps * (abs(value) + 64 * typical)
+        # Only where the replicates are discrete: a p-value's may well be tiny and not 0.
+        size = abs(values)
+        if xp is not np or (size <= rounding).any():
+            crowded = ((size > rounding) & (size <= 256 * rounding)).any(axis=0)
+            values = xp.where((size <= rounding) & ~crowded & xp.isfinite(value), 0, values)
         return xp.where(xp.isfinite(value) & (distance <= rounding), value, values)
 
-    def _acceleration(self, dtype: Any) -> tuple[Any, Any]:
+    def _acceleration(self, dtype: DTypeLike) -> tuple[PyTree, PyTree]:
         if self.influence_sums is None:
             return None, None
         xp = self.xp
-        squares, cubes = xp.asarray(self.influence_sums, dtype)
+        squares, cubes = xp.asarray(self.influence_sums, dtype)[:2]
         defined = (squares > 0) & xp.isfinite(squares) & xp.isfinite(cubes)
         squares = xp.where(defined, squares, 1)
         acceleration = xp.where(defined, cubes, 0) / squares / (6 * xp.sqrt(squares))
         return self.layout.unflatten(acceleration), self.layout.unflatten(~defined)
+
+
+def warn_about_result(result: Bootstrap) -> None:
+    counts, codes = (
+        np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+        for tree in (result.n_undefined, result.status)
+    )
+    undefined = counts.max(initial=0, where=codes != Status.TOO_FEW_ROWS)
+    detail = f"({undefined:,} of {result.n_resamples:,} are undefined.)"
+    warn_about(result.status, detail if undefined else "")
 
 
 def require_room(n_resamples: int, width: int) -> None:

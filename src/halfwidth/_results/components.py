@@ -3,12 +3,13 @@
 import collections
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import jax
 import numpy as np
 
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Namespace, PyTree
+from halfwidth._results.labels import label_text
 from halfwidth._results.status import Status
 
 
@@ -16,11 +17,11 @@ from halfwidth._results.status import Status
 class Layout:
     """Converts between a pytree and a flat last axis of components."""
 
-    structure: Any
+    structure: PyTree  # JAX's description of one, whose methods it does not declare.
     shapes: tuple[tuple[int, ...], ...]
 
     @classmethod
-    def of(cls, tree: Any) -> "Layout":
+    def of(cls, tree: PyTree) -> "Layout":
         leaves, structure = jax.tree.flatten(tree)
         return cls(structure, tuple(np.shape(leaf) for leaf in leaves))
 
@@ -28,7 +29,7 @@ class Layout:
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
 
-    def flatten(self, xp: Namespace, tree: Any) -> Any:
+    def flatten(self, xp: Namespace, tree: PyTree) -> Array:
         """Join the leaves along a last axis. Leading axes beyond the layout's are kept."""
         parts = []
         for leaf, shape in zip(self.structure.flatten_up_to(tree), self.shapes, strict=True):
@@ -36,7 +37,7 @@ class Layout:
             parts.append(leaf.reshape((*leaf.shape[: leaf.ndim - len(shape)], math.prod(shape))))
         return parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=-1)
 
-    def unflatten(self, flat: Any) -> Any:
+    def unflatten(self, flat: Array) -> PyTree:
         """The inverse of `flatten`. On the host, a leaf with no axes is a NumPy scalar."""
         leaves, start = [], 0
         for shape in self.shapes:
@@ -46,7 +47,7 @@ class Layout:
             start = stop
         return self.structure.unflatten(leaves)
 
-    def unflatten_status(self, flat: Any) -> Any:
+    def unflatten_status(self, flat: Array) -> PyTree:
         """`unflatten` for status codes: on the host, a single code becomes a `Status`."""
         tree = self.unflatten(flat)
         return host_status(tree) if isinstance(flat, np.ndarray) else tree
@@ -56,12 +57,42 @@ class Layout:
         paths, _ = jax.tree.flatten_with_path(self.structure.unflatten(range(len(self.shapes))))
         names = []
         for (path, _), shape in zip(paths, self.shapes, strict=True):
-            stem = jax.tree_util.keystr(path, simple=True, separator=".")
+            stem = ".".join(map(_step_text, path))
             names += [stem + (str(list(index)) if index else "") for index in np.ndindex(shape)]
         return tuple(names)
 
+    def broadcast(self, xp: Namespace, tree: PyTree) -> Array:
+        """`flatten`, where one number may stand for a whole part, and dicts match by label."""
 
-def as_pytree(result: Any) -> Any:
+        def spread(given: PyTree, like: PyTree) -> list[Array]:
+            if isinstance(like, np.ndarray):
+                return [xp.broadcast_to(xp.asarray(given), like.shape).ravel()]
+            parts, kind = jax.tree.flatten(like, is_leaf=lambda part: part is not like)
+            given = dict(given.items()) if hasattr(given, "iloc") else given
+            if isinstance(like, dict) and isinstance(given, Mapping):
+                if set(given) != set(like):
+                    raise ValueError(f"its labels are {list(given)}, not {list(like)}")
+                order = like if isinstance(like, collections.OrderedDict) else sorted(like)
+                own = [given[label] for label in order]
+            elif jax.tree_util.all_leaves([given]) and np.ndim(given) == 0:
+                own = [given] * len(parts)
+            elif isinstance(like, tuple | list) and np.iterable(given):
+                own = list(given)
+            else:
+                own = kind.flatten_up_to(given)
+            return [flat for pair in zip(own, parts, strict=True) for flat in spread(*pair)]
+
+        shapes = self.structure.unflatten([np.broadcast_to(0, shape) for shape in self.shapes])
+        return xp.concatenate(spread(tree, shapes))
+
+
+def _step_text(step: Hashable) -> str:
+    if isinstance(step, jax.tree_util.DictKey):
+        return label_text(step.key)
+    return jax.tree_util.keystr((step,), simple=True)
+
+
+def as_pytree(result: PyTree) -> PyTree:
     """A labelled pandas series, or a SciPy result that is no true named tuple, as a dict."""
     if isinstance(result, tuple) and hasattr(result, "_fields") and not hasattr(result, "_make"):
         return collections.OrderedDict(zip(result._fields, result, strict=True))
@@ -72,7 +103,7 @@ def as_pytree(result: Any) -> Any:
     return result
 
 
-def host_status(status: Any) -> Any:
+def host_status(status: PyTree) -> PyTree:
     """Concrete status codes as users get them: a `Status` for a scalar, else an integer array."""
     return jax.tree.map(
         lambda code: Status(int(code)) if np.ndim(code) == 0 else np.asarray(code, np.int32), status

@@ -1,11 +1,11 @@
 """The one result of every interval."""
 
 import dataclasses
-from typing import Any
 
 import jax
 
 from halfwidth._arrays.pytrees import STATIC
+from halfwidth._arrays.types import PyTree
 from halfwidth._results.summary import Tabular
 
 
@@ -28,21 +28,30 @@ class Estimate(Tabular, kind="estimate"):
         status: a `Status` for each component.
         n_omitted: the rows that `nan_policy="omit"` dropped.
         names: a name for each component, where the data had column names.
+        warm_up: the first rows of a series that were dropped, if that was asked for.
+        n_unlabelled: under `by`, the rows that `nan_policy="omit"` dropped for a missing label.
+
+    Under `by`, those six fields, `n`, `n_omitted` and `warm_up` are dicts by label.
     """
 
-    value: Any
-    standard_error: Any
-    low: Any
-    high: Any
-    half_width: Any
-    n: Any
+    value: PyTree
+    standard_error: PyTree
+    low: PyTree
+    high: PyTree
+    half_width: PyTree
+    n: PyTree
     confidence: float = dataclasses.field(metadata=STATIC)
     method: str = dataclasses.field(metadata=STATIC)
-    status: Any
-    n_omitted: Any = 0
+    status: PyTree
+    n_omitted: PyTree = 0
     names: tuple[str, ...] | None = dataclasses.field(default=None, metadata=STATIC)
+    warm_up: PyTree = None
+    n_unlabelled: int = dataclasses.field(default=0, metadata=STATIC)
+    _by: tuple[str | None, ...] | None = dataclasses.field(
+        default=None, repr=False, metadata=STATIC
+    )
     # What a simulation needs to be resumed or plotted: a dict of arrays, stored with the rest.
-    _run: Any = dataclasses.field(default=None, repr=False)
+    _run: PyTree = dataclasses.field(default=None, repr=False)
 
     _per_component = ("value", "standard_error", "low", "high", "half_width", "status")
-    _overall = ("confidence", "method", "n", "n_omitted")
+    _overall = ("confidence", "method", "n", "n_omitted", "warm_up")

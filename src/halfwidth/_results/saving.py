@@ -13,6 +13,7 @@ _KINDS: dict[str, type["Saved"]] = {}
 class Saved:
     """A dataclass that is stored field by field. A field added later needs a default."""
 
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]]
     _kind: ClassVar[str]
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
@@ -22,7 +23,7 @@ class Saved:
 
     def save(self, path: archive.PathLike) -> None:
         """Write this to `path`, atomically and without pickle. `halfwidth.load` opens it."""
-        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        fields = dataclasses.fields(self)
         archive.write(path, self._kind, {field.name: getattr(self, field.name) for field in fields})
 
 

@@ -1,16 +1,23 @@
 """A result as a table with a row for each component: text, HTML, a dict or a data frame."""
 
+import collections
 import dataclasses
 import html
 import math
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import numpy as np
 
+from halfwidth._arrays.types import PyTree
 from halfwidth._results.components import Layout
+from halfwidth._results.labels import label_text
 from halfwidth._results.saving import Saved
 from halfwidth._results.status import Status, statuses_in
+
+if TYPE_CHECKING:
+    import pandas
 
 _MOST_ROWS_SHOWN = 40
 
@@ -20,9 +27,12 @@ class Tabular(Saved):
 
     _per_component: ClassVar[tuple[str, ...]]
     _overall: ClassVar[tuple[str, ...]]
-    value: Any
-    status: Any
+    value: PyTree
+    status: PyTree
     names: tuple[str, ...] | None
+    # Results of `by=` set these. `_by` names the columns that the labels came from.
+    n_unlabelled: int = 0
+    _by: tuple[str | None, ...] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain Python values, with statuses by name.
@@ -38,12 +48,12 @@ class Tabular(Saved):
         name = {"name": names[0]} if single and self.names else {}
         return name | fields | self._overall_values()
 
-    def to_pandas(self) -> Any:
-        """A pandas frame with a row for each component, indexed by name."""
+    def to_pandas(self) -> "pandas.DataFrame":
+        """A pandas frame with a row for each component, indexed by name or by group."""
         import pandas as pd
 
         names, columns = self._columns()
-        frame = pd.DataFrame(columns, index=pd.Index(names, name="name"))
+        frame = pd.DataFrame(columns, index=self._index(names))
         for field, value in self._overall_values().items():
             frame[field] = value if np.ndim(value) == 0 else [value] * len(frame)
         return frame
@@ -61,7 +71,7 @@ class Tabular(Saved):
     def __repr__(self) -> str:
         if self._is_concrete():
             return self.summary()
-        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        fields = dataclasses.fields(self)
         shown = (f"{field.name}={getattr(self, field.name)!r}" for field in fields if field.repr)
         return f"{type(self).__name__}({', '.join(shown)})"
 
@@ -78,7 +88,7 @@ class Tabular(Saved):
 
     def _is_concrete(self) -> bool:
         # JAX transformations fill pytrees with tracers, shapes and placeholders.
-        def concrete(leaf: Any, kinds: str) -> bool:
+        def concrete(leaf: PyTree, kinds: str) -> bool:
             numeric = isinstance(leaf, np.ndarray | np.generic | jax.Array | int | float)
             traced = isinstance(leaf, jax.core.Tracer)
             return numeric and not traced and np.asarray(leaf).dtype.kind in kinds
@@ -90,19 +100,49 @@ class Tabular(Saved):
             and all(concrete(leaf, "iu") for leaf in codes)
         )
 
-    def _columns(self) -> tuple[list[str], dict[str, list[Any]]]:
+    def _names(self) -> list[str]:
         layout = Layout.of(self.value)
         named = self.names is not None and len(self.names) == layout.size
-        names = [name or "value" for name in (named and self.names) or layout.names()]
+        return [name or "value" for name in (named and self.names) or layout.names()]
+
+    def _columns(self) -> tuple[list[str], dict[str, list[Any]]]:
+        layout = Layout.of(self.value)
         columns = {
             field: layout.flatten(np, getattr(self, field)).tolist()
             for field in self._per_component
         }
-        columns["status"] = [Status(code).name for code in columns["status"]]
-        return names, columns
+        for field in self._overall:
+            if isinstance(by_group := getattr(self, field), Mapping):
+                columns[field] = layout.broadcast(np, by_group).tolist()
+        columns["status"] = [Status(code).name for code in columns.pop("status")]
+        return self._names(), columns
+
+    def _index(self, names: list[str]) -> "pandas.Index":
+        """The users' own labels, where the components have them."""
+        import pandas as pd
+
+        labels = list(self.value) if isinstance(self.value, collections.OrderedDict) else []
+        if self._by is None:
+            own = list(map(label_text, labels)) == names
+            return pd.Index(labels if own else names, name="name", tupleize_cols=False)
+        levels, keys = list(self._by), [x if len(self._by) > 1 else (x,) for x in labels]
+        if len(levels) == 1 and all(isinstance(x, tuple) and len(x) == 1 for x in labels):
+            keys = labels
+        if len(names) > len(labels):
+            within = names_within_groups(self.value, names)
+            keys = [(*k, x or "value") for k, own in zip(keys, within, strict=True) for x in own]
+            levels.append("name")
+        if len(levels) > 1:
+            return pd.MultiIndex.from_tuples(keys, names=levels)
+        return pd.Index([key[0] for key in keys], name=levels[0] or "name", tupleize_cols=False)
 
     def _overall_values(self) -> dict[str, Any]:
-        return {field: np.asarray(getattr(self, field)).tolist() for field in self._overall}
+        fields = {field: getattr(self, field) for field in self._overall}
+        return {
+            field: np.asarray(value).tolist()
+            for field, value in fields.items()
+            if not isinstance(value, Mapping | None)
+        } | ({"n_unlabelled": self.n_unlabelled} if self.n_unlabelled else {})
 
     def _title(self) -> str:
         shown = {
@@ -110,6 +150,8 @@ class Tabular(Saved):
             for field, value in self._overall_values().items()
             if np.size(value) <= 4 and (field != "n_omitted" or np.any(value))
         }
+        if self._by is not None:
+            shown["groups"] = f"{len(self.value):,}"
         return f"{type(self).__name__}: " + ", ".join(f"{k} = {v}" for k, v in shown.items())
 
     def _notes(self) -> list[str]:
@@ -117,7 +159,9 @@ class Tabular(Saved):
 
     def _cells(self) -> list[list[str]]:
         names, columns = self._columns()
-        rows = [["", *columns]]
+        if not any(columns.get("n_omitted", [True])):
+            del columns["n_omitted"]
+        rows = [[printable(", ".join(filter(None, self._by or ()))), *columns]]
         for row, name in enumerate(names[:_MOST_ROWS_SHOWN]):
             digits = _digits(columns["value"][row], columns["standard_error"][row])
             cells = [
@@ -128,6 +172,18 @@ class Tabular(Saved):
         if len(names) > _MOST_ROWS_SHOWN:
             rows.append([f"({len(names) - _MOST_ROWS_SHOWN:,} more)"] + [""] * len(columns))
         return rows
+
+
+def names_within_groups(value: Mapping[object, PyTree], names: list[str]) -> list[list[str]]:
+    """The full names of a grouped result's components, by group and without its label."""
+    rest = iter(names)
+    return [
+        [
+            next(rest).removeprefix(label_text(label)).removeprefix(".")
+            for _ in range(Layout.of(own).size)
+        ]
+        for label, own in value.items()
+    ]
 
 
 def printable(text: str) -> str:
@@ -142,7 +198,7 @@ def _digits(value: float, error: float) -> int:
     return min(17, max(6, 3 + math.ceil(math.log10(abs(value)) - math.log10(error))))
 
 
-def _cell(value: Any, digits: int) -> str:
+def _cell(value: float | str, digits: int) -> str:
     return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
 

@@ -1,0 +1,1 @@
+"""The bootstrap of each group of rows, as one result."""

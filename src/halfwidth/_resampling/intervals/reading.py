@@ -1,0 +1,92 @@
+"""A result's interval or p-value, with the status that says how far to trust it."""
+
+from typing import TYPE_CHECKING
+
+import jax
+import numpy as np
+
+from halfwidth._arrays.types import Array, PyTree
+from halfwidth._inputs import checks
+from halfwidth._resampling.intervals.family import IntervalFamily
+from halfwidth._results.components import Layout
+from halfwidth._results.estimate import Estimate
+from halfwidth._results.status import Status, first_status
+
+if TYPE_CHECKING:
+    from halfwidth._resampling.result import Bootstrap
+
+_USUAL_ALPHA = 0.05
+
+
+def estimate(result: "Bootstrap", family: IntervalFamily, confidence: float) -> Estimate:
+    inputs, layout = family.inputs, Layout.of(result.value)
+    xp, alpha = inputs.xp, 1 - checks.fraction("confidence", confidence)
+    low, high = family.ends(alpha)
+    outermost = xp.minimum(
+        xp.minimum(low.level, 1 - low.level), xp.minimum(high.level, 1 - high.level)
+    )
+    too_few = (family.source.count + 1) * xp.minimum(outermost, family.tail(alpha)) < 1 - 1e-6
+    status = _status(result, family, too_few)
+    lowest, highest = (xp.where(_is_void(status), xp.nan, end.value) for end in (low, high))
+    half_width = {
+        "two-sided": (highest - lowest) / 2,
+        "less": highest - inputs.value,
+        "greater": inputs.value - lowest,
+    }[family.alternative]
+    return Estimate(
+        value=result.value,
+        standard_error=result.standard_error,
+        low=layout.unflatten(lowest),
+        high=layout.unflatten(highest),
+        half_width=layout.unflatten(half_width),
+        n=result.n,
+        confidence=float(confidence),
+        method=", ".join(filter(None, (family.method, family.simultaneous))),
+        status=layout.unflatten_status(status),
+        n_omitted=result.n_omitted,
+        names=result.names,
+        n_unlabelled=result.n_unlabelled,
+        _by=result._by,
+    )
+
+
+def pvalue(result: "Bootstrap", family: IntervalFamily, null: PyTree) -> tuple[Array, Array]:
+    """Flat p-values and their statuses."""
+    xp = family.inputs.xp
+    pvalues, is_bound = family.pvalue(flat_null(result, family, null))
+    status = _status(result, family, is_bound & (pvalues >= _USUAL_ALPHA))
+    return xp.where(_is_void(status), xp.nan, pvalues), status
+
+
+def flat_null(result: "Bootstrap", family: IntervalFamily, null: PyTree) -> Array:
+    xp, takes = family.inputs.xp, "null must be a number, or numbers in the structure of value"
+    if any(isinstance(leaf, str | bytes) for leaf in jax.tree.leaves(null)) or null is None:
+        raise TypeError(f"{takes}, got {null!r:.80}")
+    try:
+        flat = Layout.of(result.value).broadcast(xp, null).astype(family.inputs.value.dtype)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{takes} ({error})") from None
+    if xp is np and np.isnan(flat).any():
+        raise ValueError(f"{takes}, got NaN")
+    return flat
+
+
+def _status(result: "Bootstrap", family: IntervalFamily, too_few_resamples: Array) -> Array:
+    inputs, method, layout = family.inputs, family.method, Layout.of(result.value)
+    xp = inputs.xp
+    own = layout.flatten(xp, result.status)
+    return first_status(
+        xp,
+        (own != 0, own),
+        (family.source.count < inputs.replicates.count, Status.UNDEFINED_REPLICATES),
+        (too_few_resamples, Status.TOO_FEW_RESAMPLES),
+        (method in ("bc", "bca") and inputs.one_sided, Status.ONE_SIDED_REPLICATES),
+        (
+            method == "bca" and layout.flatten(xp, result._no_acceleration),
+            Status.UNDEFINED_ACCELERATION,
+        ),
+    )
+
+
+def _is_void(status: Array) -> Array:
+    return (status == Status.NON_FINITE) | (status == Status.TOO_FEW_ROWS)
