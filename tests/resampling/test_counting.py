@@ -193,6 +193,7 @@ def test_compiled_jobs_agree(name, wide, monkeypatch):
     scheme = schemes.cluster(USERS) if name in ORDERS else None
     expected = bootstrap(data, statistic, scheme)
     monkeypatch.setattr("halfwidth._running.workers.SMALL_JOB", 0)
+    monkeypatch.setattr("halfwidth._resampling.counting.metrics._LEAST_ROWS_FOR_BYTES", wide * 999)
     monkeypatch.setattr(Workers, "wide", wide)
     assert_alike(bootstrap(data, statistic, scheme), expected, 1e-12)
 

@@ -2,8 +2,11 @@
 
 from typing import Protocol, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from halfwidth._arrays.totals import running_totals
 from halfwidth._arrays.tracing import widest_float
 from halfwidth._arrays.types import Array, Namespace
 from halfwidth._inputs.groups import Groups
@@ -25,11 +28,20 @@ class Counter(Protocol):
 def totals_before(xp: Namespace, weights: Array) -> Array:
     """The n + 1 running totals along the last axis, from 0."""
     if xp is not np:
-        totals = xp.cumsum(weights, axis=-1, dtype=xp.result_type(weights, np.int32))
-        return xp.pad(totals, [(0, 0)] * (weights.ndim - 1) + [(1, 0)])
+        return _traced_totals(xp.asarray(weights, xp.result_type(weights, np.int32)))
     totals = np.zeros((*weights.shape[:-1], weights.shape[-1] + 1), np.result_type(weights, int))
     np.cumsum(weights, axis=-1, out=totals[..., 1:])
     return totals
+
+
+def _traced_totals(weights: jax.Array) -> jax.Array:
+    def at_once(padded: jax.Array) -> jax.Array:
+        return jnp.cumsum(padded, axis=-1, dtype=padded.dtype)
+
+    padded = jnp.pad(weights, [(0, 0)] * (weights.ndim - 1) + [(1, 0)])
+    if weights.ndim > 1 or jnp.issubdtype(weights.dtype, jnp.floating):  # A loop would drift.
+        return at_once(padded)
+    return jax.lax.platform_dependent(padded, cpu=running_totals, default=at_once)
 
 
 def at(xp: Namespace, values: Array, places: Array) -> Array:

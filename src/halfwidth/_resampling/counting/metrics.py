@@ -1,5 +1,6 @@
 """Metrics under any scheme: a resample is a count for each row of data that were ranked once."""
 
+import jax
 import numpy as np
 
 from halfwidth._arrays.types import Array, Namespace
@@ -16,6 +17,8 @@ from halfwidth._statistics.counter import at
 from halfwidth._statistics.difference import innermost
 from halfwidth._statistics.metrics.base import Metric, Models
 from halfwidth._statistics.metrics.ranking import MOST_CLUSTERS_RECOUNTED, AveragePrecision
+
+_LEAST_ROWS_FOR_BYTES = 2**17
 
 
 class MetricPath(CountingPath):
@@ -53,7 +56,18 @@ def _count_rows(
     if isinstance(plan, Clustered):
         weights = at(xp, plan.repeats(stream, number), plan.groups.codes)
     elif plan.gives == "rows":
-        weights = counts_of(plan.draw(stream, number, None), sides[0].rows)
+        weights = _row_counts(xp, plan.draw(stream, number, None), sides[0].rows)
     else:
         weights = plan.draw(stream, number, None)
     return xp.concatenate([models.value(xp, weights) for models in sides], axis=-1)
+
+
+def _row_counts(xp: Namespace, rows: Array, n: int) -> Array:
+    if xp is np or n < _LEAST_ROWS_FOR_BYTES:
+        return counts_of(rows, n)
+    # Bytes stay in a CPU's cache. A row is drawn about once: 256 times has a chance under 1e-400.
+    return jax.lax.platform_dependent(
+        rows,
+        cpu=lambda rows: xp.zeros(n, np.uint8).at[rows].add(1),
+        default=lambda rows: counts_of(rows, n).astype(np.uint8),
+    )

@@ -22,10 +22,10 @@ from halfwidth._statistics.difference import Difference
 Count = Callable[[Namespace, Array, PyTree, Stream, PyTree], Array]
 
 _CACHED_CELLS = 2**16
-_CELLS_PER_CALL = 2**23
+_CELLS_PER_CALL = 2**24
 _MOST_LANES = 1024
 _BYTES_PER_CELL = 16
-_COST_OF_A_CELL = 2  # In rows summed for a mean.
+_COST_OF_A_CELL = 4  # In rows summed for a mean.
 
 
 class Side(NamedTuple):

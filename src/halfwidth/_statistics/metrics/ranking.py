@@ -95,12 +95,13 @@ class _Ranking:
 
     def by_unit(self, xp: Namespace, ranked: Array, clusters: Groups | None) -> Array:
         """An array with a row for each rank, summed over each cluster, or in the data's order."""
-        ranks = np.arange(len(self.order), dtype=np.int32)
+        rows = xp.empty_like(ranked)
         if xp is np:
-            np.put(ranks, self.order, ranks.copy())
+            rows[self.order] = ranked
         else:
-            ranks = xp.zeros_like(ranks).at[self.order].set(ranks)
-        return ranked[ranks] if clusters is None else clusters.sums(xp, ranked[ranks])
+            ranks = xp.arange(len(ranked))
+            rows = ranked[xp.zeros_like(ranks).at[self.order].set(ranks)]
+        return rows if clusters is None else clusters.sums(xp, rows)
 
     def on_data(self, xp: Namespace) -> Array:
         return self.value(xp, xp.ones(len(self.order), np.int32))
@@ -131,12 +132,16 @@ class _PairCounter(_Ranking):
             (1 - area) * misses[-1] - (misses[self.first] + misses[self.stop]) / 2,
             (hits[self.first] + hits[self.stop]) / 2 - area * hits[-1],
         )
-        columns = xp.stack([surplus, real(xp, positive), real(xp, ~positive)], axis=1)
-        surplus, *taken = self.by_unit(xp, columns, clusters).T
-        if clusters is not None:
-            surplus = surplus - self._surplus_within(xp, clusters, area)
-        pairs_left = (hits[-1] - xp.round(taken[0])) * (misses[-1] - xp.round(taken[1]))
-        return (-surplus / xp.where(pairs_left > 0, pairs_left, np.nan))[:, None]
+
+        def shift(surplus: Array, positives: Array, rows: Array | int) -> Array:
+            pairs_left = (hits[-1] - positives) * (misses[-1] - (rows - positives))
+            return (-surplus / xp.where(pairs_left > 0, pairs_left, np.nan))[:, None]
+
+        if clusters is None:
+            return self.by_unit(xp, shift(surplus, real(xp, positive), 1), None)
+        surplus, own = self.by_unit(xp, xp.stack([surplus, real(xp, positive)], axis=1), clusters).T
+        within = self._surplus_within(xp, clusters, area)
+        return shift(surplus - within, xp.round(own), real(xp, clusters.sizes))
 
     def _surplus_within(self, xp: Namespace, clusters: Groups, area: Array) -> Array:
         codes = clusters.codes[self.order]
