@@ -75,7 +75,11 @@ class DifferencePath(Path):
         return self._pairing.contrast([path.draw_batches(batches) for path in self._paths])
 
     def left_out(self, groups: int | None = None) -> list[LeftOut]:
-        return self._left_out(0, groups) + self._left_out(1, groups)
+        return self._of_both([path.left_out(groups) for path in self._paths])
+
+    def brief_left_out(self) -> list[LeftOut] | None:
+        first, second = (path.brief_left_out() for path in self._paths)
+        return None if first is None or second is None else self._of_both([first, second])
 
     def influence_sums(self) -> Array:
         xp, placed = self.runner.xp, self._pairing.placed
@@ -84,17 +88,18 @@ class DifferencePath(Path):
         first, second = (InfluenceSums.unstacked(xp, sums[i]).times(slopes[i]) for i in range(2))
         # No sums at all mean that the statistic cannot do without a row.
         if self._is_curved and (xp is not np or np.isfinite(second.squares).any()):
-            second = InfluenceSums.of(xp, self._left_out(1, None)[0].influence(xp))
-        return (first + second).stacked()[:2]
+            (own,) = self._paths[1].left_out()
+            second = InfluenceSums.of(xp, self._moved(1, own).influence(xp))
+        return (first + second).stacked()
 
-    def _left_out(self, side: int, groups: int | None) -> list[LeftOut]:
-        def moved(own: Array) -> Array:
-            shifts = [self.runner.xp.zeros_like(value) for value in self._values]
-            shifts[side] = own
-            return self._pairing.shifts(self._values, shifts)
+    def _of_both(self, sides: list[list[LeftOut]]) -> list[LeftOut]:
+        return [self._moved(side, part) for side, parts in enumerate(sides) for part in parts]
 
-        parts = self._paths[side].left_out(groups)
-        return [part._replace(shifts=moved(part.shifts)) for part in parts]
+    def _moved(self, side: int, own: LeftOut) -> LeftOut:
+        """The contrast's shifts, from those of one side."""
+        shifts = [self.runner.xp.zeros_like(value) for value in self._values]
+        shifts[side] = own.shifts
+        return own._replace(shifts=self._pairing.shifts(self._values, shifts))
 
 
 def _with_scale(xp: Namespace, sums: Array) -> Array:

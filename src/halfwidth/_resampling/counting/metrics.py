@@ -9,7 +9,7 @@ from halfwidth._random.generator import Stream
 from halfwidth._resampling.counting.path import CountingPath, Side, sides_of
 from halfwidth._resampling.general.path import GeneralPath
 from halfwidth._resampling.looping import counts_of
-from halfwidth._resampling.path import LeftOut, ResamplingTask, power_sums
+from halfwidth._resampling.path import LeftOut, ResamplingTask
 from halfwidth._resampling.schemes.base import Plan
 from halfwidth._resampling.schemes.cluster import Clustered
 from halfwidth._running.runner import Runner
@@ -37,10 +37,6 @@ class MetricPath(CountingPath):
 
     def shifts(self, side: int) -> Array:
         return self._sides[side].counted.shifts(self.runner.xp, self._clusters)
-
-    def influence_sums(self) -> Array:
-        xp = self.runner.xp
-        return power_sums(xp, super().left_out()[0].influence(xp))
 
     def left_out(self, groups: int | None = None) -> list[LeftOut]:
         many = self._clusters is not None and len(self._clusters.sizes) > MOST_CLUSTERS_RECOUNTED

@@ -1,6 +1,7 @@
 """What the counting paths share: the loop over resamples, and the contrast of two paired sides."""
 
 import abc
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.difference import Pairing
+from halfwidth._resampling.influence import InfluenceSums
 from halfwidth._resampling.path import LeftOut, Path, ResamplingTask
 from halfwidth._results.components import Layout
 from halfwidth._running.runner import Runner
@@ -84,11 +86,22 @@ class CountingPath(Path):
         return np.concatenate([self._count(np, step[:, None], *self._shared) for step in steps])
 
     def left_out(self, groups: int | None = None) -> list[LeftOut]:
+        return [self._left_out]
+
+    def brief_left_out(self) -> list[LeftOut]:
+        return [self._left_out]
+
+    def influence_sums(self) -> Array:
+        xp = self.runner.xp
+        return InfluenceSums.of(xp, self._left_out.influence(xp)).stacked()
+
+    @functools.cached_property
+    def _left_out(self) -> LeftOut:
         plan, shifts = self._task.plans[0], self.shifts(0)
         if self._pairing is not None:
             values = [side.value for side in self._sides]
             shifts = self._pairing.shifts(values, [shifts, self.shifts(1)])
-        return [LeftOut(shifts, plan.unit_count(), plan.strata())]
+        return LeftOut(shifts, plan.unit_count(), plan.strata())
 
     def _combined(self, parts: Sequence[Array]) -> Array:
         return parts[0] if self._pairing is None else self._pairing.contrast(parts)
