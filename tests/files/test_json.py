@@ -79,7 +79,9 @@ def test_a_lone_column_needs_no_name(text):
     assert read(text).numbers == [[1.5, 2]]
 
 
-@pytest.mark.parametrize("top", ["[ms],x", "{a},x", '{"seed": 1}\na,x', "[2024] Report\na,x"])
+@pytest.mark.parametrize(
+    "top", ["[ms],x", "{a},x", '{"seed": 1}\na,x', "[2024] Report\na,x", "# a # b \n" * 50 + "a,x"]
+)
 def test_text_that_starts_with_a_bracket_is_still_text(top):
     assert read(f"{top}\nu,1\nv,2\n", ["x"]).numbers == [[1, 2]]
 

@@ -30,7 +30,7 @@ class Formulas:
         columns: Mapping[int, str],
     ) -> None:
         for position, name in columns.items():
-            if (formula := formulas[position]) is None:
+            if position >= len(formulas) or (formula := formulas[position]) is None:
                 continue
             if row != self._last_line and _sums_its_column(formula, row, position):
                 self._summary = self._summary or (row, formula)

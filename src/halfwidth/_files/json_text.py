@@ -1,5 +1,6 @@
 """JSON text as one value after another, in bounded memory: lines, or the items of an array."""
 
+import itertools
 import json
 import re
 from collections.abc import Iterator
@@ -10,24 +11,21 @@ MOST_RECORD_CHARACTERS = 2**26
 MOST_NESTING = 100
 
 _GAP = re.compile(r"[\s\ufeff\x1a]*")  # Files joined end to end have byte-order marks within.
-_START = re.compile(
-    r"""(?:(?://|```|\#).*\s+)*  # A comment or a code fence, which is then refused by its line.
-    (?: \{\s*["'}] | \[\s*(?: \{ | \]\s*$ | \[\s*[-\d"] | (?:-?\d[-+.\deE]*|NaN|null|true|false)
-        \s*(?:,|\]\s*$) ) )""",
-    re.VERBOSE,
-)
+_SCALAR = r"(?:-?\d[-+.\deE]*|NaN|null|true|false)"
+_START = re.compile(rf"""\{{\s*["'}}]|\[\s*(?:\{{|\]$|\[\s*[-\d"]|{_SCALAR}\s*(?:,|\]$))""")
+_REMARKS = ("//", "```", "#")  # JSON below one is still JSON, and is refused by that line.
 _LINES_JUDGED = 10
 _LONGEST_TOKEN = 64  # A number, a word or an escape that the end of a piece may have cut.
 
 
 def is_json(head: bytes) -> bool:
     """Whether a text starts as JSON. One object above a table is just that table's title."""
-    text = head[: 2**20].decode(errors="ignore").lstrip("\ufeff \t\r\n")
-    lines = [line.strip() for line in text.split("\n", _LINES_JUDGED)[:_LINES_JUDGED]]
-    first, *others = [line for line in lines if line] or [""]
-    if others and _is_object(first):
-        return any(line.lstrip("\ufeff").startswith("{") for line in others)
-    return bool(_START.match(text[:4096])) or sum(map(_is_object, others)) >= 2
+    text = head[: 2**20].decode(errors="ignore").replace("\ufeff", "").lstrip()
+    filled = filter(None, map(str.strip, text.split("\n", _LINES_JUDGED)[:_LINES_JUDGED]))
+    lines = list(itertools.dropwhile(lambda line: line.startswith(_REMARKS), filled))
+    if lines[1:] and _is_object(lines[0]):
+        return any(line.startswith("{") for line in lines[1:])
+    return bool(_START.match("".join(lines))) or sum(map(_is_object, lines)) >= 2
 
 
 def _is_object(line: str) -> bool:

@@ -84,7 +84,9 @@ class _Sheet:
         self._request = request
         self._markup: Markup = workbook.markup(name)
         skipped = max(0, (request.header_line or 0) - 1)
-        rows = ((number, _texts(row)) for number, row in self._rows(None) if number > skipped)
+        rows = (
+            (number, _texts(row)) for number, row in self._rows(None) if row and number > skipped
+        )
         filled = ((number, texts) for number, texts in rows if any(texts))
         first = list(itertools.islice(filled, layout.LINES_JUDGED))
         used = [i for _, texts in first for i, text in enumerate(texts) if text] or [0]
@@ -122,7 +124,8 @@ class _Sheet:
         spanning: dict[int, tuple[int, _Merged]] = {}
         rows = itertools.islice(self._workbook.rows(self.name, width), self._request.last_line)
         for number, row in enumerate(rows, 1):
-            spanning = {i: span for i, span in spanning.items() if span[0] >= number}
+            if spanning:
+                spanning = {i: span for i, span in spanning.items() if span[0] >= number}
             for position, (_, cell) in spanning.items():
                 row += [None] * (position + 1 - len(row))
                 row[position] = cell
@@ -141,11 +144,12 @@ class _Sheet:
         previous = found.body
         for number, whole in self._rows(self._width):
             own = next(written) if self._markup.has_formulas else None
-            if number <= found.body:
+            if number <= found.body or not whole:
                 continue
+            whole += [None] * (self._width - len(whole))
             if own is not None:
                 formulas.check(number, whole, own, chosen)
-            row = whole[self._margin :]
+            row = whole[self._margin : self._width]
             if not any(texts := _texts(row)):
                 continue
             # Blank rows are counted only between others: formatting alone leaves many at the end.

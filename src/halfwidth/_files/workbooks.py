@@ -70,7 +70,7 @@ class Workbook:
         self.awaits_calculation = _TO_RECALCULATE.search(settings) is not None
 
     def rows(self, sheet: str, width: int | None = None) -> Iterator[list[object]]:
-        """The values of each row from the first. An error, such as #DIV/0!, is a `CellError`."""
+        """Each row's values, of which there may be fewer than `width`. #DIV/0! is a `CellError`."""
         for row in _rows(self._values, sheet, width):
             yield [CellError(cell.value) if cell.data_type == "e" else _value(cell) for cell in row]
 
@@ -113,8 +113,8 @@ def _rows(reader: "ExcelReader", name: str, width: int | None) -> Iterator[Seque
     with _damage_reported():
         sheet = reader.wb[name]
         sheet.reset_dimensions()  # Some writers state them wrongly, which would cut the table.
-        rows = sheet.iter_rows(max_col=width)
-        yield from itertools.islice(rows, MOST_ROWS)
+        rows = sheet.iter_rows()
+        yield from (row[:width] for row in itertools.islice(rows, MOST_ROWS))
         has_more = next(rows, None) is not None
     if has_more:
         raise InputError(f"there are more rows than the limit of {MOST_ROWS:,}")
