@@ -13,6 +13,7 @@ from halfwidth._resampling.component_function import ComponentFunction
 from halfwidth._resampling.intervals.endpoints import IntervalInputs
 from halfwidth._resampling.intervals.replicates import Replicates
 from halfwidth._resampling.left_out import KeptLeftOut, acceleration_sums
+from halfwidth._resampling.narrowness import FEWEST_UNITS
 from halfwidth._resampling.result import Bootstrap
 from halfwidth._resampling.summarising import PointEstimate, require_room, warn_about_result
 from halfwidth._results.components import Layout
@@ -51,6 +52,7 @@ def mapped(source: Bootstrap, function: Callable[[PyTree], PyTree]) -> Bootstrap
             n=sum(jax.tree.leaves(source.n)),
             n_omitted=sum(jax.tree.leaves(source.n_omitted)),
             units=_fewest_units(source, inputs, call, drawn),
+            effective_units=_fewest_effective_units(source, inputs, call, drawn),
             scheme=source.scheme,
             names=None,
             kept_left_out=None if left_out is None or call.layout.size == 1 else tuple(left_out),
@@ -106,6 +108,18 @@ def _fewest_units(
         reads_smaller = _depends_on(inputs, call, drawn, inputs.units < ordered[further]).any()
         place = xp.where(reads_smaller, place, further)
     return ordered[place]
+
+
+def _fewest_effective_units(
+    source: Bootstrap, inputs: IntervalInputs, call: ComponentFunction, drawn: Array
+) -> Array | None:
+    """The least of all for what is made from a component that has too few; otherwise enough."""
+    if source._effective_units is None:
+        return None
+    units = Layout.of(source.value).flatten(inputs.xp, source._effective_units)
+    is_few = units < FEWEST_UNITS
+    least = inputs.xp.where(is_few, units, FEWEST_UNITS).min()
+    return inputs.xp.where(_depends_on(inputs, call, drawn, is_few), least, FEWEST_UNITS)
 
 
 def _left_out(

@@ -74,6 +74,11 @@ class Bootstrap(Tabular, kind="bootstrap"):
     # For the studentized interval: a standard error on the data, and one on each resample.
     _value_error: PyTree = dataclasses.field(repr=False)
     _errors: PyTree = dataclasses.field(repr=False)
+    # For the calibrated interval: a level for each resample, and the resamples drawn from each.
+    _levels: PyTree = dataclasses.field(default=None, repr=False)
+    _inner_resamples: int = dataclasses.field(default=0, repr=False, metadata=STATIC)
+    # How many equal, independent units the clusters or blocks are worth.
+    _effective_units: PyTree = dataclasses.field(default=None, repr=False)
     # For `map`: each sample's leave-out values, or those of each group that is resampled alone.
     _left_out: PyTree = dataclasses.field(default=None, repr=False)
     n_unlabelled: int = dataclasses.field(default=0, metadata=STATIC)
@@ -96,8 +101,9 @@ class Bootstrap(Tabular, kind="bootstrap"):
         """A confidence interval from the replicates, without resampling again.
 
         Args:
-            method: "bca", "percentile", "basic", "normal", "bc", "expanded" or "studentized".
-                The default is "bca", or "percentile" under a scheme that has no acceleration.
+            method: "bca", "percentile", "basic", "normal", "bc", "expanded", "studentized",
+                "calibrated" or "wild". The last two are the default where they can be had;
+                otherwise it is "bca", or "percentile" under a scheme that has no acceleration.
             alternative: "less" gives an upper bound alone, and "greater" a lower one.
             simultaneous: "bonferroni" or "sup-t", to cover all components at once.
         """
@@ -185,6 +191,8 @@ class Bootstrap(Tabular, kind="bootstrap"):
         return IntervalFamily(self._interval_inputs(xp), method, alternative, simultaneous)
 
     def _checked_method(self, method: str | None) -> str:
+        if method is None and self._levels is not None:
+            return "calibrated"
         if method is None:
             return "percentile" if self.acceleration is None else "bca"
         method = method.lower() if isinstance(method, str) else method  # SciPy spells it "BCa".
@@ -196,7 +204,13 @@ class Bootstrap(Tabular, kind="bootstrap"):
             )
         if method == "studentized" and self._errors is None:
             raise ValueError("method 'studentized' needs bootstrap(..., studentize=True)")
+        if method == "calibrated" and self._levels is None:
+            raise ValueError("method 'calibrated' needs bootstrap(..., calibrate=True)")
         return method
+
+    def _further(self) -> tuple[PyTree, ...]:
+        """What is kept of each resample beyond its components and their standard errors."""
+        return () if self._levels is None else (self._levels,)
 
     @property
     def _batch_axes(self) -> int:
@@ -220,4 +234,5 @@ class Bootstrap(Tabular, kind="bootstrap"):
             None if self.acceleration is None else flat(self.acceleration),
             None if self._value_error is None else flat(self._value_error),
             None if self._errors is None else by_resample(self._errors),
+            None if self._levels is None else Replicates(xp, by_resample(self._levels)),
         )

@@ -1,6 +1,7 @@
 """From flat replicates to a `Bootstrap`."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -39,9 +40,19 @@ class PointEstimate:
     # For `Bootstrap.map`, if there are several components: as a path gives them, or as kept.
     left_out: list[LeftOut] | None = None
     kept_left_out: tuple[KeptLeftOut, ...] | None = None
+    effective_units: Numeric | None = None
+    inner_resamples: int = 0
+    # As a path has them: how many more numbers each component has, and what to do with them.
+    further: int = 0
+    completed: Callable[[Bootstrap, Array], Bootstrap] | None = None
+
+    @property
+    def width(self) -> int:
+        """The numbers kept for each resample."""
+        return self.layout.size * (1 + self.studentized + self.further)
 
     def summarise(self, drawn: Array, ending: Status | Array = Status.OK) -> Bootstrap:
-        """`drawn` has a row for each resample: its components, then any standard errors."""
+        """`drawn` has a row for each resample: its components, any errors, any further numbers."""
         xp, layout = self.xp, self.layout
         dtype = np.float64 if xp is np else drawn.dtype
 
@@ -63,7 +74,8 @@ class PointEstimate:
         )
         acceleration, no_acceleration = self._acceleration(dtype)
         value_error = spread if self.value_error is None else checked(self.value_error)
-        return Bootstrap(
+        usual, units = layout.size * (1 + self.studentized), self.effective_units
+        result = Bootstrap(
             value=layout.unflatten(value),
             replicates=layout.unflatten(values),
             bias=layout.unflatten(replicates.moment(parameter, 1)),
@@ -82,8 +94,13 @@ class PointEstimate:
             or (tuple(kept(xp, sample) for sample in self.left_out) if self.left_out else None),
             _no_acceleration=no_acceleration,
             _value_error=layout.unflatten(value_error) if self.studentized else None,
-            _errors=layout.unflatten(drawn[:, layout.size :]) if self.studentized else None,
+            _errors=layout.unflatten(drawn[:, layout.size : usual]) if self.studentized else None,
+            _inner_resamples=self.inner_resamples,
+            _effective_units=None
+            if units is None
+            else layout.unflatten(xp.full_like(value, units)),
         )
+        return result if self.completed is None else self.completed(result, drawn[:, usual:])
 
     def _with_exact_ties(self, values: Array, value: Array) -> Array:
         """A replicate that differs from the value, or from 0, by rounding alone is a tie."""

@@ -1,5 +1,6 @@
 """What can be wrong with one component of a result, and how the user hears of it."""
 
+import contextlib
 import enum
 import os
 import sys
@@ -11,6 +12,8 @@ import numpy as np
 from halfwidth._arrays.types import Array, Namespace, Numeric, PyTree
 
 _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# A context manager used as a decorator puts a frame of its own module among ours.
+_OURS = (_PACKAGE_FOLDER, contextlib.__file__)
 
 
 class StatusWarning(UserWarning):
@@ -86,7 +89,8 @@ _MESSAGES = {
     ),
     Status.TOO_FEW_RESAMPLES: (
         "There are too few resamples for this level: an endpoint lies among the most extreme "
-        "replicates. Raise n_resamples or lower the confidence."
+        "replicates. Raise n_resamples (or calibrate, the number of inner resamples), or lower "
+        "the confidence."
     ),
     Status.UNDEFINED_ACCELERATION: (
         "The leave-one-out values are all equal or undefined, so BCa's acceleration was taken as "
@@ -165,7 +169,7 @@ def statuses_in(status: PyTree) -> list[Status]:
 def warn_caller(message: str, category: type[Warning]) -> None:
     """Warn at the first line outside this package, however deep the call."""
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -1,13 +1,15 @@
 """Statistics that solve a linear system in the covariance matrix."""
 
 import dataclasses
+import functools
 import math
-from typing import Any
+from collections.abc import Callable
 
-import jax
 import numpy as np
 
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.loops import counted_loop
+from halfwidth._arrays.types import Array, Integers, Namespace
+from halfwidth._inputs import tables
 from halfwidth._inputs.tables import Table
 from halfwidth._statistics.base import (
     as_matrix,
@@ -24,10 +26,12 @@ class MinVarianceWeights(MeanFunction):
         width = _width("min_variance_weights()", data)
         return Form(array_layout(width), width, _all_pairs(width))
 
-    def columns(self, xp: Namespace, form: Form, data: tuple[Table, ...]) -> Any:
+    def columns(self, xp: Namespace, form: Form, data: tuple[Table, ...]) -> Array:
         return as_matrix(xp, data)
 
-    def combine(self, xp: Namespace, form: Form, means: Any, covariances: Any, n: Any) -> Any:
+    def combine(
+        self, xp: Namespace, form: Form, means: Array, covariances: Array, n: Array
+    ) -> Array:
         weights = _solve(xp, _square(covariances, form.width), xp.ones_like(means))
         return weights / weights.sum(axis=-1, keepdims=True)
 
@@ -45,10 +49,12 @@ class Ols(MeanFunction):
             raise ValueError("ols() takes one response: the last column, or y in (X, y)")
         return Form(array_layout(width - 1 + self.intercept), width, _all_pairs(width))
 
-    def columns(self, xp: Namespace, form: Form, data: tuple[Table, ...]) -> Any:
+    def columns(self, xp: Namespace, form: Form, data: tuple[Table, ...]) -> Array:
         return as_matrix(xp, data)
 
-    def combine(self, xp: Namespace, form: Form, means: Any, covariances: Any, n: Any) -> Any:
+    def combine(
+        self, xp: Namespace, form: Form, means: Array, covariances: Array, n: Array
+    ) -> Array:
         moments = _square(covariances, form.width)
         if not self.intercept:
             moments = moments + means[..., :, None] * means[..., None, :]
@@ -65,6 +71,48 @@ class Ols(MeanFunction):
         return ("intercept",) * self.intercept + regressors[:slopes]
 
 
+def coefficient_weights(
+    xp: Namespace, statistic: Ols, data: tuple[Table, ...]
+) -> Callable[[tuple[Table, ...]], Array]:
+    """A function from some of the rows to their responses' relative weights in each coefficient."""
+
+    def regressors(rows: tuple[Table, ...]) -> Array:
+        return as_matrix(xp, tables.as_floats(rows, xp))[:, :-1]
+
+    def design(rows: tuple[Table, ...]) -> Array:
+        columns = regressors(rows) - origin
+        ones = xp.ones((len(columns), int(statistic.intercept)), columns.dtype)
+        return xp.concatenate([ones, columns], axis=1)
+
+    slices = list(tables.row_slices(data)) if xp is np else [slice(None)]
+    origin = regressors(tables.take_rows(data, slices[0])).mean(axis=0) * statistic.intercept
+    parts = (design(tables.take_rows(data, rows)) for rows in slices)
+    factor = whitening(xp, functools.reduce(xp.add, (part.T @ part for part in parts)))
+    inverse = uncentred(xp, factor.T, origin) if statistic.intercept else factor.T
+    inverse = inverse @ factor
+    return lambda rows: design(rows) @ (inverse / abs(inverse).max(axis=1, keepdims=True)).T
+
+
+def uncentred(xp: Namespace, coefficients: Array, centres: Array) -> Array:
+    """Coefficients, along axis 0, with the intercept moved from these centres to zero."""
+    return xp.concatenate([coefficients[:1] - centres @ coefficients[1:], coefficients[1:]])
+
+
+def whitening(xp: Namespace, gram: Array) -> Array:
+    """The inverse of a matrix's Cholesky factor; NaN from the first dependent column on."""
+    size = len(gram)
+    least, place = _least_pivots(xp, gram), xp.arange(size)[:, None]
+
+    def eliminate(column: Integers, system: Array) -> Array:
+        pivot = system[column, column]
+        row = system[column] / xp.sqrt(xp.where(pivot > least[column], pivot, xp.nan))
+        below = system - row[:size, None] * row
+        return xp.where(place < column, system, xp.where(place == column, row, below))
+
+    system = xp.concatenate([gram, xp.eye(size, dtype=gram.dtype)], axis=1)
+    return counted_loop(xp, size, eliminate, system)[:, size:]
+
+
 def _width(statistic: str, data: tuple[Table, ...]) -> int:
     require_column_order(statistic, data)
     if column_count(data) < 2:
@@ -76,31 +124,30 @@ def _all_pairs(width: int) -> Pairs:
     return tuple((i, j) for i in range(width) for j in range(i, width))
 
 
-def _square(covariances: Any, width: int) -> Any:
+def _square(covariances: Array, width: int) -> Array:
     place = np.zeros((width, width), dtype=np.int32)
     place[np.triu_indices(width)] = range(math.comb(width + 1, 2))
     return covariances[..., np.maximum(place, place.T)]
 
 
-def _solve(xp: Namespace, matrix: Any, right: Any) -> Any:
+def _least_pivots(xp: Namespace, matrix: Array) -> Array:
+    """The pivots at or below which a column of a symmetric matrix depends on those before it."""
+    return 64 * matrix.shape[-1] * np.finfo(matrix.dtype).eps * xp.diagonal(matrix, 0, -2, -1)
+
+
+def _solve(xp: Namespace, matrix: Array, right: Array) -> Array:
     """Solve symmetric positive systems by elimination; NaN where one is singular.
 
     Library solvers raise on a singular resample (NumPy), or use reduced precision on a GPU.
     """
-    size = matrix.shape[-1]
-    least_pivots = 64 * size * np.finfo(matrix.dtype).eps * xp.diagonal(matrix, 0, -2, -1)
+    size, least = matrix.shape[-1], _least_pivots(xp, matrix)
 
-    def eliminate(column: Any, system: Any) -> Any:
+    def eliminate(column: Integers, system: Array) -> Array:
         pivot = system[..., column, column]
-        pivot = xp.where(pivot > least_pivots[..., column], pivot, xp.nan)
+        pivot = xp.where(pivot > least[..., column], pivot, xp.nan)
         row = (system[..., column, :] / pivot[..., None])[..., None, :]
         others = system - system[..., :, column][..., None] * row
         return xp.where((xp.arange(size) == column)[:, None], row, others)
 
     system = xp.concatenate([matrix, right[..., None]], axis=-1)
-    if xp is np:
-        for column in range(size):
-            system = eliminate(column, system)
-    else:
-        system = jax.lax.fori_loop(0, size, eliminate, system)
-    return system[..., -1]
+    return counted_loop(xp, size, eliminate, system)[..., -1]

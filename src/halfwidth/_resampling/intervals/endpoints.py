@@ -27,6 +27,7 @@ class IntervalInputs:
     acceleration: Array | None
     value_error: Array | None
     errors: Array | None
+    levels: Replicates | None = None
 
     @functools.cached_property
     def pivots(self) -> Replicates:
@@ -93,6 +94,18 @@ def studentized(inputs: IntervalInputs, p: Numeric) -> Endpoint:
     return Endpoint(inputs.value - scale * read.value, read.level, lambda: scale * read.error())
 
 
+def calibrated(inputs: IntervalInputs, p: Numeric) -> Endpoint:
+    """The percentile that a share p of the resamples' own intervals would have needed."""
+    assert inputs.levels is not None
+    replicates, level = inputs.replicates, _read(inputs.levels, p)
+
+    def error() -> Array:
+        variance = level.value * (1 - level.value) + replicates.count * level.error() ** 2
+        return _read(replicates, level.value, variance).error()
+
+    return Endpoint(replicates.quantile(level.value), p, error)
+
+
 def bias_corrected(inputs: IntervalInputs, p: Numeric, acceleration: Numeric = 0) -> Endpoint:
     xp = inputs.xp
     share = xp.where(inputs.one_sided, 0.5, inputs.share_below)
@@ -122,4 +135,5 @@ METHODS: dict[str, Callable[[IntervalInputs, Numeric], Endpoint]] = {
     "bc": bias_corrected,
     "expanded": expanded,
     "studentized": studentized,
+    "calibrated": calibrated,
 }

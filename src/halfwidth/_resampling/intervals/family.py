@@ -30,6 +30,8 @@ class IntervalFamily:
     @property
     def source(self) -> Replicates:
         """The distribution whose quantiles the method reads."""
+        if self.method == "calibrated" and self.inputs.levels is not None:
+            return self.inputs.levels
         return self.inputs.pivots if self.method == "studentized" else self.inputs.replicates
 
     def tail(self, alpha: Numeric) -> Numeric:

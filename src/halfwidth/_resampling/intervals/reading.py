@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING
 import jax
 import numpy as np
 
+from halfwidth._arrays.tracing import namespace
 from halfwidth._arrays.types import Array, PyTree
 from halfwidth._inputs import checks
 from halfwidth._resampling.intervals.family import IntervalFamily
+from halfwidth._resampling.narrowness import too_narrow
 from halfwidth._results.components import Layout
 from halfwidth._results.estimate import Estimate
 from halfwidth._results.status import Status, first_status
@@ -19,20 +21,37 @@ _USUAL_ALPHA = 0.05
 
 
 def estimate(result: "Bootstrap", family: IntervalFamily, confidence: float) -> Estimate:
-    inputs, layout = family.inputs, Layout.of(result.value)
-    xp, alpha = inputs.xp, 1 - checks.fraction("confidence", confidence)
+    xp, alpha = family.inputs.xp, 1 - checks.fraction("confidence", confidence)
     low, high = family.ends(alpha)
     outermost = xp.minimum(
         xp.minimum(low.level, 1 - low.level), xp.minimum(high.level, 1 - high.level)
     )
-    too_few = (family.source.count + 1) * xp.minimum(outermost, family.tail(alpha)) < 1 - 1e-6
+    count = family.source.count
+    count = xp.minimum(count, result._inner_resamples) if family.method == "calibrated" else count
+    too_few = (count + 1) * xp.minimum(outermost, family.tail(alpha)) < 1 - 1e-6
     status = _status(result, family, too_few)
-    lowest, highest = (xp.where(_is_void(status), xp.nan, end.value) for end in (low, high))
+    name = ", ".join(filter(None, (family.method, family.simultaneous)))
+    return between(result, low.value, high.value, status, confidence, name, family.alternative)
+
+
+def between(
+    result: "Bootstrap",
+    low: Array,
+    high: Array,
+    status: Array,
+    confidence: float,
+    method: str,
+    alternative: str,
+) -> Estimate:
+    """The estimate with these flat ends and statuses."""
+    xp, layout = namespace(low, high, status), Layout.of(result.value)
+    value = layout.flatten(xp, result.value)
+    lowest, highest = (xp.where(_is_void(status), xp.nan, end) for end in (low, high))
     half_width = {
         "two-sided": (highest - lowest) / 2,
-        "less": highest - inputs.value,
-        "greater": inputs.value - lowest,
-    }[family.alternative]
+        "less": highest - value,
+        "greater": value - lowest,
+    }[alternative]
     return Estimate(
         value=result.value,
         standard_error=result.standard_error,
@@ -41,7 +60,7 @@ def estimate(result: "Bootstrap", family: IntervalFamily, confidence: float) -> 
         half_width=layout.unflatten(half_width),
         n=result.n,
         confidence=float(confidence),
-        method=", ".join(filter(None, (family.method, family.simultaneous))),
+        method=method,
         status=layout.unflatten_status(status),
         n_omitted=result.n_omitted,
         names=result.names,
@@ -85,6 +104,7 @@ def _status(result: "Bootstrap", family: IntervalFamily, too_few_resamples: Arra
             method == "bca" and layout.flatten(xp, result._no_acceleration),
             Status.UNDEFINED_ACCELERATION,
         ),
+        too_narrow(xp, result, method),
     )
 
 

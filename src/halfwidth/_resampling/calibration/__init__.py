@@ -1,0 +1,1 @@
+"""The double bootstrap: each resample is bootstrapped in turn, to see how its intervals err."""

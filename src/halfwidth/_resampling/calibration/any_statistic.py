@@ -1,0 +1,58 @@
+"""Any statistic: every inner resample is built, or weighted, and evaluated like an outer one."""
+
+import dataclasses
+
+import numpy as np
+
+from halfwidth._arrays.padding import ceil_div
+from halfwidth._arrays.pytrees import STATIC, pytree
+from halfwidth._arrays.types import Array, Namespace, PyTree
+from halfwidth._random.generator import Stream
+from halfwidth._resampling.calibration.levels import levels_of
+from halfwidth._resampling.general.drawings import Resamples
+from halfwidth._resampling.general.path import GeneralPath
+
+_INNER_STREAMS = 2**16 + 1  # Beyond the children that the samples take.
+
+
+@pytree
+class _Within(Resamples):
+    """Number b × `inner` + i is resample i of resample b."""
+
+    inner_streams: tuple[Stream, ...]
+    inner: int = dataclasses.field(metadata=STATIC)
+
+    def draw(self, xp: Namespace, number: Array, data: PyTree) -> tuple[Array, ...]:
+        outer, inner = xp.divmod(number, np.uint32(self.inner))
+        parts = zip(self.plans, self.streams, self.inner_streams, strict=True)
+        return tuple(
+            plan.draw_within(stream, outer, own.child(inner)) for plan, stream, own in parts
+        )
+
+
+class NestedResamples:
+    """Gives each resample's components, and then their levels."""
+
+    def __init__(self, main: GeneralPath, stream: Stream, inner: int) -> None:
+        plans = main.resamples.plans
+        streams = tuple(stream.child(_INNER_STREAMS, i) for i in range(len(plans)))
+        within = _Within(plans, main.resamples.streams, streams, inner)
+        self._main, self._inner = main, inner
+        self._evaluate, self._at_once = main.evaluator.over(within), main.evaluator.lanes(within)
+        self.lanes = max(1, self._at_once // inner)
+
+    def draw(self, numbers: Array) -> Array:
+        main, inner = self._main, self._inner
+        xp, count = main.runner.xp, len(numbers) * inner
+        nested = numbers[:, None] * np.uint32(inner) + xp.arange(inner, dtype=np.uint32)
+        devices = main.runner.devices
+        calls = ceil_div(count, self._at_once * devices)
+        size = ceil_div(count, calls * devices) * devices
+        batches = xp.resize(nested, (calls, size))
+        if xp is np:
+            values = np.concatenate([self._evaluate(batch) for batch in batches])
+        else:
+            values = main.runner.in_order(self._evaluate, batches).reshape(calls * size, -1)
+        values = values[:count].reshape(len(numbers), inner, -1)
+        levels = levels_of(xp, values, main.parameter, numbers, main.eps)
+        return xp.concatenate([main.draw(numbers), levels], axis=1)

@@ -1,0 +1,106 @@
+"""New responses made from a regression's residuals, with the regressors held fixed."""
+
+import dataclasses
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from halfwidth._arrays.padding import ceil_div
+from halfwidth._arrays.pytrees import STATIC, pytree
+from halfwidth._arrays.tracing import has_tracers, namespace
+from halfwidth._arrays.types import Array, Integers
+from halfwidth._inputs import checks
+from halfwidth._inputs.groups import Groups
+from halfwidth._inputs.tables import Table
+from halfwidth._random.generator import Stream
+from halfwidth._resampling.schemes.base import Plan, Scheme
+
+UNITS_PER_BLOCK = 64  # The signs that one block of the generator holds.
+
+_FEWEST_FOR_SIGNS = 10
+_ROOT_5 = math.sqrt(5)
+# Each distribution's values, and the probability below every value but the first.
+_DISTRIBUTIONS = {
+    "rademacher": ([1, -1], [1 / 2]),
+    "mammen": ([(1 - _ROOT_5) / 2, (1 + _ROOT_5) / 2], [(5 + _ROOT_5) / 10]),
+    "webb": ([s * math.sqrt(k / 2) for s in (-1, 1) for k in (1, 2, 3)], np.arange(1, 6) / 6),
+}
+
+
+def wild(labels: ArrayLike | None = None, *, weights: str | None = None) -> Scheme:
+    """Multiply the residuals of `stats.ols` or of a mean by a random weight for each cluster.
+
+    `pvalue` then tests with the cluster-robust t and the null imposed, and `interval` inverts
+    that test (Cameron, Gelbach and Miller, 2008). It suits few clusters, and unequal variances.
+
+    Args:
+        labels: a number or text for each row. With none, each row is its own cluster.
+        weights: "rademacher" (signs), "mammen" or "webb". The default is "rademacher", or "webb"
+            under ten clusters. If there are at most `n_resamples` patterns of signs, each is
+            used once.
+    """
+    checks.choice("weights", weights, (None, *_DISTRIBUTIONS))
+    if has_tracers(labels):
+        raise TypeError(
+            "labels must be known when tracing, since the number of clusters decides the weights; "
+            "call schemes.wild(labels) outside jit and vmap, and pass the scheme in"
+        )
+    return Scheme("wild", WildWeights, (weights,), None if labels is None else Groups.of(labels))
+
+
+def residual() -> Scheme:
+    """Resample the residuals of `stats.ols` or of a mean, for errors that are all alike.
+
+    They are centred, and scaled so that the standard errors are the classical ones.
+    """
+    return Scheme("residual", Residuals)
+
+
+@pytree
+class Residuals(Plan):
+    """Its resamples are never built: `_resampling.wild` works from the fit."""
+
+
+@pytree
+class WildWeights(Residuals):
+    """A weight for each of `clusters` units.
+
+    Attributes:
+        groups: None if the units are the rows.
+        values, steps: a weight is the value numbered by how many steps a random word reaches.
+        enumerated: whether replicate b has the bits of b as its signs.
+    """
+
+    clusters: int = dataclasses.field(metadata=STATIC)
+    are_signs: bool = dataclasses.field(metadata=STATIC)
+    groups: Groups | None
+    values: Array
+    steps: Array
+    enumerated: Array | bool = False
+
+    @classmethod
+    def of(cls, scheme: Scheme, sample: tuple[Table, ...], n: int) -> Plan:
+        clusters = n if scheme.groups is None else len(scheme.groups.sizes)
+        if clusters < 2:
+            raise ValueError("labels must name at least 2 clusters, got 1")
+        name = scheme.options[0] or ("webb" if clusters < _FEWEST_FOR_SIGNS else "rademacher")
+        values, below = map(np.array, _DISTRIBUTIONS[name])
+        steps = np.round(below * 2**32).astype(np.uint32)
+        return cls(n, n, clusters, name == "rademacher", scheme.groups, values.astype(float), steps)
+
+    def unit_count(self) -> int:
+        return self.clusters
+
+    def weights(self, stream: Stream, numbers: Array, first: Integers, count: int) -> Array:
+        """The (count, replicates) weights from unit `first`, a multiple of `UNITS_PER_BLOCK`."""
+        xp = namespace(stream, numbers, first, self)
+        per_block = UNITS_PER_BLOCK if self.are_signs else 2
+        blocks = first // per_block + xp.arange(ceil_div(count, per_block))
+        low, high = stream.words(numbers, blocks[:, None])
+        words = xp.stack([xp.where(self.enumerated, numbers, low), high], axis=1)
+        if self.are_signs:
+            bits = (words[:, :, None] >> xp.arange(32, dtype=np.uint32)[:, None]) & np.uint32(1)
+            return 1 - 2 * bits.reshape(-1, len(numbers))[:count].astype(np.int8)
+        words = words.reshape(-1, len(numbers))[:count]
+        return xp.asarray(self.values)[sum((words >= step).astype(np.int8) for step in self.steps)]

@@ -1,0 +1,1 @@
+"""Bootstraps of a regression that keep the regressors and disturb the residuals."""
