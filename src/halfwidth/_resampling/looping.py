@@ -1,8 +1,13 @@
-"""The loop that every summing kernel shares, in its narrow and wide layouts."""
+"""The loop that every summing kernel shares: narrow for a CPU, wide for an accelerator, or NumPy's.
+
+A step works on a grid of lanes and positions. XLA wants the positions on the last axis. NumPy wants
+the lanes there, since a small table has too few positions to fill its inner loops.
+"""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,67 +15,96 @@ import numpy as np
 
 from halfwidth._arrays.padding import ceil_div
 from halfwidth._arrays.tracing import namespace
-from halfwidth._arrays.types import Array
+from halfwidth._arrays.types import Array, Integers, Namespace, PyTree
 from halfwidth._statistics.means import Pairs
+
+Arrays = TypeVar("Arrays")
 
 _NARROW_DEPTH = 32
 _MOST_SCALAR_COLUMNS = 40
 _WIDE_CELLS = 2**24
+_HOST_CELLS = 2**15  # Enough to hide the cost of a call to NumPy, and few enough for the cache.
 
 
-def step_depth(wide: bool, lanes: int, width: int, most: int) -> int:
+def by_lane(values: Array) -> Array:
+    """A value for each lane, laid along a step's grid."""
+    return values if namespace(values) is np else values[:, None]
+
+
+def by_position(values: Array) -> Array:
+    """A value for each position, laid along a step's grid."""
+    return values[:, None] if namespace(values) is np else values
+
+
+def lane_totals(grid: Array) -> Array:
+    return grid.sum(axis=0 if namespace(grid) is np else 1, dtype=grid.dtype)
+
+
+def step_depth(wide: bool, numbers: Array, width: int, most: int) -> int:
     """How many positions of every lane one step covers."""
-    return max(1, min(most, _WIDE_CELLS // (lanes * width) if wide else _NARROW_DEPTH))
+    if namespace(numbers) is np:
+        return max(1, _HOST_CELLS // len(numbers))
+    return max(1, min(most, _WIDE_CELLS // (len(numbers) * width) if wide else _NARROW_DEPTH))
 
 
-def summed_steps(term: Callable[[Any], Any], count: Any, depth: int) -> Any:
+def summed_steps(
+    xp: Namespace, term: Callable[[Array], Arrays], count: Integers, depth: int
+) -> Arrays:
     """The sums of the arrays `term(positions)`, over runs of `depth` positions from 0 past `count`.
 
-    `term` must add nothing for positions at and beyond `count`.
+    `term` must add nothing for positions at and beyond `count`. On the host runs may be shorter.
     """
+    if xp is np:
+        steps = max(1, ceil_div(int(count), depth))
+        run = np.arange(max(1, ceil_div(int(count), steps)), dtype=np.int32)
+        terms = (term(run + step * len(run)) for step in range(steps))
+        return functools.reduce(lambda total, gain: jax.tree.map(np.add, total, gain), terms)
 
-    def of_step(step: Any) -> Any:
-        return term(jnp.int32(step) * depth + jnp.arange(depth, dtype=jnp.int32))
+    @jax.jit  # Traced once for both uses.
+    def of_step(step: jax.Array) -> Arrays:
+        return term(step * depth + jnp.arange(depth, dtype=jnp.int32))
 
-    def add(gain: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def add(gain: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
         if len(state) == 1:
             return (state[0] + gain,)
         total, gain = state[0], gain - state[1]  # Kahan's summation: float32 would drift.
         return total + gain, (total + gain - total) - gain
 
-    like = jax.eval_shape(of_step, 0)
+    first, last = np.int32(0), jnp.asarray(ceil_div(count, depth), jnp.int32)
+    like = jax.eval_shape(of_step, first)
     start = jax.tree.map(
         lambda x: (jnp.zeros_like(x),) * (2 if x.dtype == jnp.float32 else 1), like
     )
     end = jax.lax.fori_loop(
-        0,
-        ceil_div(count, depth),
-        lambda step, state: jax.tree.map(add, of_step(step), state),
-        start,
+        first, last, lambda step, state: jax.tree.map(add, of_step(step), state), start
     )
     return jax.tree.map(lambda _, state: state[0], like, end)
 
 
-def gathered_sums(wide: bool, table: Any, indices: Sequence[Any], pairs: Pairs = ()) -> jax.Array:
-    """For arrays of indices of shape (lanes, depth), each lane's sum of the rows they name.
+def gathered_sums(wide: bool, table: Array, indices: Sequence[Array], pairs: Pairs = ()) -> Array:
+    """For grids of indices, each lane's sum of the rows they name.
 
     The products of `pairs` of columns follow as further columns: multiplying beats loading.
     """
-    width = table.shape[1]
+    width, on_host = table.shape[1], namespace(table, indices) is np
     if not pairs and wide:
         return functools.reduce(jnp.add, (rows_at(table, index) for index in indices)).sum(axis=1)
-    if not pairs and not 1 < width <= _MOST_SCALAR_COLUMNS:
+    if not pairs and not on_host and not 1 < width <= _MOST_SCALAR_COLUMNS:
         return _lane_sums([rows_at(table, index) for index in indices]).sum(axis=0)
 
-    def features(index: Any) -> list[Any]:
-        row = [rows_at(table[:, column], index) for column in range(width)]
-        return row + [row[left] * row[right] for left, right in pairs]
+    def features(index: Array) -> Iterator[Array]:
+        index = index.astype(np.intp) if on_host else index
+        columns = (rows_at(table[:, column], index) for column in range(width))
+        row = list(columns) if pairs else []
+        return itertools.chain(row or columns, (row[left] * row[right] for left, right in pairs))
 
+    if on_host:  # Each grid is summed while it is still in the cache.
+        return np.sum([[*map(lane_totals, features(index))] for index in indices], axis=0).T
     columns = zip(*map(features, indices), strict=True)
     return _lane_sums([functools.reduce(jnp.add, terms) for terms in columns]).T
 
 
-def _lane_sums(terms: list[Any]) -> jax.Array:
+def _lane_sums(terms: Sequence[Array]) -> jax.Array:
     """One reduction of several arrays, which XLA compiles to a scalar loop for a CPU.
 
     That takes half the time of the vector loop it makes otherwise, which unpacks every index.
@@ -79,34 +113,45 @@ def _lane_sums(terms: list[Any]) -> jax.Array:
     return jnp.stack(jax.lax.reduce(terms, zeros, lambda a, b: list(map(jnp.add, a, b)), [1]))
 
 
-def stored(wide: bool, draws: Any) -> Any:
+def halves(grid: Array) -> list[Array]:
+    """A grid of even depth as `gathered_sums` likes it: XLA's scalar loop needs two arrays."""
+    return [grid] if namespace(grid) is np else [*jnp.split(grid, 2, axis=1)]
+
+
+def stored(wide: bool, draws: Arrays) -> Arrays:
     """Keep the generator out of the gather's loop on a CPU, where fused it would not vectorise.
 
     JAX 0.10 fuses across an optimisation barrier, but not into a loop that it cannot see is idle.
     """
-    if wide:
+    if wide or namespace(draws) is np:
         return draws
 
-    def negate(state: tuple[Any, Any]) -> tuple[Any, Any]:
+    def negate(state: tuple[jax.Array, PyTree]) -> tuple[jax.Array, PyTree]:
         return ~state[0], jax.tree.map(jnp.negative, state[1])
 
     never = jax.lax.optimization_barrier(jnp.bool_(False))
     return jax.lax.while_loop(lambda state: state[0], negate, (never, draws))[1]
 
 
-def rows_at(table: Any, indices: Any) -> jax.Array:
+def rows_at(table: Array, indices: Integers) -> Array:
     """`table[indices]` for indices known to be in range."""
-    return table.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    if namespace(table, indices) is np:
+        return np.asarray(table).take(indices, axis=0, mode="wrap")  # NumPy's fastest mode.
+    return jnp.asarray(table).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def counts_of(indices: Array, length: int, included: Array | bool = True) -> Array:
     """How often each of 0..length-1 occurs among the included indices.
 
-    On the host, leading axes are batch axes.
+    Leading axes are batch axes.
     """
     if namespace(indices, included) is not np:
         ones = jnp.broadcast_to(included, indices.shape).astype(jnp.int32)
-        return jnp.zeros(length, jnp.int32).at[indices].add(ones)
+        count = jnp.vectorize(
+            lambda lane, ones: jnp.zeros(length, jnp.int32).at[lane].add(ones),
+            signature="(n),(n)->(k)",
+        )
+        return count(indices, ones)
     lanes = np.asarray(indices).reshape(-1, indices.shape[-1])
     places = (lanes + length * np.arange(len(lanes))[:, None]).reshape(indices.shape)
     kept = places.ravel() if included is True else places[np.broadcast_to(included, places.shape)]

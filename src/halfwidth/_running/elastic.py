@@ -7,27 +7,28 @@ kernel is compiled for the most lanes, and loops over only as many groups of the
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.padding import ceil_div, pad_rows
+from halfwidth._arrays.types import PyTree
+from halfwidth._running.runner import Kernel, Runner
 
 GROUP = 256
 
+_CAPACITY = 4096
 _MOST_CELLS, _MOST_WIDTH = 2**20, 40
 _CELLS_PER_CALL = 2**26  # Under a second for any scheme, so that Ctrl-C is answered.
-_FEW_ROWS = 2**12
 
 
 @dataclasses.dataclass(frozen=True)
 class Elastic:
     """`workers` on one CPU device, for which a new number of lanes compiles nothing."""
 
-    workers: Any
-    capacity: int
+    workers: Runner
     most_lanes: int
 
     xp = np
@@ -35,40 +36,56 @@ class Elastic:
     devices = 1
 
     @classmethod
-    def for_table(cls, workers: Any, rows: int, width: int) -> "Elastic | None":
+    def for_table(cls, workers: Runner, rows: int, width: int) -> "Elastic | None":
         """None if a replicate is too much work for this."""
         cells = rows * width
         if cells > _MOST_CELLS or width > _MOST_WIDTH:
             return None
-        capacity = 8192 if rows <= _FEW_ROWS else 2048
         groups = max(1, _CELLS_PER_CALL // (GROUP * cells))
-        return cls(workers, capacity, min(capacity, GROUP * groups))
+        return cls(workers, min(_CAPACITY, GROUP * groups))
 
     @property
     def batch_bytes(self) -> int:
         return self.workers.batch_bytes
 
-    def place(self, tree: Any) -> Any:
+    @property
+    def resident_bytes(self) -> float:
+        return self.workers.resident_bytes
+
+    @property
+    def resamples(self) -> int | None:
+        return self.workers.resamples
+
+    @property
+    def most_threads(self) -> int | None:
+        return self.workers.most_threads
+
+    def place(self, tree: PyTree) -> PyTree:
         return self.workers.place(tree)
 
-    def in_order(self, task: Any, items: Any) -> Any:
+    def in_order(self, task: Callable[..., PyTree], items: PyTree) -> PyTree:
         return self.workers.in_order(task, items)
 
     def is_small(self, cost: float) -> bool:
         return self.workers.is_small(cost)
 
-    def elastic(self, rows: int, width: int) -> "Elastic":
+    def for_part(self, share: float) -> Self:
+        return dataclasses.replace(self, workers=self.workers.for_part(share))
+
+    def elastic(self, rows: int, width: int) -> Self:
         return self
 
-    def run(self, kernel: Any, static: Hashable, numbers: Any, *shared: Any) -> Any:
+    def run(self, kernel: Kernel, static: Hashable, numbers: PyTree, *shared: PyTree) -> PyTree:
         count = len(jax.tree.leaves(numbers)[0])
-        if count > self.capacity:
+        if count > _CAPACITY:
             return self.workers.run(kernel, static, numbers, *shared)
-        padded = jax.tree.map(lambda lane: pad_rows(lane, self.capacity), numbers)
+        padded = jax.tree.map(lambda lane: pad_rows(lane, _CAPACITY), numbers)
         results = self.workers.run(
             _in_groups(kernel), static, padded, np.int32(ceil_div(count, GROUP)), *shared
         )
         return results[:count]
+
+    launch = run
 
 
 def even_batch(count: int, threads: int, most: int) -> int:
@@ -78,16 +95,19 @@ def even_batch(count: int, threads: int, most: int) -> int:
 
 
 @functools.cache
-def _in_groups(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    def grouped(static: Hashable, numbers: Any, groups: Any, *shared: Any) -> Any:
+def _in_groups(kernel: Kernel) -> Kernel:
+    def grouped(static: Hashable, numbers: PyTree, groups: jax.Array, *shared: PyTree) -> jax.Array:
         numbers = jax.tree.map(lambda lane: lane.reshape(-1, GROUP, *lane.shape[1:]), numbers)
 
         @jax.jit  # Traced once for both uses.
-        def of_group(group: Any) -> Any:
-            return kernel(static, jax.tree.map(lambda lane: lane[group], numbers), *shared)
+        def of_group(group: jax.Array) -> jax.Array:
+            own = jax.tree.map(
+                lambda lane: jax.lax.dynamic_index_in_dim(lane, group, 0, False), numbers
+            )
+            return kernel(static, own, *shared)
 
-        def fill(group: Any, results: Any) -> Any:
-            return results.at[group].set(of_group(group))
+        def fill(group: jax.Array, results: jax.Array) -> jax.Array:
+            return jax.lax.dynamic_update_index_in_dim(results, of_group(group), group, 0)
 
         like, most = jax.eval_shape(of_group, groups), len(jax.tree.leaves(numbers)[0])
         empty = jnp.zeros((most, *like.shape), like.dtype)

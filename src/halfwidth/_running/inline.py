@@ -1,15 +1,20 @@
 """Running kernels inside the caller's trace, in place of `Workers`."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
 
 from halfwidth._arrays.settings import own_settings
-from halfwidth._running.workers import Kernel, spread
+from halfwidth._arrays.types import PyTree
+from halfwidth._running.runner import Kernel
+from halfwidth._running.workers import spread
+
+Result = TypeVar("Result")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,6 +24,9 @@ class Inline:
 
     xp = jnp
     most_lanes = None
+    most_threads = None
+    resamples = None
+    resident_bytes = math.inf
 
     @property
     def devices(self) -> int:
@@ -31,22 +39,27 @@ class Inline:
     def is_small(self, cost: float) -> bool:
         return False
 
-    def elastic(self, rows: int, width: int) -> "Inline":
+    def for_part(self, share: float) -> Self:
         return self
 
-    def place(self, tree: Any) -> Any:
+    def elastic(self, rows: int, width: int) -> Self:
+        return self
+
+    def place(self, tree: PyTree) -> PyTree:
         return jax.tree.map(jnp.asarray, tree)
 
     @own_settings()
-    def run(self, kernel: Kernel, static: Hashable, numbers: Any, *shared: Any) -> Any:
+    def run(self, kernel: Kernel, static: Hashable, numbers: PyTree, *shared: PyTree) -> PyTree:
         return spread(kernel, self.mesh)(static, numbers, *shared)
 
-    def in_order(self, task: Any, items: Any) -> Any:
+    launch = run
+
+    def in_order(self, task: Callable[..., PyTree], items: PyTree) -> PyTree:
         return jax.lax.map(task, items)
 
 
 @own_settings()
-def on_each_platform(run: Callable[[Inline], Any], mesh: Mesh | None) -> Any:
+def on_each_platform(run: Callable[[Inline], Result], mesh: Mesh | None) -> Result:
     """Trace `run` in both layouts. Only the one for the platform lowered for is compiled."""
     return jax.lax.platform_dependent(
         cpu=lambda: run(Inline(mesh, wide=False)), default=lambda: run(Inline(mesh, wide=True))

@@ -4,9 +4,10 @@ import collections
 import concurrent.futures
 import contextlib
 import functools
+import math
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import jax
 import numpy as np
@@ -14,15 +15,13 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 
 from halfwidth._arrays.settings import as_in_this_thread, own_settings, without_mesh
 from halfwidth._arrays.tracing import jax_config
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Namespace, Numeric, PyTree
 from halfwidth._running.cores import usable_cores
 from halfwidth._running.elastic import Elastic
+from halfwidth._running.runner import Kernel as Kernel
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-# kernel(static, numbers, *shared) returns arrays whose axis 0 follows `numbers`.
-Kernel = Callable[..., Any]
 
 # NumPy draws and sums this many rows in about the time that XLA takes to compile one kernel.
 SMALL_JOB = 2**27
@@ -35,7 +34,7 @@ class Cancelled(Exception):
     """Ends a task whose result is no longer wanted."""
 
 
-def flat_mesh(mesh: Any) -> Mesh | None:
+def flat_mesh(mesh: object) -> Mesh | None:
     """The user's mesh with all its devices along one axis."""
     if mesh is None:
         return None
@@ -44,18 +43,22 @@ def flat_mesh(mesh: Any) -> Mesh | None:
     return _mesh_of(mesh.devices.ravel())
 
 
-def spread(kernel: Kernel, mesh: Mesh | None) -> Kernel:
-    """`kernel` with its numbers split evenly over a flat mesh. Every device gets all results."""
+def spread(kernel: Kernel, mesh: Mesh | None, gathered: bool = True) -> Kernel:
+    """`kernel` with its numbers split evenly over a flat mesh.
+
+    Every device gets all results if they are `gathered`, and otherwise keeps its own.
+    """
     if mesh is None:
         return kernel
 
-    def on_mesh(static: Hashable, numbers: Any, *shared: Any) -> Any:
-        def on_device(numbers: Any, shared: tuple[Any, ...]) -> Any:
-            return jax.lax.all_gather(kernel(static, numbers, *shared), _AXIS, tiled=True)
+    def on_mesh(static: Hashable, numbers: PyTree, *shared: PyTree) -> PyTree:
+        def on_device(numbers: PyTree, shared: tuple[PyTree, ...]) -> PyTree:
+            results = kernel(static, numbers, *shared)
+            return jax.lax.all_gather(results, _AXIS, tiled=True) if gathered else results
 
         specs = (PartitionSpec(_AXIS), PartitionSpec())
         return jax.shard_map(
-            on_device, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False
+            on_device, mesh=mesh, in_specs=specs, out_specs=specs[gathered], check_vma=False
         )(numbers, shared)
 
     return on_mesh
@@ -64,13 +67,14 @@ def spread(kernel: Kernel, mesh: Mesh | None) -> Kernel:
 @functools.lru_cache(maxsize=64)
 def _compiled(kernel: Kernel, mesh: Mesh | None, on_cpu: bool, threaded: bool) -> Kernel:
     options = _cpu_options(threaded) if on_cpu else None
-    return jax.jit(spread(kernel, mesh), static_argnums=0, compiler_options=options)
+    gathered = mesh is not None and mesh.is_multi_process
+    return jax.jit(spread(kernel, mesh, gathered), static_argnums=0, compiler_options=options)
 
 
 @functools.cache
-def _cpu_options(threaded: bool) -> dict[str, Any]:
+def _cpu_options(threaded: bool) -> dict[str, str | int]:
     """Options that change speed alone, so an XLA that does not know them can do without."""
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    options: dict[str, str | int] = {"xla_cpu_prefer_vector_width": 512}
     if threaded:  # With a task on every core, XLA's own use of threads only adds hand-overs.
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
@@ -96,7 +100,8 @@ class Workers:
         most_threads: int | None = None,
         resamples: int | None = None,
     ) -> None:
-        self.resamples, self._must_compile = resamples, mesh is not None
+        self.resamples, self._must_compile, self._share = resamples, mesh is not None, 1.0
+        self.most_threads = most_threads
         self.mesh = flat_mesh(mesh)
         chosen = jax_config.jax_default_device
         local = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
@@ -106,12 +111,20 @@ class Workers:
         self.devices: int = 1 if self.mesh is None else self.mesh.size
         self.platform: str = self._device.platform
         self.spans_hosts: bool = self.mesh is not None and self.mesh.is_multi_process
-        # XLA runs these loops on one core. Collectives must be issued in one order, by one thread.
+        # XLA runs these loops on one core.
         cores = usable_cores() if self.platform == "cpu" and self.devices == 1 else 1
         self.threads = min(cores, most_threads or cores)
         self._cancelled = threading.Event()
-        self._pool: concurrent.futures.ThreadPoolExecutor | None = None
+        # While one thread waits for an accelerator's batch, a second has sent the next. Across
+        # hosts there are collectives, which one thread must issue in one order.
+        waiting = 1 if self.spans_hosts else min(2, most_threads or 2)
+        self._at_once = max(self.threads, waiting if self.wide or self.devices > 1 else 1)
+        self._pool = concurrent.futures.ThreadPoolExecutor(self._at_once, "halfwidth")
         self._contexts = contextlib.ExitStack()
+
+    def __reduce__(self) -> tuple[type[Self], tuple[None, int, int | None]]:
+        """In a worker process, a copy has one thread of its own."""
+        return type(self), (None, 1, self.resamples)
 
     def __enter__(self) -> Self:
         self._contexts.enter_context(without_mesh())
@@ -120,8 +133,7 @@ class Workers:
     def __exit__(self, *_: object) -> None:
         self._cancelled.set()
         self._contexts.close()
-        if self._pool is not None:
-            self._pool.shutdown(cancel_futures=True)
+        self._pool.shutdown(cancel_futures=True)
 
     @property
     def wide(self) -> bool:
@@ -134,10 +146,21 @@ class Workers:
         limit = (self._device.memory_stats() or {}).get("bytes_limit")
         return limit // 16 if limit else _HOST_BATCH_BYTES
 
+    @property
+    def resident_bytes(self) -> float:
+        """On a CPU the device's memory is the host's, of which a second copy is not welcome."""
+        limit = (self._device.memory_stats() or {}).get("bytes_limit")
+        return limit // 2 if limit else math.inf if self.wide else 2 * _HOST_BATCH_BYTES
+
     def is_small(self, cost: float) -> bool:
         if self.resamples is None or self._must_compile:
             return False
-        return self.resamples * max(cost, 1) <= SMALL_JOB
+        return self.resamples * max(cost, 1) <= SMALL_JOB * self._share
+
+    def for_part(self, share: float) -> Self:
+        part = object.__new__(type(self))
+        vars(part).update(vars(self), _share=self._share * share)
+        return part
 
     def elastic(self, rows: int, width: int) -> "Elastic | Self":
         """The runner for resamples of a table of this size."""
@@ -146,20 +169,20 @@ class Workers:
         return Elastic.for_table(self, rows, width) or self
 
     @own_settings()
-    def place(self, tree: Any) -> Any:
+    def place(self, tree: PyTree) -> PyTree:
         """Copy arrays to every device once, so that each batch need not."""
         if self.mesh is None:
             return jax.device_put(tree, self._device)
         everywhere = jax.NamedSharding(self.mesh, PartitionSpec())
 
-        def replicate(leaf: Any) -> jax.Array:
+        def replicate(leaf: Numeric) -> jax.Array:
             whole = np.asarray(leaf)
             return jax.make_array_from_callback(whole.shape, everywhere, lambda _: whole)
 
         return jax.tree.map(replicate, tree)
 
     @own_settings()
-    def launch(self, kernel: Kernel, static: Hashable, numbers: Any, *shared: Any) -> Any:
+    def launch(self, kernel: Kernel, static: Hashable, numbers: PyTree, *shared: PyTree) -> PyTree:
         """Start a compiled kernel. `len(numbers)` is a multiple of `devices`.
 
         `shared` holds NumPy values, or arrays from `place` or `launch`; keys go as their data.
@@ -170,24 +193,22 @@ class Workers:
         return compiled(static, numbers, *shared)
 
     @own_settings()
-    def run(self, kernel: Kernel, static: Hashable, numbers: Any, *shared: Any) -> Any:
+    def run(self, kernel: Kernel, static: Hashable, numbers: PyTree, *shared: PyTree) -> PyTree:
         """`launch`, then wait for the results as NumPy arrays."""
         return jax.tree.map(np.asarray, self.launch(kernel, static, numbers, *shared))
 
     def in_order(self, task: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """`map(task, items)` on all threads, a few items ahead. `items` may be endless."""
-        if self.threads == 1:
+        if self._at_once == 1:
             yield from map(task, items)
             return
-        if self._pool is None:
-            self._pool = concurrent.futures.ThreadPoolExecutor(self.threads, "halfwidth")
         with np.errstate(all="ignore"):
             as_the_caller = as_in_this_thread(task)
         pending: collections.deque[concurrent.futures.Future[Result]] = collections.deque()
         try:
             for item in items:
                 pending.append(self._pool.submit(as_the_caller, item))
-                if len(pending) >= 2 * self.threads:
+                if len(pending) >= 2 * self._at_once:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
@@ -196,5 +217,5 @@ class Workers:
                 future.cancel()
 
 
-def _mesh_of(devices: Any) -> Mesh:
-    return Mesh(np.array(devices), (_AXIS,), axis_types=(AxisType.Auto,))
+def _mesh_of(devices: Iterable[jax.Device]) -> Mesh:
+    return Mesh(np.array([*devices]), (_AXIS,), axis_types=(AxisType.Auto,))

@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from halfwidth._arrays.padding import bucket, pad_rows
+from halfwidth._arrays.padding import bucket, ceil_div, pad_rows
 from halfwidth._arrays.types import Namespace
 from halfwidth._inputs import tables
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.means.choice import summer_for
-from halfwidth._resampling.means.summer import FeatureRows
+from halfwidth._resampling.means.summer import FeatureRows, Summer
 from halfwidth._resampling.path import LeftOut, Path, power_sums
 from halfwidth._resampling.schemes.base import Plan
+from halfwidth._running.host import Host
 from halfwidth._running.runner import Runner
 from halfwidth._statistics.means import Features, MeanFunction
 from halfwidth._statistics.of_means import OfMeans
@@ -40,9 +41,7 @@ class MeansPath(Path):
         self.layout, self._n = features.form.layout, tables.row_count(data)
         rows = _feature_rows(xp, features, origin, data)
         self._units = plan.units(xp, rows) or rows
-        cost = 1 if plan.independent_units else 2  # Short blocks miss the cache twice each.
-        self.runner = runner.elastic(cost * self._units.n, self._units.width)
-        self.most_lanes = self.runner.most_lanes
+        self.runner = runner
         totals: Any = sum(self._units.read(part).sum(axis=0) for part in self._parts())
         self._totals = totals
         means = totals[: features.size] / self._n
@@ -50,12 +49,20 @@ class MeansPath(Path):
         self.parameter = features.values(xp, origin, means, math.inf)
 
     @functools.cached_property
-    def _summer(self) -> Any:
+    def _summer(self) -> Summer:
         return summer_for(self._plan, self.runner, self._stream, self._units)
 
-    @property
-    def lanes(self) -> int:  # type: ignore[override]
-        return self._summer.lanes
+    @functools.cached_property
+    def lanes(self) -> int:
+        return ceil_div(self._summer.lanes * self._summer.runner.devices, self.runner.devices)
+
+    @functools.cached_property
+    def most_lanes(self) -> int | None:
+        return self._summer.runner.most_lanes
+
+    @functools.cached_property
+    def threaded(self) -> bool:
+        return not isinstance(self._summer.runner, Host)
 
     def draw(self, numbers: Any) -> Any:
         return self._values(*self._summer(numbers))

@@ -2,9 +2,16 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol
+from typing import Protocol, TypeVar
 
+import numpy as np
+
+from halfwidth._arrays.types import Array, Numeric
+from halfwidth._resampling.means.sizes import slab_rows
+from halfwidth._running.runner import Runner
 from halfwidth._statistics.means import Pairs
+
+Piece = TypeVar("Piece")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -19,16 +26,16 @@ class FeatureRows:
 
     n: int
     width: int
-    read: Callable[[Any], Any]
-    column: Any = None
-    of_values: Callable[[Any], Any] | None = None
+    read: Callable[[slice | Array], Array]
+    column: Array | None = None
+    of_values: Callable[[np.ndarray], Array] | None = None
     pairs: Pairs = ()
 
     @classmethod
-    def of(cls, table: Any, column: Any = None) -> "FeatureRows":
+    def of(cls, table: Array, column: Array | None = None) -> "FeatureRows":
         return cls(len(table), table.shape[1], lambda rows: table[rows], column)
 
-    def whole(self) -> Any:
+    def whole(self) -> Array:
         return self.read(slice(None))
 
     def slices(self, cells: int = 2**16) -> Iterator[slice]:
@@ -40,10 +47,23 @@ class FeatureRows:
 class Summer(Protocol):
     """Sums the features over resamples, without building them."""
 
-    lanes: int  # The replicates per device in one call.
+    runner: Runner  # The one that suits this much work.
+    lanes: int  # The replicates for each of its devices in one call.
 
-    def __call__(self, numbers: Any) -> tuple[Any, Any]:
+    def __call__(self, numbers: Array) -> tuple[Array, Numeric]:
         """The (replicates, width) sums, and the number of rows in each."""
 
-    def weights(self, number: Any) -> Any:
+    def weights(self, number: Array) -> Array:
         """How often one replicate counts each row. Slow: derivatives and tests use it."""
+
+
+def placed_pieces(
+    runner: Runner, rows: FeatureRows, make: Callable[[int, Array], Piece]
+) -> Callable[[], Iterator[Piece]]:
+    """`make(start, features)` for each slab: kept if they fit the device, else made each time."""
+    step = slab_rows(rows.width) if runner.xp is np else rows.n
+
+    def pieces() -> Iterator[Piece]:
+        return (make(at, rows.read(slice(at, at + step))) for at in range(0, rows.n, step))
+
+    return pieces if 8 * rows.n * rows.width > runner.resident_bytes else list(pieces()).__iter__

@@ -1,57 +1,39 @@
 """Sums over uniform resamples of any number of rows, a slab of tiles at a time."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from halfwidth._arrays.padding import bucket, ceil_div, pad_rows
+from halfwidth._arrays.padding import ceil_div, pad_rows
+from halfwidth._arrays.types import Array, Integers
 from halfwidth._random.generator import Stream
 from halfwidth._random.multinomial import EvenCells, cell_counts
-from halfwidth._resampling.looping import counts_of
-from halfwidth._resampling.means import tiles
-from halfwidth._resampling.means.summer import FeatureRows
-from halfwidth._resampling.means.tiles import TILE
+from halfwidth._resampling.means import tile_draws, tiles
+from halfwidth._resampling.means.sizes import BINOMIAL_COST, uniform_cost
+from halfwidth._resampling.means.sizes import lane_count as lane_count
+from halfwidth._resampling.means.sizes import slab_rows as slab_rows
+from halfwidth._resampling.means.summer import FeatureRows, placed_pieces
+from halfwidth._resampling.means.tile_draws import TILE
+from halfwidth._running.host import Host, host_if_small
 from halfwidth._running.runner import Runner
 from halfwidth._statistics.means import Pairs
 
-_MOST_SLAB_TILES = 64
 _TREE, _TILES = 0, 1
+_FEW_TILES = 8
+_MOST_TILES_COUNTED_AT_ONCE = 2**12
 
 
-def slab_rows(width: int) -> int:
-    """The rows in one call of a kernel: a few megabytes, and a fraction of a second."""
-    return TILE * max(1, min(_MOST_SLAB_TILES, 256 // bucket(width, 1)))
+@dataclasses.dataclass(frozen=True)
+class Slab:
+    """Rows from tile number `first` on, ready for the kernel, with room for `capacity` tiles."""
 
-
-def lane_count(runner: Runner, rows: int, width: int) -> int:
-    """Small data take more lanes, to spread the cost of a call."""
-    if runner.wide:
-        return max(128, min(4096, runner.batch_bytes // (2**14 * bucket(width, 1))))
-    return 1024 if rows <= TILE and width <= 8 else 128
-
-
-def gather_lanes(runner: Runner, rows: int, width: int) -> int:
-    """Lanes for a kernel that covers all rows in one call, which must stay short for Ctrl-C."""
-    lanes = lane_count(runner, rows, width)
-    return lanes if runner.wide else max(8, min(lanes, 2**26 // bucket(rows * width)))
-
-
-def placed_pieces(
-    runner: Runner, rows: FeatureRows, make: Callable[[int, Any], Any]
-) -> Callable[[], Iterator[Any]]:
-    """`make(start, features)` for each slab: kept if they fit the budget, else made each time."""
-    step = slab_rows(rows.width) if runner.xp is np else rows.n
-
-    def pieces() -> Iterator[Any]:
-        return (make(at, rows.read(slice(at, at + step))) for at in range(0, rows.n, step))
-
-    if runner.xp is np and 8 * rows.n * rows.width > 2 * runner.batch_bytes:
-        return pieces
-    return list(pieces()).__iter__
+    first: int
+    tiles: Integers
+    capacity: int
+    sums: Callable[[Array, Array], Array]  # Of replicate numbers, and their draws in each tile.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,123 +43,108 @@ class UniformDraws:
     runner: Runner
     tree: Stream
     tiles: Stream
-    n: Any
-    draws: Any
+    n: Integers
+    draws: Integers
     pairs: Pairs
 
     @classmethod
     def of(
-        cls, runner: Runner, stream: Stream, n: Any, draws: Any, pairs: Pairs = ()
+        cls, runner: Runner, stream: Stream, n: Integers, draws: Integers, pairs: Pairs = ()
     ) -> "UniformDraws":
         return cls(runner, stream.child(_TREE), stream.child(_TILES), n, draws, pairs)
 
-    def piece(self, start: int, features: Any) -> Callable[[Any], Any]:
+    @property
+    def counts_on_host(self) -> bool:
+        """The multinomial is little of the work, and takes longer to compile than all the rest."""
+        if self.runner.xp is not np or self.runner.wide:
+            return False
+        return self.runner.is_small(BINOMIAL_COST * ceil_div(int(self.n), TILE))
+
+    def piece(self, start: int, features: Array) -> Callable[[Array], tuple[Array, Array]]:
         """A function from replicate numbers to their sums over the rows from `start` on.
 
-        It also gives the draws that fell in those rows' tiles. Sums are linear, so a tile that is
-        only partly here is filled with zeros.
+        It also gives the draws that fell in those rows' tiles.
         """
-        if self.runner.xp is not np:
-            return self._traced_piece(features)
-        first, last = start // TILE, (start + len(features) - 1) // TILE
-        full = min(last + 1, self.n // TILE) - first
-        capacity = slab_rows(features.shape[1]) // TILE
-        capacity = min(capacity, 8) if last - first < 8 else capacity
-        short_rows = tiles.short_tile_length(self.n % TILE, features.shape[1])
-        features = features[:, : features.shape[1] - len(self.pairs)]
-        slab = np.zeros((capacity * TILE if full else short_rows, features.shape[1]))
-        slab[start - first * TILE :][: len(features)] = features
-        placed = self.runner.place(slab) if full else None
-        short = (
-            self.runner.place(slab[full * TILE :][:short_rows]) if first + full <= last else None
-        )
-        return self._sums(placed, short, first, full, last - first + 1, _MOST_SLAB_TILES)
+        slab = self.slab(start, features)
 
-    def weights(self, number: Any, length: int, most_draws: int) -> Any:
-        """How often one replicate draws each of `length` rows."""
-        capacity = ceil_div(length, TILE)
-        cells = EvenCells(self.n, TILE)
-        counts = cell_counts(
-            (capacity, True), number[None], self.tree, self.draws, cells, 0, cells.cell_count()
-        )[0]
-        ends, position = jnp.cumsum(counts), jnp.arange(most_draws)
-        tile = jnp.minimum(jnp.searchsorted(ends, position, side="right"), capacity - 1)
-        full = self.n // TILE
-        index = tiles.full_tile_index(
-            self.tiles.child(tile), number, position - (ends - counts)[tile]
-        )
-        weights = counts_of(
-            tile * TILE + index, (capacity + 1) * TILE, (position < self.draws) & (tile < full)
-        )
-        in_last = jnp.append(counts, 0)[full]
-        short = tiles.short_tile_counts(
-            self.tiles.child(full), self.n % TILE, TILE, number, in_last
-        )
-        return jax.lax.dynamic_update_slice_in_dim(weights, short, full * TILE, 0)[:length]
-
-    def _traced_piece(self, features: Any) -> Callable[[Any], Any]:
-        capacity = ceil_div(len(features), TILE)
-        length = TILE if capacity > 1 else tiles.short_tile_length(*features.shape)
-        slab = pad_rows(features, capacity * length)
-        full, short = self.n // TILE, None
-        if not isinstance(self.n, int) or self.n % TILE:
-            short = slab.reshape(capacity, length, -1)[jnp.minimum(full, capacity - 1)]
-        placed = slab if len(features) >= TILE else None
-        return self._sums(placed, short, 0, full, ceil_div(self.n, TILE), capacity)
-
-    def _sums(
-        self, slab: Any, short: Any, first: int, full: Any, count: Any, capacity: int
-    ) -> Callable[[Any], Any]:
-        runner, xp = self.runner, self.runner.xp
-        form = tiles.Form(runner.wide, self.pairs)
-        short_stream = None if short is None else self.tiles.child(first + full)
-        is_one_tile = capacity == 1 or (isinstance(self.n, int) and self.n <= TILE)
-
-        def sums(numbers: Any) -> Any:
-            if is_one_tile:  # Spares compiling the multinomial.
-                counts = xp.full((len(numbers), 1), self.draws, np.int32)
-            else:
-                static = (capacity, runner.wide)
-                cells = EvenCells(self.n, TILE)
-                counts = runner.run(
-                    cell_counts, static, numbers, self.tree, self.draws, cells, first, count
-                )
-            total: Any = 0
-            if slab is not None:
-                shared = (self.tiles, slab, first, full)
-                total += runner.run(tiles.full_tile_sums, form, (numbers, counts), *shared)
-            if short is not None:
-                rows = self.n % TILE
-                own = xp.where(rows > 0, counts[:, xp.minimum(full, counts.shape[1] - 1)], 0)
-                total += runner.run(
-                    tiles.short_tile_sums, form, (numbers, own), short_stream, short, rows
-                )
-            return total, counts.sum(axis=1)
+        def sums(numbers: Array) -> tuple[Array, Array]:
+            counts = self.counts(numbers, slab.first, slab.tiles, slab.capacity)
+            return slab.sums(numbers, counts), self.runner.xp.asarray(counts).sum(axis=1)
 
         return sums
+
+    def slab(self, start: int, features: Array) -> Slab:
+        """Sums are linear, so a tile that is only partly here is filled with zeros."""
+        runner, width, on_host = self.runner, features.shape[1], isinstance(self.runner, Host)
+        gathers = width <= (tiles.MOST_GATHERED_ON_HOST if on_host else tiles.MOST_GATHERED)
+        form = tiles.Form(runner.wide, gathers, self.pairs if gathers else ())
+        first, skipped = divmod(start, TILE)
+        capacity = ceil_div(skipped + len(features), TILE)
+        rows = runner.xp.minimum(self.n - first * TILE, capacity * TILE)
+        most_rows = int(self.n) if runner.xp is np else len(features)
+        if runner.xp is np and not on_host:  # Two shapes serve all data, so that few are compiled.
+            capacity = slab_rows(width) // TILE
+            capacity = min(capacity, _FEW_TILES) if most_rows <= _FEW_TILES * TILE else capacity
+        length = capacity * TILE
+        if most_rows <= TILE and not gathers:
+            capacity, length = 1, tiles.only_tile_length(most_rows)
+        table = pad_rows(features[:, : width - len(form.pairs)], length, before=skipped)
+        shared = (self.tiles, runner.place(table), first, rows)
+
+        def sums(numbers: Array, counts: Array) -> Array:
+            return runner.run(tiles.tile_sums, form, (numbers, counts), *shared)
+
+        return Slab(first, ceil_div(rows, TILE), capacity, sums)
+
+    def counts(self, numbers: Array, first: int, count: Integers, capacity: int) -> Array:
+        """Each replicate's draws in `count` tiles from `first` on, and zeros up to `capacity`."""
+        xp, static = self.runner.xp, (capacity, self.runner.wide)
+        if self.n <= TILE if xp is np else capacity == 1:  # There is no multinomial to compile.
+            counts = xp.where(xp.arange(capacity) == 0, self.draws, 0).astype(np.int32)
+            return xp.broadcast_to(counts, (len(numbers), capacity))
+        shared = (self.tree, self.draws, EvenCells(self.n, TILE), first, count)
+        if self.counts_on_host:
+            return cell_counts(static, numbers, *shared)
+        return self.runner.launch(cell_counts, static, numbers, *shared)
+
+    def weights(self, number: Array, length: int) -> Array:
+        """Under tracing, how often one replicate draws each of `length` rows."""
+        capacity, cells, full = ceil_div(length, TILE), EvenCells(self.n, TILE), self.n // TILE
+        shared = (self.tree, self.draws, cells, 0, cells.cell_count())
+        counts = jnp.append(cell_counts((capacity, True), number[None], *shared)[0], 0)
+
+        def of_tile(tile: Integers, rows: Integers) -> Array:
+            return tile_draws.row_counts(self.tiles.child(tile), rows, TILE, number, counts[tile])
+
+        weights = jax.vmap(lambda tile: of_tile(tile, TILE))(jnp.arange(capacity + 1))
+        return jnp.asarray(weights).at[full].set(of_tile(full, self.n % TILE)).ravel()[:length]
 
 
 class UniformSums:
     """A `Summer` for uniform draws from the first `n` of `rows`."""
 
     def __init__(
-        self,
-        runner: Runner,
-        stream: Stream,
-        rows: FeatureRows,
-        n: Any,
-        draws: Any,
-        most_draws: int | None = None,
+        self, runner: Runner, stream: Stream, rows: FeatureRows, n: Integers, draws: Integers
     ) -> None:
-        self.lanes = lane_count(runner, rows.n, rows.width)
-        self._length = rows.n
-        self._most_draws = most_draws or (draws if isinstance(draws, int) else rows.n)
-        pairs = rows.pairs if rows.width <= tiles.MOST_GATHERED else ()
-        self._draws = UniformDraws.of(runner, stream, n, draws, pairs)
-        self._pieces = placed_pieces(runner, rows, self._draws.piece)
+        if runner.xp is np:
+            runner = host_if_small(runner, uniform_cost(rows.n, rows.width, int(draws)))
+        self.runner = runner = runner.elastic(rows.n, rows.width)
+        self.lanes, self._length = lane_count(runner, rows.n, rows.width), rows.n
+        self._draws = UniformDraws.of(runner, stream, n, draws, rows.pairs)
+        self._slabs = placed_pieces(runner, rows, self._draws.slab)
 
-    def __call__(self, numbers: Any) -> tuple[Any, Any]:
-        return sum(piece(numbers)[0] for piece in self._pieces()), self._draws.draws
+    def __call__(self, numbers: Array) -> tuple[Array, Integers]:
+        counts = self._counter(numbers)
+        total = sum(slab.sums(numbers, counts(slab)) for slab in self._slabs())
+        return self.runner.xp.asarray(total), self._draws.draws
 
-    def weights(self, number: Any) -> Any:
-        return self._draws.weights(number, self._length, self._most_draws)
+    def weights(self, number: Array) -> Array:
+        return self._draws.weights(number, self._length)
+
+    def _counter(self, numbers: Array) -> Callable[[Slab], Array]:
+        """NumPy's time goes by the levels of the tree, so it descends once for all slabs."""
+        draws, count = self._draws, ceil_div(self._length, TILE)
+        if not draws.counts_on_host or count > _MOST_TILES_COUNTED_AT_ONCE:
+            return lambda slab: draws.counts(numbers, slab.first, slab.tiles, slab.capacity)
+        counts = draws.counts(numbers, 0, count, count + slab_rows(1) // TILE)
+        return lambda slab: counts[:, slab.first :][:, : slab.capacity]

@@ -1,17 +1,18 @@
 """Sums over uniform resamples of a column with few distinct values, from their counts alone."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.padding import pad_rows
+from halfwidth._arrays.types import Array, Integers
 from halfwidth._inputs import tables
 from halfwidth._random.generator import Stream
 from halfwidth._random.multinomial import ListedCells, cell_counts
+from halfwidth._resampling.means.sizes import lane_count
 from halfwidth._resampling.means.summer import FeatureRows, Summer
-from halfwidth._resampling.means.uniform_sums import UniformSums, lane_count
+from halfwidth._resampling.means.uniform_sums import UniformSums
+from halfwidth._running.host import Host, host_if_small
 from halfwidth._running.runner import Runner
 
 # Whether counts are drawn depends on the data alone, so that jit does not change the draws.
@@ -27,13 +28,13 @@ def uniform_summer(runner: Runner, stream: Stream, rows: FeatureRows, draws: int
         return UniformSums(runner, stream, rows, rows.n, draws)
     most = min(_MOST_VALUES, rows.n // _ROWS_PER_VALUE)
     if runner.xp is not np:
-        return _ChosenWhenRun(runner, stream, rows, draws, most)
-    found = _few_values(rows.column, most)
+        return _ChosenWhenRun(runner, stream, rows, rows.column, draws, most)
+    found = _few_values(np.asarray(rows.column), most)
     if found is None or rows.of_values is None:
         return UniformSums(runner, stream, rows, rows.n, draws)
     values, counts = found
     starts = pad_rows(np.concatenate([[0], np.cumsum(counts)]), _MOST_VALUES + 1, "edge")
-    table = rows.of_values(values)
+    table, runner = rows.of_values(values), host_if_small(runner, _ROWS_PER_VALUE * len(values))
     return _ValueSums(runner, stream, rows, table, ListedCells(starts, len(values)), draws)
 
 
@@ -43,28 +44,31 @@ class _ValueSums:
         runner: Runner,
         stream: Stream,
         rows: FeatureRows,
-        table: Any,
+        table: Array,
         cells: ListedCells,
-        draws: Any,
+        draws: Integers,
     ) -> None:
+        self.runner = runner = runner.elastic(rows.n, rows.width)
+        self._capacity = len(table) if isinstance(runner, Host) else _MOST_VALUES
         self.lanes = lane_count(runner, rows.n, rows.width)
-        self._runner, self._column, self._table = runner, rows.column, table
+        self._column, self._table = rows.column, table
         self._cells, self._draws = cells, draws
         self._shared = runner.place((stream.child(_VALUES), draws, cells, 0, cells.used))
 
-    def __call__(self, numbers: Any) -> tuple[Any, Any]:
-        runner = self._runner
-        static = (_MOST_VALUES, runner.wide)
+    def __call__(self, numbers: Array) -> tuple[Array, Integers]:
+        runner = self.runner
+        static = (self._capacity, runner.wide)
         counts = runner.run(cell_counts, static, numbers, *self._shared)
         counts = counts[:, : len(self._table)].astype(self._table.dtype)
         options = {} if runner.xp is np else {"precision": "highest"}
         return runner.xp.einsum("rv,vf->rf", counts, self._table, **options), self._draws
 
-    def weights(self, number: Any) -> Any:
+    def weights(self, number: Array) -> Array:
         """Tied rows share their value's count."""
         counts = cell_counts((_MOST_VALUES, True), number[None], *self._shared)[0]
         shares = counts / jnp.maximum(jnp.diff(self._cells.starts), 1)
-        rank = jnp.searchsorted(jnp.sort(self._column), self._column)
+        column = jnp.asarray(self._column)
+        rank = jnp.searchsorted(jnp.sort(column), column)
         return shares[jnp.searchsorted(self._cells.starts, rank)]
 
 
@@ -72,36 +76,42 @@ class _ChosenWhenRun:
     """Under tracing the values are not known yet: both ways are built, and one gets no draws."""
 
     def __init__(
-        self, runner: Runner, stream: Stream, rows: FeatureRows, draws: int, most: int
+        self,
+        runner: Runner,
+        stream: Stream,
+        rows: FeatureRows,
+        column: Array,
+        draws: int,
+        most: int,
     ) -> None:
-        def listed() -> tuple[Any, Any, Any]:
-            order = jnp.argsort(rows.column)
-            is_new = _is_new(rows.column[order])
+        def listed() -> tuple[Array, Array, Array]:
+            order = jnp.argsort(column)
+            is_new = _is_new(column[order])
             seen = jnp.cumsum(is_new)
             starts = jnp.searchsorted(seen, jnp.arange(1, _MOST_VALUES + 2)).astype(int)
             return order[jnp.minimum(starts[:-1], rows.n - 1)], starts, seen[-1].astype(int)
 
-        def too_many() -> tuple[Any, Any, Any]:
+        def too_many() -> tuple[Array, Array, Array]:
             return jax.tree.map(
                 lambda x: jnp.full(x.shape, most + 1, x.dtype), jax.eval_shape(listed)
             )
 
-        may_be_few = _is_new(jnp.sort(rows.column[: 2 * most])).sum() <= most
+        may_be_few = _is_new(jnp.sort(column[: 2 * most])).sum() <= most
         examples, starts, used = jax.lax.cond(may_be_few, listed, too_many)
         few = used <= most
         cells = ListedCells(starts, jnp.where(few, used, 1))
         self._by_value = _ValueSums(runner, stream, rows, rows.read(examples), cells, few * draws)
-        self._by_row = UniformSums(runner, stream, rows, rows.n, ~few * draws, most_draws=draws)
-        self.lanes, self._draws = self._by_row.lanes, draws
+        self._by_row = UniformSums(runner, stream, rows, rows.n, ~few * draws)
+        self.runner, self.lanes, self._draws = runner, self._by_row.lanes, draws
 
-    def __call__(self, numbers: Any) -> tuple[Any, Any]:
+    def __call__(self, numbers: Array) -> tuple[Array, Integers]:
         return self._by_value(numbers)[0] + self._by_row(numbers)[0], self._draws
 
-    def weights(self, number: Any) -> Any:
+    def weights(self, number: Array) -> Array:
         return self._by_value.weights(number) + self._by_row.weights(number)
 
 
-def _is_new(ordered: Any) -> Any:
+def _is_new(ordered: Array) -> Array:
     return jnp.concatenate([jnp.ones(1, bool), ordered[1:] != ordered[:-1]])
 
 

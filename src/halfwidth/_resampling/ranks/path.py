@@ -5,21 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from halfwidth._arrays.padding import bucket, pad_rows
+from halfwidth._arrays.padding import bucket, ceil_div, pad_rows
 from halfwidth._arrays.types import Array
 from halfwidth._inputs import tables
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream
-from halfwidth._resampling.means.uniform_sums import gather_lanes
+from halfwidth._resampling.means.sizes import gather_lanes
 from halfwidth._resampling.path import LeftOut, Path, power_sums
 from halfwidth._resampling.ranks.positions import likely_ranks, rank_positions, tail_sums
 from halfwidth._resampling.ranks.selection import sorted_runs
 from halfwidth._results.components import Layout
+from halfwidth._running.host import Host, host_if_small
 from halfwidth._running.runner import Runner
 from halfwidth._statistics.means import row_layout
 from halfwidth._statistics.order import ExpectedShortfall, OrderStatistic, average
 
 _RANKS, _TAIL = 0, 1
+_TAIL_DRAW_COST = 16  # Twice NumPy's time, since this kernel compiles in half the usual.
 
 
 def fits(statistic: OrderStatistic, data: tuple[Table, ...]) -> bool:
@@ -74,12 +76,13 @@ class OrderPath(Path):
         self.lanes = 2048
         self._tail = None
         if len(self._windows[0][1]) > 2:
-            self.lanes = gather_lanes(runner, len(runs[0]), 1)
-            self.runner = runner.elastic(len(runs[0]), 1)
-            self.most_lanes = self.runner.most_lanes
+            own = host_if_small(runner, _TAIL_DRAW_COST * len(self._windows[0][1]))
+            self.runner = own = own.elastic(len(runs[0]), 1)
+            self.lanes = ceil_div(gather_lanes(own, len(runs[0]), 1) * own.devices, runner.devices)
+            self.most_lanes, self.threaded = own.most_lanes, not isinstance(own, Host)
             length = bucket(len(runs[0]) + 1) if xp is np else len(runs[0]) + 1
             tail = pad_rows(runs[0][::-1] - self.value[0], length)
-            self._tail = runner.place((stream.child(_TAIL), tail))
+            self._tail = own.place((stream.child(_TAIL), tail))
 
     def draw(self, numbers: Any) -> Any:
         if self._tail is not None:

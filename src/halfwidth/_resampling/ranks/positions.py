@@ -4,21 +4,18 @@ The k-th smallest of m uniform draws is the sum of k exponential spacings over t
 m + 1, and the spacings between the ranks that are wanted add up to gamma variates.
 """
 
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.tracing import namespace
+from halfwidth._arrays.types import Array, Integers
 from halfwidth._random.generator import Stream, multiply_high, scale
 from halfwidth._random.variates import centred_gamma
-from halfwidth._resampling.looping import gathered_sums, step_depth, stored, summed_steps
+from halfwidth._resampling import looping
 
 
 def rank_positions(
-    stream: Stream, numbers: Any, ranks: list[int], draws: int, n: int
-) -> tuple[Any, Any]:
+    stream: Stream, numbers: Array, ranks: list[int], draws: int, n: int
+) -> tuple[Array, Array]:
     """Where the given increasing ranks (from 0) of `draws` uniform points on [0, n) fall.
 
     Returns the whole parts, which index the sorted data, and the fractional parts.
@@ -43,21 +40,26 @@ def likely_ranks(rank: int, draws: int, n: int) -> tuple[int, int]:
     return max(0, int(n * share - margin)), min(n, int(n * share + margin))
 
 
-def tail_sums(wide: bool, lanes: tuple[Any, ...], stream: Stream, tail: Any, draws: Any) -> Any:
+def tail_sums(
+    wide: bool, lanes: tuple[Array, ...], stream: Stream, tail: Array, draws: Integers
+) -> Array:
     """Sums of `draws` uniform draws from the top `whole + fraction` rows of each replicate.
 
     `tail` holds the largest values in descending order, and a zero in its last place.
     """
-    numbers, whole, fraction = (lane[:, None] for lane in lanes)
-    fraction_bits = (jnp.clip(fraction, 0, 1 - jnp.finfo(fraction.dtype).epsneg) * 2.0**32).astype(
-        jnp.uint32
-    )
+    xp = namespace(lanes)
+    numbers, whole, fraction = map(looping.by_lane, lanes)
+    fraction = xp.clip(fraction, 0, 1 - np.finfo(fraction.dtype).epsneg)
+    fraction_bits = (fraction * 2.0**32).astype(np.uint32)
 
-    def term(position: Any) -> jax.Array:
+    def term(positions: Array) -> Array:
+        position = looping.by_position(positions)
         words = stream.words(numbers, position)
         row, (rest, _) = scale(words, whole)
-        row = row + (rest + multiply_high(words[0], fraction_bits) < rest).astype(jnp.uint32)
-        row = jnp.where(position < draws, row.astype(jnp.int32), len(tail) - 1)
-        return gathered_sums(wide, tail[:, None], jnp.split(stored(wide, row), 2, axis=1))[:, 0]
+        row = row + (rest + multiply_high(words[0], fraction_bits) < rest).astype(np.uint32)
+        row = xp.where(position < draws, row.astype(np.int32), len(tail) - 1)
+        rows = looping.halves(looping.stored(wide, row))
+        return looping.gathered_sums(wide, tail[:, None], rows)[:, 0]
 
-    return summed_steps(term, draws, 2 * step_depth(wide, len(numbers), 2, len(tail)))
+    depth = 2 * looping.step_depth(wide, lanes[0], 2, len(tail))
+    return looping.summed_steps(xp, term, draws, depth)
