@@ -44,7 +44,7 @@ def tile_sums(
     first: Integers,
     rows: Integers,
 ) -> Array:
-    """Sums over the tiles in the first `rows` rows of `slab`, which starts at tile number `first`."""
+    """Sums over the first `rows` rows of `slab`, which starts at tile number `first`."""
     numbers, counts = lanes
     xp, length = namespace(lanes), min(TILE, len(slab))
 
