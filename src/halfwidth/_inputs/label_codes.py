@@ -70,8 +70,10 @@ def united(samples: Sequence[Coded]) -> list[Coded]:
 
 
 def _of_pandas(column: Table) -> Coded:
+    import pandas as pd
+
     try:
-        codes, labels = column.factorize(sort=True)
+        codes, labels = pd.factorize(column, sort=True)
     except TypeError:  # Labels that cannot be compared, or not hashed.
         return _of_objects(column.tolist())
     return _without_missing(labels.tolist(), np.asarray(codes))

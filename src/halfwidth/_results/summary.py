@@ -162,8 +162,9 @@ class Tabular(Saved):
         if not any(columns.get("n_omitted", [True])):
             del columns["n_omitted"]
         rows = [[printable(", ".join(filter(None, self._by or ()))), *columns]]
+        errors = columns.get("standard_error", [math.nan] * len(names))
         for row, name in enumerate(names[:_MOST_ROWS_SHOWN]):
-            digits = _digits(columns["value"][row], columns["standard_error"][row])
+            digits = _digits(columns["value"][row], errors[row])
             cells = [
                 _cell(values[row], digits if field in ("value", "low", "high") else 4)
                 for field, values in columns.items()
