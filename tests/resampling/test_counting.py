@@ -199,7 +199,12 @@ def test_compiled_jobs_agree(name, wide, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    ("name", "x64"),
+    [(name, False) for name in ("lift", "f1", "macro", "quantiles", "shortfall")]
+    + [(name, True) for name in ("ap", "each", "medians")],
+    indirect=["x64"],
+)
 def test_traced_jobs_agree(name, x64):
     statistic, data, _ = CASES[name]
 

@@ -162,6 +162,8 @@ def test_traced_labels_follow_the_same_rules():
         (lambda: stats.accuracy()(TRUTH, GUESS == "yes"), "all text or all numbers"),
         (lambda: stats.f1()([0, 1, 2], [0, 1, 1]), "average='macro'"),
         (lambda: stats.f1()(["no", "no"], ["no", "no"]), "only the class 'no'"),
+        (lambda: hw.bootstrap(KEY, (TRUTH, GUESS), stats.f1(), paired=False), "paired=True"),
+        (lambda: stats.lift(stats.f1), "built first"),
         (lambda: stats.f1(average="mean"), "average must be"),
         (lambda: stats.f1(average="macro", pos_label=1), "pos_label needs"),
         (lambda: stats.f1(average="macro", labels="ab"), "labels must list"),

@@ -278,6 +278,8 @@ def weighted(function: Callable[[PyTree, PyTree], PyTree]) -> Statistic:
 def _of_each_side(statistic: Callable[..., PyTree]) -> Statistic:
     if isinstance(statistic, Statistic):
         return statistic
+    if getattr(statistic, "__module__", None) == __name__:
+        raise TypeError(f"statistic must be built first: write stats.{statistic.__name__}(...)")
     return Plain(Function("statistic", statistic))
 
 
