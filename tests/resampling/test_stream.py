@@ -112,7 +112,8 @@ def test_missing_rows_are_refused_by_number_or_counted():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: stream([SHORT], np.median), "function of means"),
+        (lambda: stream([SHORT], np.ptp), "function of means"),
+        (lambda: start(np.median), "several passes"),
         (lambda: stream(SHORT, np.mean), "iterable of tables"),
         (lambda: stream([], np.mean), "at least 2 rows"),
         (lambda: stream([SHORT], np.mean, n_rows=5), "more rows"),
@@ -132,7 +133,9 @@ def test_misuse_is_named(call, message):
         call()
 
 
-@pytest.mark.parametrize("statistic", [stats.mean(), stats.median()])
+@pytest.mark.parametrize(
+    "statistic", [pytest.param(stats.mean(), marks=pytest.mark.slow), stats.median()]
+)
 def test_a_memory_mapped_array_is_not_copied_whole(tmp_path, statistic):
     rows = 20_000_000
     mapped = np.lib.format.open_memmap(tmp_path / "y.npy", "w+", np.float32, (rows,))

@@ -1,57 +1,67 @@
 """The streamed bootstrap, with each partition reduced where it lies."""
 
+import collections
 import contextlib
+import dataclasses
 import functools
-import itertools
 import logging
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from typing import NamedTuple
 
-import numpy as np
+import jax
 
-import halfwidth as hw
-from halfwidth._inputs import checks
+from halfwidth._adapters.dask_partitions import Partitions, distributed
+from halfwidth._arrays.types import Key, PyTree
+from halfwidth._inputs.tables import Table
+from halfwidth._resampling.result import Bootstrap
+from halfwidth._resampling.streams import order
+from halfwidth._resampling.streams.census import Census
+from halfwidth._resampling.streams.chunks import By, Part
+from halfwidth._resampling.streams.drawing import drawn_result
+from halfwidth._resampling.streams.state import BootstrapStream, result_of
+from halfwidth._resampling.streams.task import StreamTask
+from halfwidth._resampling.summarising import warn_about_result
+from halfwidth._running.job import Job
 
-try:
-    import dask
-    import distributed
-except ImportError as error:
-    raise ImportError("halfwidth.dask needs Dask: install halfwidth's `dask` extra") from error
-
-_STATES_PER_MERGE = 8
 _LOOPBACK = "127.0.0.1"
 
 
 def bootstrap(
-    key: Any,
-    data: Any,
-    statistic: Any,
+    key: Key,
+    data: Table,
+    statistic: Callable[..., PyTree],
     *,
     n_resamples: int = 9999,
-    cluster: Any = None,
+    paired: bool | None = None,
+    by: By = None,
+    cluster: Hashable = None,
     nan_policy: str = "raise",
-    client: Any = None,
-) -> "hw.Bootstrap":
-    """Bootstrap a function of means over a Dask frame, series or array.
+    client: "distributed.Client | None" = None,
+) -> Bootstrap:
+    """Bootstrap a Dask frame, series or array.
 
-    Each worker reduces its partitions to a few sums for each resample, and only those travel.
-    The result equals that of `halfwidth.bootstrap_stream` on the same rows in the same order, up
-    to rounding, whatever the partitions and the workers. If a worker dies, Dask repeats its
-    tasks and they draw the same numbers again.
+    Each worker reduces its partitions, to a few sums for each resample or to the values near a
+    quantile, and only those travel. The result equals that of `halfwidth.bootstrap_stream` on the
+    same rows in the same order, up to rounding, whatever the partitions and the workers. If a
+    worker dies, Dask repeats its tasks and they give the same numbers again.
 
-    By default this is the exact bootstrap: the stream with `n_rows` given. With `cluster` or
-    `nan_policy="omit"` it is the Poisson bootstrap: the stream without `n_rows`.
+    By default this is the exact bootstrap: the stream with `n_rows` given. For a function of
+    means with `cluster` or `nan_policy="omit"` it is the Poisson bootstrap: the stream without.
 
-    Rows are counted first, so partitions of unknown length are computed twice and must come out
-    the same both times. `persist()` data that are costly or random to make. Every worker needs
-    the same release of halfwidth.
+    Partitions are computed more than once, and must come out the same each time. `persist()` data
+    that are costly or random to make. Every worker needs the same release of halfwidth.
 
     Args:
         key: a JAX PRNG key.
-        data: a Dask frame, series or array, with rows along axis 0. Select the columns first.
-        statistic: a function of means, such as `stats.mean()`, `stats.ratio()`, `stats.ols()`
-            or `stats.of_means(...)`. Quantiles and plain functions are refused.
+        data: a Dask frame, series or array, with rows along axis 0, or a tuple of them. Select the
+            columns first.
+        statistic: a function of means, such as `stats.mean()`, `stats.ols()` or
+            `stats.of_means(...)`, a quantile or an expected shortfall, or a difference or lift of
+            one. Plain functions are refused.
         n_resamples: the number of resamples.
+        paired: for a tuple, whether its rows belong together. If so, they need the same partitions.
+        by: the frame's column of labels, or a list of them. Each field of the result is then a
+            dict by label.
         cluster: the frame's column of cluster ids, numbers or text. A cluster may span partitions.
         nan_policy: "raise", or "omit" to drop and count rows that hold NaN or infinity.
         client: a `distributed.Client`. The default is the current client; with none, a cluster
@@ -60,49 +70,88 @@ def bootstrap(
     Returns:
         A `Bootstrap`.
     """
-    options = {"n_resamples": n_resamples, "cluster": cluster, "nan_policy": nan_policy}
-    hw.BootstrapStream.start(key, statistic, **options)  # Checks the arguments before any work.
-    partitions, lengths = _partitions(data, cluster)
-    with _client(client) as runner:
-        if np.isnan(lengths).any():
-            counts = [dask.delayed(len)(partition) for partition in partitions]
-            lengths = runner.gather(runner.compute(counts))
-        n = checks.count("the number of rows in data", sum(lengths), least=2)
-        exact = cluster is None and nan_policy == "raise"
-        start = functools.partial(
-            hw.BootstrapStream.start, key, statistic, n_rows=n if exact else None, **options
-        )
-        first_rows = itertools.accumulate(lengths, initial=0)
-        states = [
-            dask.delayed(_reduce)(start, partition, int(first_row), int(length))
-            for partition, first_row, length in zip(partitions, first_rows, lengths, strict=False)
-            if length
-        ]
-        while len(states) > 1:
-            starts = range(0, len(states), _STATES_PER_MERGE)
-            states = [dask.delayed(_merge)(*states[i : i + _STATES_PER_MERGE]) for i in starts]
-        return runner.compute(states[0]).result().result()
+    task = StreamTask.checked(
+        key,
+        statistic,
+        n_resamples=n_resamples,
+        cluster=cluster,
+        nan_policy=nan_policy,
+        by=by,
+        paired=paired,
+    )
+    partitions = Partitions(task, data, paired)
+    with _client(client) as partitions.client:
+        return _summed(task, partitions) if task.is_summed else _ranked(key, task, partitions)
 
 
-def _partitions(data: Any, cluster: Any) -> tuple[list[Any], list[Any]]:
-    """The delayed partitions, and the length of each: NaN where it is not known yet."""
-    if not (dask.is_dask_collection(data) and getattr(data, "ndim", 0) >= 1):
-        raise TypeError(
-            f"data must be a Dask frame, series or array, got {type(data).__name__}; for data in "
-            "memory use halfwidth.bootstrap"
+class _Summed(NamedTuple):
+    census: Census
+    states: dict[Part, BootstrapStream]
+
+    def merge(self, other: "_Summed") -> "_Summed":
+        states = self.states | other.states
+        for part in self.states.keys() & other.states.keys():
+            states[part] = self.states[part]._joined(other.states[part])
+        return _Summed(self.census.merge(other.census), states)
+
+
+def _summed(task: StreamTask, partitions: Partitions) -> Bootstrap:
+    counts = partitions.row_counts()
+    totals: collections.Counter[Part] = collections.Counter()
+    for own in counts:
+        totals.update(own)
+    is_exact = task.cluster is None and task.nan_policy == "raise"
+    # The first spelling of a label, such as 1 or 1.0, fixes its draws in every partition.
+    states = {p: BootstrapStream(task, p, n if is_exact else None) for p, n in totals.items()}
+    before: collections.Counter[Part] = collections.Counter()
+    functions, first_rows = [], [0, 0]
+    for side, own in zip(partitions.sides, counts, strict=True):
+        starts = {part: dataclasses.replace(states[part], _next_row=before[part]) for part in own}
+        functions.append(
+            functools.partial(_reduce, task, starts, own, side, first_rows[side], totals.total())
         )
-    if cluster is not None and cluster not in list(getattr(data, "columns", ())):
-        raise ValueError(f"cluster must name a column of a Dask frame, got {cluster!r}")
-    if not hasattr(data, "chunks"):
-        partitions = data.to_delayed()
-        return partitions, [np.nan] * len(partitions)
-    if any(len(chunks) > 1 for chunks in data.chunks[1:]):
-        data = data.rechunk(dict.fromkeys(range(1, data.ndim), -1))
-    return list(data.to_delayed().ravel()), list(data.chunks[0])
+        before.update(own)
+        first_rows[side] += sum(own.values())
+    return result_of(task, *partitions.merged(functions))
+
+
+def _reduce(
+    task: StreamTask,
+    starts: dict[Part, BootstrapStream],
+    counted: dict[Part, int],
+    side: int,
+    first_row: int,
+    job_rows: int,
+    partition: Table,
+) -> _Summed:
+    chunk, census = task.chunk_of(partition, side, "data", first_row), Census(task.n_resamples)
+    if chunk.size:
+        census.add(chunk)
+    if dict(census.rows) != dict(counted):
+        raise ValueError(
+            f"a partition had {sum(counted.values()):,} rows when counted and has "
+            f"{census.rows.total():,} now, or other labels; persist() the data first"
+        )
+    with task.workers() as workers:
+        flushed = functools.partial(BootstrapStream._flushed, workers=workers, job_rows=job_rows)
+        parts = chunk.parts() if chunk.size else ()
+        return _Summed(census, {p: flushed(starts[p]._with_rows(r, flushed)) for p, r in parts})
+
+
+def _ranked(key: Key, task: StreamTask, partitions: Partitions) -> Bootstrap:
+    first = order.first_pass(task, partitions, is_alone=False)
+    if first.gathered.chunks:
+        return first.gathered.result(key, task)
+    job = Job("", unit="", progress=False, checkpoint=None, identity=dict, partial=lambda _: None)
+    with jax.enable_x64(True), task.workers() as workers:
+        groups = order.ranked_groups(partitions, first, workers)
+        result = drawn_result(groups, workers, task.n_resamples, job)
+    warn_about_result(result)
+    return result
 
 
 @contextlib.contextmanager
-def _client(client: Any) -> Iterator[Any]:
+def _client(client: distributed.Client | None) -> Iterator[distributed.Client]:
     if client is None:
         with contextlib.suppress(ValueError):
             client = distributed.get_client()
@@ -122,19 +171,6 @@ def _client(client: Any) -> Iterator[Any]:
             scheduler_kwargs={"dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"},
             silence_logs=logging.CRITICAL,
         ) as local,
-        distributed.Client(local, set_as_default=False) as client,
+        distributed.Client(local, set_as_default=False) as own,
     ):
-        yield client
-
-
-def _reduce(start: Callable[..., Any], partition: Any, first_row: int, length: int) -> Any:
-    if len(partition) != length:
-        raise ValueError(
-            f"a partition had {length:,} rows when counted and has {len(partition):,} now; "
-            "persist() the data first"
-        )
-    return start(first_row=first_row).update(partition).flush()
-
-
-def _merge(*states: Any) -> Any:
-    return functools.reduce(hw.BootstrapStream.merge, states)
+        yield own

@@ -191,7 +191,7 @@ def root(xp: Namespace, variance: Array) -> Array:
     return xp.where(variance == 0, 0, xp.sqrt(xp.where(variance == 0, 1, variance)))
 
 
-def _folded(xp: Namespace, operation: Callable[..., Array], rows: Array) -> Array:
+def _folded(xp: Namespace, operation: Callable[..., jax.Array], rows: Array) -> Array:
     """Fewer rows with the same reduction. XLA vectorises this on a CPU, but not a reduction."""
     if xp is np or len(rows) % (32 * _FOLDS):
         return rows

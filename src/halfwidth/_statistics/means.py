@@ -111,7 +111,7 @@ class Features:
         first = self._columns(xp, tables.take_rows(data, slice(_ROWS_FOR_ORIGIN)))
         mean = first.mean(axis=0)
         nearest = first[xp.argmin(abs(first - mean), axis=0), xp.arange(self.form.width)]
-        zero_is_typical = (first == 0).any(axis=0) & (abs(mean) <= 4 * first.std(axis=0))
+        zero_is_typical = (first == 0).any(axis=0) & (xp.abs(mean) <= 4 * first.std(axis=0))
         origin = xp.where(zero_is_typical, 0, nearest)
         return origin if xp is np else jax.lax.stop_gradient(origin)
 

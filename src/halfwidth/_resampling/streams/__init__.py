@@ -1,1 +1,1 @@
-"""The bootstrap of rows that arrive in chunks."""
+"""The bootstrap of more rows than fit in memory, from chunks or from Dask."""

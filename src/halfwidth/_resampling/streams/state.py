@@ -1,42 +1,30 @@
 """The state of a one-pass bootstrap."""
 
+import collections
 import dataclasses
-import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping
 
 import jax
 import numpy as np
 
-from halfwidth._arrays.tracing import is_traced
-from halfwidth._inputs import checks, tables
-from halfwidth._random.generator import Stream
-from halfwidth._resampling.means.path import from_sums
-from halfwidth._resampling.means.uniform_sums import slab_rows
-from halfwidth._resampling.path import LeftOut, power_sums
+from halfwidth._arrays.types import Key, PyTree
+from halfwidth._inputs import checks
+from halfwidth._resampling.means.sizes import slab_rows
+from halfwidth._resampling.means.tile_draws import TILE
 from halfwidth._resampling.result import Bootstrap
-from halfwidth._resampling.streams.chunks import Rows, appended, joined
+from halfwidth._resampling.streams.census import Census
+from halfwidth._resampling.streams.chunks import Columns, Part, Rows, appended, joined
+from halfwidth._resampling.streams.results import Groups
 from halfwidth._resampling.streams.sums import Sums, sums_of_slab
-from halfwidth._resampling.summarising import MOST_RESAMPLES, PointEstimate, require_room
-from halfwidth._results.status import warn_about
+from halfwidth._resampling.streams.task import StreamTask
+from halfwidth._resampling.summarising import require_room, warn_about_result
 from halfwidth._running.workers import Workers
-from halfwidth._statistics.difference import for_paired_rows
 from halfwidth._statistics.means import Features, MeanFunction
-from halfwidth._statistics.recognition import as_statistic
 
-_MOST_KNOWN_ROWS = 10**12
+_MOST_GROUP_SLAB_ROWS = 8 * TILE  # Each group has a buffer, about as large as its sums.
+_WHOLE = Part(None, 0)
 
 Spans = tuple[tuple[int, int], ...]
-
-
-@dataclasses.dataclass(frozen=True)
-class _Settings:
-    stream: Stream
-    statistic: MeanFunction
-    n_resamples: int
-    n_rows: int | None
-    cluster: Any
-    nan_policy: str
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -54,9 +42,11 @@ class BootstrapStream:
     4.0
     """
 
-    _settings: _Settings
-    _next_row: int
-    _example: Rows | None = None  # No rows, but the stream's columns.
+    _task: StreamTask
+    _part: Part
+    _n_rows: int | None
+    _next_row: int = 0
+    _columns: Columns | None = None
     _buffer: tuple[Rows, ...] = ()
     _spans: Spans = ()  # The rows that are in `_sums`.
     _sums: Sums | None = None
@@ -64,53 +54,46 @@ class BootstrapStream:
     @classmethod
     def start(
         cls,
-        key: jax.Array,
-        statistic: Callable[..., Any],
+        key: Key,
+        statistic: Callable[..., PyTree],
         *,
         n_resamples: int = 9_999,
         n_rows: int | None = None,
         first_row: int = 0,
-        cluster: Any = None,
+        cluster: Hashable = None,
         nan_policy: str = "raise",
     ) -> "BootstrapStream":
         """A state with no rows. `first_row` is the number, in all the data, of the first to come.
 
         The other arguments are those of `bootstrap_stream`.
         """
-        if is_traced():
-            raise TypeError("a stream reads its chunks on the host; under jit, use bootstrap")
-        stream = Stream.of(checks.typed_key(key))
-        chosen = for_paired_rows(as_statistic(statistic))
-        if not isinstance(chosen, MeanFunction):
+        task = StreamTask.checked(
+            key, statistic, n_resamples=n_resamples, cluster=cluster, nan_policy=nan_policy
+        )
+        if not task.is_summed:
             raise ValueError(
-                "statistic must be a function of means from halfwidth.stats, such as mean() or "
-                "of_means(...); for others, pass a memory-mapped array to bootstrap, with "
-                "scheme=schemes.little_bootstraps() if need be"
+                "statistic must be a function of means; a quantile or expected shortfall takes "
+                "several passes, which bootstrap_stream and halfwidth.dask.bootstrap make"
             )
-        n_resamples = checks.count("n_resamples", n_resamples, most=MOST_RESAMPLES)
-        checks.choice("nan_policy", nan_policy, tables.NAN_POLICIES)
-        if n_rows is not None:
-            n_rows = checks.count("n_rows", n_rows, least=2, most=_MOST_KNOWN_ROWS)
-            if nan_policy == "omit":
-                raise ValueError(
-                    "n_rows cannot be known when nan_policy='omit' drops rows; leave it out"
-                )
-        settings = _Settings(stream, chosen, n_resamples, n_rows, cluster, nan_policy)
-        return cls(settings, checks.count("first_row", first_row, least=0))
+        first_row = checks.count("first_row", first_row, least=0)
+        return cls(task, _WHOLE, None if n_rows is None else task.checked_rows(n_rows), first_row)
 
     @property
     def next_row(self) -> int:
         """The number, in all the data, of the row that `update` expects next."""
         return self._next_row
 
-    def update(self, chunk: Any) -> "BootstrapStream":
+    def update(self, chunk: object) -> "BootstrapStream":
         """The state with the next rows added: a table, or a tuple of paired tables."""
-        with Workers() as workers:
-            return self._with_chunk(chunk, lambda full: full._flushed(workers))
+        state, checked = self, self._task.chunk_of(chunk, 0, "a chunk", self._next_row)
+        with self._task.workers() as workers:
+            for _, rows in checked.parts() if checked.size else ():
+                state = state._with_rows(rows, lambda full: full._flushed(workers))
+        return state
 
     def flush(self) -> "BootstrapStream":
         """The same state with its buffered rows reduced, so that it is small to send."""
-        with Workers() as workers:
+        with self._task.workers() as workers:
             return self._flushed(workers)
 
     def merge(self, other: "BootstrapStream") -> "BootstrapStream":
@@ -122,71 +105,35 @@ class BootstrapStream:
         ):
             if mine != theirs:
                 raise ValueError(f"cannot merge streams that were started with another {name}")
-        first, second = self.flush(), other.flush()
-        if second._example is not None:
-            first = first._expecting(second._example)
-        # Clusters' weights do not depend on row numbers, so their parts may all start at 0.
-        shift = first._next_row if self._settings.cluster is not None else 0
-        spans = _united(first._spans, tuple((a + shift, b + shift) for a, b in second._spans))
-        next_row = max(first._next_row, second._next_row + shift)
-        return dataclasses.replace(first._plus(second._sums), _spans=spans, _next_row=next_row)
+        return self.flush()._joined(other.flush())
 
     def result(self) -> Bootstrap:
         """The bootstrap of all rows so far."""
-        state, settings = self.flush(), self._settings
+        state = self.flush()
         seen = sum(stop - start for start, stop in state._spans)
-        if settings.n_rows not in (None, seen):
-            raise ValueError(f"n_rows is {settings.n_rows:,}, but the chunks held {seen:,} rows")
-        n = 0 if state._sums is None else round(state._sums.groups[:, -1].sum())
-        if state._sums is None or state._example is None or n < 2:
-            raise ValueError(f"chunks must hold at least 2 rows, got {n}")
-        features, (origin, replicates, groups) = state._features(), state._sums
-        groups, totals = groups[groups[:, -1] > 0], groups.sum(axis=0)
-        with np.errstate(all="ignore"):
-            value = from_sums(np, features, origin, totals, None)
-            left_out = LeftOut(
-                from_sums(np, features, origin, totals - groups, None) - value, len(groups)
-            )
-            point = PointEstimate(
-                xp=np,
-                layout=features.form.layout,
-                value=value,
-                parameter=features.values(np, origin, totals[:-1] / n, math.inf),
-                influence_sums=power_sums(np, left_out.influence(np)),
-                eps=float(np.finfo(np.float64).eps),
-                n=n,
-                n_omitted=seen - n,
-                units=n if settings.cluster is None else len(groups),
-                scheme="poisson cluster"
-                if settings.cluster is not None
-                else "poisson"
-                if settings.n_rows is None
-                else "iid",
-                names=settings.statistic.names(state._example.data),
-            )
-            result = point.summarise(from_sums(np, features, origin, replicates, None))
-        warn_about(result.status)
-        return result
+        if self._n_rows not in (None, seen):
+            raise ValueError(f"n_rows is {self._n_rows:,}, but the chunks held {seen:,} rows")
+        census = Census(self._task.n_resamples, collections.Counter({_WHOLE: seen}))
+        census.columns = {} if state._columns is None else {0: state._columns}
+        return result_of(self._task, census, {_WHOLE: state})
 
     def __repr__(self) -> str:
         rows = sum(stop - start for start, stop in self._spans) + sum(r.size for r in self._buffer)
-        return f"BootstrapStream({rows:,} rows, n_resamples={self._settings.n_resamples:,})"
+        return f"BootstrapStream({rows:,} rows, n_resamples={self._task.n_resamples:,})"
 
-    def _with_chunk(
-        self, chunk: Any, when_full: Callable[["BootstrapStream"], "BootstrapStream"]
+    def _with_rows(
+        self, rows: Rows, when_full: Callable[["BootstrapStream"], "BootstrapStream"]
     ) -> "BootstrapStream":
-        """The state after a chunk. `when_full` empties a full buffer."""
-        rows, settings = Rows.of_chunk(chunk, self._settings.cluster), self._settings
-        if rows.size == 0:
-            return self
-        state = self._expecting(rows)
-        if settings.n_rows is not None and state._next_row + rows.size > settings.n_rows:
-            raise ValueError(f"n_rows is {settings.n_rows:,}, but the chunks hold more rows")
-        if settings.nan_policy == "raise":
-            tables.without_missing(rows.data, "raise", "a chunk", state._next_row)
+        """The state after more rows. `when_full` empties a full buffer."""
+        state = self if self._columns else self._with_columns(Columns.of(rows.data))
+        assert state._columns is not None
+        rows = rows._replace(data=state._columns.matched(rows.data, state._next_row))
+        if self._n_rows is not None and state._next_row + rows.size > self._n_rows:
+            raise ValueError(f"n_rows is {self._n_rows:,}, but the chunks hold more rows")
         slab, taken = slab_rows(state._features().size + 1), 0
+        slab = slab if self._task.by is None else min(slab, _MOST_GROUP_SLAB_ROWS)
         while taken < rows.size:
-            part = rows.part(taken, taken + slab - state._next_row % slab)
+            part = rows.copied(taken, taken + slab - state._next_row % slab)
             taken += part.size
             buffer = appended(state._buffer, part)
             state = dataclasses.replace(
@@ -196,25 +143,37 @@ class BootstrapStream:
                 state = when_full(state)
         return state
 
-    def _flushed(self, workers: Workers) -> "BootstrapStream":
+    def _flushed(self, workers: Workers, job_rows: int = 0) -> "BootstrapStream":
         if not self._buffer:
             return self
-        rows, settings = joined(self._buffer), self._settings
+        rows = joined(self._buffer)
         start = self._next_row - rows.size
         origin = None if self._sums is None else self._sums.origin
         with jax.enable_x64(True), np.errstate(all="ignore"):
             sums = sums_of_slab(
                 workers,
-                settings.stream,
+                self._task.stream_of(self._part),
                 self._features(),
                 origin,
                 rows,
                 start,
-                settings.n_resamples,
-                settings.n_rows,
+                self._task.n_resamples,
+                self._n_rows,
+                job_rows,
             )
         spans = _united(self._spans, ((start, self._next_row),))
         return dataclasses.replace(self._plus(sums), _buffer=(), _spans=spans)
+
+    def _joined(self, second: "BootstrapStream") -> "BootstrapStream":
+        """`merge`, for flushed states that are known to be of one call."""
+        first = self
+        if second._columns is not None:
+            first = first._with_columns(second._columns)
+        # Clusters' weights do not depend on row numbers, so their parts may all start at 0.
+        shift = first._next_row if self._task.cluster is not None else 0
+        spans = _united(first._spans, tuple((a + shift, b + shift) for a, b in second._spans))
+        next_row = max(first._next_row, second._next_row + shift)
+        return dataclasses.replace(first._plus(second._sums), _spans=spans, _next_row=next_row)
 
     def _plus(self, sums: Sums | None) -> "BootstrapStream":
         if sums is None:
@@ -222,31 +181,53 @@ class BootstrapStream:
         total = sums if self._sums is None else self._sums.plus(sums, self._features())
         return dataclasses.replace(self, _sums=total)
 
-    def _expecting(self, rows: Rows) -> "BootstrapStream":
-        if self._example is None:
-            state = dataclasses.replace(self, _example=rows.part(0, 0))
-            require_room(self._settings.n_resamples, state._features().size + 1)
+    def _with_columns(self, columns: Columns) -> "BootstrapStream":
+        if self._columns is None:
+            state = dataclasses.replace(self, _columns=columns)
+            require_room(self._task.n_resamples, state._features().size + 1)
             return state
-        if rows.shape() != self._example.shape():
-            raise ValueError(
-                f"every chunk must have the columns of the first; "
-                f"those at row {self._next_row:,} differ"
-            )
+        if columns.outline() != self._columns.outline():
+            raise ValueError("cannot merge streams whose columns, or their order, differ")
         return self
 
     def _features(self) -> Features:
-        return self._settings.statistic.bind(self._example.data)  # type: ignore[union-attr]
+        assert self._columns is not None and isinstance(self._task.statistic, MeanFunction)
+        return self._task.statistic.bind(self._columns.data)
 
-    def _comparable(self) -> tuple[Any, ...]:
-        settings = self._settings
-        # A function that was pickled comes back as another object, so it goes by its name.
-        return (
-            tuple(map(int, settings.stream)),
-            repr(settings.statistic),
-            settings.n_resamples,
-            settings.n_rows,
-            settings.cluster,
-        )
+    def _comparable(self) -> tuple[object, ...]:
+        task = self._task
+        key = tuple(map(int, task.stream))
+        return key, repr(task.statistic), task.n_resamples, self._n_rows, task.cluster
+
+
+def result_of(
+    task: StreamTask, census: Census, states: Mapping[Part, BootstrapStream]
+) -> Bootstrap:
+    """From the flushed state of each part."""
+    sums = {part: state._sums for part, state in states.items() if state._sums is not None}
+    is_clustered = task.cluster is not None
+    is_exact = any(state._n_rows is not None for state in states.values())
+    scheme = "poisson cluster" if is_clustered else "iid" if is_exact else "poisson"
+    # Groups share their clusters, so all leave out the same ones.
+    shared = [
+        np.any([own.is_filled for part, own in sums.items() if part.side == side], axis=0)
+        for side in range(task.sides)
+    ]
+    with task.workers() as workers, np.errstate(all="ignore"):
+        parts = {
+            part: own.reduced(
+                workers,
+                states[part]._features(),
+                is_clustered,
+                shared[part.side] if is_clustered else own.is_filled,
+            )
+            for part, own in sums.items()
+        }
+        groups = Groups(task, census, parts, scheme)
+        numbers = np.arange(task.n_resamples)
+        result = groups.result([np.asarray(path.draw(numbers)) for path in groups.paths])
+    warn_about_result(result)
+    return result
 
 
 _SETTING_NAMES = ("key", "statistic", "n_resamples", "n_rows", "cluster")

@@ -1,20 +1,31 @@
 """The sums that a stream keeps: of every replicate, and of groups of rows for the acceleration."""
 
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from halfwidth._arrays.types import Array
 from halfwidth._inputs import tables
 from halfwidth._random.generator import Stream
-from halfwidth._resampling.means.tiles import TILE
-from halfwidth._resampling.means.uniform_sums import UniformDraws, lane_count
+from halfwidth._resampling.influence import InfluenceSums
+from halfwidth._resampling.means.path import from_sums
+from halfwidth._resampling.means.sizes import lane_count, uniform_cost, weighting_cost
+from halfwidth._resampling.means.tile_draws import TILE
+from halfwidth._resampling.means.uniform_sums import UniformDraws
 from halfwidth._resampling.means.weighted_sums import (
     cluster_piece,
     poisson_weights,
     row_piece,
     with_counts,
 )
+from halfwidth._resampling.narrowness import equal_clusters_worth
+from halfwidth._resampling.path import LeftOut, Path
 from halfwidth._resampling.streams.chunks import Rows
+from halfwidth._resampling.streams.results import Reduced
+from halfwidth._running.host import host_if_small
+from halfwidth._running.runner import Runner
 from halfwidth._running.workers import Workers
 from halfwidth._statistics.means import Features
 
@@ -40,6 +51,47 @@ class Sums(NamedTuple):
             self.groups + moved(other.groups),
         )
 
+    @property
+    def is_filled(self) -> np.ndarray:
+        """Which groups have rows."""
+        return self.groups[:, -1] > 0
+
+    def reduced(
+        self, workers: Workers, features: Features, is_clustered: bool, groups: np.ndarray
+    ) -> Reduced:
+        """`groups` marks those to leave out in turn."""
+        n = round(self.groups[:, -1].sum())
+        path = _SummedPath(workers, features, self, groups) if n >= 2 else None
+        if not is_clustered:
+            return Reduced(n, n, path)
+        sizes = self.groups[self.is_filled, -1]  # Few clusters seldom share a group.
+        return Reduced(n, len(sizes), path, float(equal_clusters_worth(sizes)))
+
+
+class _SummedPath(Path):
+    def __init__(
+        self, workers: Workers, features: Features, sums: Sums, groups: np.ndarray
+    ) -> None:
+        self.runner, self.layout = workers, features.form.layout
+        origin, totals = sums.origin, sums.groups.sum(axis=0)
+        self.value = from_sums(np, features, origin, totals, None)
+        self.parameter = features.values(np, origin, totals[:-1] / totals[-1], math.inf)
+        self._replicates = from_sums(np, features, origin, sums.replicates, None)
+        shifts = from_sums(np, features, origin, totals - sums.groups[groups], None) - self.value
+        self._left_out = LeftOut(shifts, len(shifts))
+
+    def draw(self, numbers: Array) -> Array:
+        return self._replicates[numbers]
+
+    def left_out(self, groups: int | None = None) -> list[LeftOut]:
+        return [self._left_out]
+
+    def brief_left_out(self) -> list[LeftOut]:
+        return [self._left_out]
+
+    def influence_sums(self) -> Array:
+        return InfluenceSums.of(np, self._left_out.influence(np)).stacked()
+
 
 def sums_of_slab(
     workers: Workers,
@@ -50,39 +102,46 @@ def sums_of_slab(
     start: int,
     n_resamples: int,
     n_rows: int | None,
+    job_rows: int,
 ) -> Sums | None:
-    """The sums of rows numbered from `start`, or None if all are to be omitted."""
+    """The sums of rows numbered from `start`, or None if all are to be omitted.
+
+    `job_rows`, the rows that the whole job is known to have, decide whether it pays to compile.
+    """
     finite = tables.finite_rows(rows.data)
     if not finite.any():
         return None
     data = rows.data if finite.all() else tables.take_rows(rows.data, finite)
-    origin = features.origin(np, data) if origin is None else origin
-    table = with_counts(np, features.of_rows(np, origin, data))
+    origin = np.asarray(features.origin(np, data)) if origin is None else origin
+    table = np.asarray(with_counts(np, features.of_rows(np, origin, data)))
+    cost = weighting_cost if n_rows is None or rows.ids is not None else uniform_cost
+    job_rows = max(job_rows, start + rows.size, n_rows or 0)
+    runner = host_if_small(workers, cost(job_rows, table.shape[1]))
     if rows.ids is not None:
         ids, cluster = np.unique(rows.ids[finite], return_inverse=True)
         table = _sums_by(cluster, table, len(ids))
         group = _GROUPING.words(ids >> np.uint64(32), ids)[0] % _GROUPS
-        piece = cluster_piece(workers, stream, ids, table)
+        piece = cluster_piece(runner, stream, ids, table)
     else:
         if not finite.all():  # Omitted rows keep their numbers, and so the others their weights.
             table, kept = np.zeros((rows.size, table.shape[1])), table
             table[finite] = kept
         group = _row_groups(start, rows.size)
-        piece = _row_piece(workers, stream, table, start, n_rows)
-    batch = lane_count(workers, len(table), table.shape[1]) * workers.devices
+        piece = _row_piece(runner, stream, table, start, n_rows)
+    batch = lane_count(runner, len(table), table.shape[1]) * runner.devices
     batches = (
         np.arange(first, first + batch, dtype=np.uint32) for first in range(0, n_resamples, batch)
     )
-    replicates = np.concatenate(list(workers.in_order(piece, batches)))[:n_resamples]
+    replicates = np.concatenate(list(runner.in_order(piece, batches)))[:n_resamples]
     return Sums(origin, replicates, _sums_by(group, table, _GROUPS))
 
 
 def _row_piece(
-    workers: Workers, stream: Stream, table: np.ndarray, start: int, n_rows: int | None
-) -> Any:
+    runner: Runner, stream: Stream, table: np.ndarray, start: int, n_rows: int | None
+) -> Callable[[Array], Array]:
     if n_rows is None:
-        return row_piece(workers, poisson_weights, stream, start, table)
-    draws, stop = UniformDraws.of(workers, stream, n_rows, n_rows), start + len(table)
+        return row_piece(runner, poisson_weights, stream, start, table)
+    draws, stop = UniformDraws.of(runner, stream, n_rows, n_rows), start + len(table)
     if start % TILE or (stop % TILE and stop != n_rows):
         piece = draws.piece(start, table)
         return lambda numbers: piece(numbers)[0]

@@ -1,0 +1,128 @@
+"""What is asked of a stream or of Dask, and how its chunks fall into parts.
+
+A part is one sample of one group. Parts are reduced apart, and joined only in the result.
+"""
+
+import dataclasses
+from collections.abc import Callable, Hashable
+
+import numpy as np
+from jax.sharding import Mesh
+
+from halfwidth._arrays.tracing import is_traced
+from halfwidth._arrays.types import Key, PyTree
+from halfwidth._inputs import checks, tables
+from halfwidth._inputs.label_codes import MISSING
+from halfwidth._inputs.tables import Table
+from halfwidth._random.generator import Stream
+from halfwidth._resampling.groups.joining import group_stream
+from halfwidth._resampling.streams.chunks import By, Chunk, Part, column_names
+from halfwidth._resampling.summarising import MOST_RESAMPLES
+from halfwidth._running.workers import Workers
+from halfwidth._statistics.base import Statistic
+from halfwidth._statistics.difference import Difference, for_paired_rows, innermost
+from halfwidth._statistics.means import MeanFunction
+from halfwidth._statistics.order import OrderStatistic
+from halfwidth._statistics.recognition import as_statistic
+
+_MOST_KNOWN_ROWS = 10**12
+
+
+@dataclasses.dataclass(frozen=True)
+class StreamTask:
+    """Picklable, so that Dask can send it.
+
+    Attributes:
+        given: the statistic as the user passed it.
+        statistic: what is worked out for each part.
+        contrast: the difference or lift between two independent samples, if there are two.
+        by: the columns whose labels make the groups.
+    """
+
+    stream: Stream
+    given: Callable[..., PyTree]
+    statistic: Statistic
+    contrast: Difference | None
+    n_resamples: int
+    cluster: Hashable
+    by: By
+    nan_policy: str
+
+    @classmethod
+    def checked(
+        cls,
+        key: Key,
+        statistic: Callable[..., PyTree],
+        *,
+        n_resamples: int,
+        cluster: Hashable,
+        nan_policy: str,
+        by: By = None,
+        paired: bool | None = None,
+    ) -> "StreamTask":
+        if is_traced():
+            raise TypeError("a stream reads its chunks on the host; under jit, use bootstrap")
+        stream, chosen = Stream.of(checks.typed_key(key)), as_statistic(statistic)
+        if not isinstance(innermost(chosen), MeanFunction | OrderStatistic):
+            raise ValueError(
+                "statistic must be a function of means, such as stats.mean() or "
+                "stats.of_means(...), a quantile or an expected shortfall, or a difference or lift "
+                "of one; for others, pass a memory-mapped array to bootstrap, with "
+                "scheme=schemes.little_bootstraps() if need be"
+            )
+        contrast = None
+        if paired is not None and not checks.flag("paired", paired):
+            if not isinstance(chosen, Difference):
+                raise ValueError("paired=False takes stats.difference(...) or stats.lift(...)")
+            contrast, chosen = chosen, chosen.inner
+        checks.choice("nan_policy", nan_policy, tables.NAN_POLICIES)
+        n_resamples = checks.count("n_resamples", n_resamples, most=MOST_RESAMPLES)
+        names = column_names(by)
+        if (by is not None and not names) or not all(isinstance(x, Hashable) for x in names):
+            raise TypeError(
+                "by must be a column's name, its place in a tuple, or a list of those; put the "
+                "labels in the chunks"
+            )
+        chosen = for_paired_rows(chosen)
+        return cls(stream, statistic, chosen, contrast, n_resamples, cluster, by, nan_policy)
+
+    @property
+    def is_summed(self) -> bool:
+        """Whether sums over rows are all that is needed, so that one pass will do."""
+        return isinstance(self.statistic, MeanFunction)
+
+    @property
+    def sides(self) -> int:
+        return 1 if self.contrast is None else 2
+
+    def checked_rows(self, n_rows: object) -> int:
+        if self.nan_policy == "omit" and self.is_summed:
+            raise ValueError(
+                "n_rows cannot be known when nan_policy='omit' drops rows; leave it out"
+            )
+        return checks.count("n_rows", n_rows, least=2, most=_MOST_KNOWN_ROWS)
+
+    def workers(self, mesh: Mesh | None = None) -> Workers:
+        return Workers(mesh, resamples=self.n_resamples)
+
+    def chunk_of(self, given: object, side: int, name: str, first_row: int) -> Chunk:
+        """A user's chunk, checked. `name` and `first_row` place a missing value in an error."""
+        chunk = Chunk.of(given, side, self.cluster, self.by, name)
+        if self.nan_policy == "raise" and chunk.size:
+            tables.without_missing(chunk.data, "raise", name, first_row)
+            if chunk.codes is not None and chunk.codes.min() == MISSING:
+                raise ValueError(
+                    f"by has a missing label in {name}, at row {first_row + np.argmin(chunk.codes)}"
+                    "; pass nan_policy='omit' to drop such rows"
+                )
+        return chunk
+
+    def without_missing(self, data: tuple[Table, ...]) -> tuple[Table, ...]:
+        return tables.without_missing(data, self.nan_policy)[0]
+
+    def stream_of(self, part: Part) -> Stream:
+        """As in `bootstrap`. A cluster that spans groups has one weight in all of them."""
+        stream = self.stream
+        if self.by is not None and self.cluster is None:
+            stream = group_stream(stream, part.label)
+        return stream if self.contrast is None else stream.child(part.side)
