@@ -145,7 +145,7 @@ def test_it_lowers_for_a_gpu(name):
 def test_repeated_calls_agree_to_the_bit_on_any_number_of_threads(monkeypatch):
     expected = hw.sequential(KEY, call, atol=0.01)
     for threads in (1, 5):
-        monkeypatch.setattr("halfwidth._running.workers._usable_cores", lambda n=threads: n)
+        monkeypatch.setattr("halfwidth._running.workers.usable_cores", lambda n=threads: n)
         found = hw.sequential(KEY, call, atol=0.01)
         assert (found.n, found.low, found.high) == (expected.n, expected.low, expected.high)
 

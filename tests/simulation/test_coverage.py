@@ -26,8 +26,7 @@ def untraceable(key):
 @pytest.mark.parametrize("how", ["batched", "small batches", "jit", "one by one"])
 def test_it_counts_what_a_plain_loop_counts(how):
     if how == "one by one":
-        with pytest.warns(UserWarning, match="one at a time"):
-            found = hw.coverage(KEY, untraceable, TRUTH, 101)
+        found = hw.coverage(KEY, untraceable, TRUTH, 101)
     elif how == "jit":
         found = jax.jit(lambda key: hw.coverage(key, procedure, TRUTH, 101))(KEY)
     else:

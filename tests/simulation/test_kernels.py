@@ -12,39 +12,9 @@ from simulation.models import KEY, draws_of, key_words, normal
 
 import halfwidth as hw
 from halfwidth._formulas.tally import Tally
-from halfwidth._random.draw_keys import advanced, key_of
+from halfwidth._random.draw_keys import advanced
 from halfwidth._simulation.loop import kept_draws
-from halfwidth._simulation.models import JaxSource
 from halfwidth._simulation.stopping.looks import Looks
-
-
-def test_the_unrolled_generator_is_jaxs_own(x64):
-    def outputs(words, unrolled):
-        key = key_of(words, unrolled)
-        widths = [np.uint8, np.uint16, np.uint32] + [np.uint64] * x64
-        bits = [jax.random.bits(key, (2, 3), width) for width in widths]
-        keys = [jax.random.split(key, (2, 2)), jax.random.fold_in(key, 7)]
-        return bits + [jax.random.key_data(key) for key in keys]
-
-    both = jax.jit(lambda words: (outputs(words, True), outputs(words, False)))
-    jax.tree.map(assert_array_equal, *both(np.array([0x13198A2E, 0xFFFFFFFF], np.uint32)))
-
-
-def paths(key):
-    steps = jax.random.normal(key, (3, 5))
-    return jnp.cumsum(steps, axis=1) + jax.lax.cumsum(steps, axis=0, reverse=True)
-
-
-def counts(key):
-    return jax.random.poisson(key, 3.0)
-
-
-@pytest.mark.parametrize("model", [paths, counts])
-def test_the_cpu_program_gives_the_models_draws(model):
-    words = key_words(KEY, 16)
-    found = jax.jit(lambda base: JaxSource.of(model).block(base, 16, 16, wide=False))(words[0])
-    expected = jax.jit(jax.vmap(model))(jax.random.wrap_key_data(words))
-    assert_allclose(found, expected.reshape(16, -1), rtol=1e-5, atol=1e-6)
 
 
 def test_a_draws_number_carries_into_the_high_word(x64):

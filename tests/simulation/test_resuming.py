@@ -119,7 +119,7 @@ def test_an_interruption_keeps_the_work(estimator, calls, tmp_path):
     for state in ({"resume": partial}, {"checkpoint": tmp_path / "run"}):
         before = len(seen)
         assert same_bits(estimator(KEY, model, atol=0.04, **state), expected)
-        assert len(seen) - before <= whole - calls + 66  # All but the block under way.
+        assert len(seen) - before <= whole - calls + 66 + 56  # The block under way, and the checks.
 
 
 def test_progress_shows_the_half_width(capsys):

@@ -69,9 +69,17 @@ def test_a_feature_that_is_nan_is_reported():
         hw.sequential(KEY, normal, statistic=hw.stats.of_means(jnp.log, jnp.exp), rtol=0.1)
 
 
-def test_a_dict_is_not_paired_in_sorted_order():
+def test_a_dict_is_paired_in_the_models_order():
     def model(key):
         return dict(zip(("revenue", "cost"), pair(key), strict=True))
 
-    with pytest.raises(ValueError, match="order of its columns"):
-        hw.sequential(KEY, model, statistic=hw.stats.ratio(), rtol=0.1)
+    def revenue_over_cost(means):
+        revenue, cost = means
+        return revenue / cost
+
+    own = hw.stats.of_means(lambda table: tuple(table.values()), revenue_over_cost)
+    on_host = hw.host_model(lambda rng: {"revenue": rng.normal(1), "cost": rng.normal(2)})
+    for given, statistic in [(model, hw.stats.ratio()), (model, own), (on_host, own)]:
+        found = hw.sequential(KEY, given, statistic=statistic, rtol=0.1)
+        assert abs(found.value - 0.5) < 4 * found.standard_error
+    assert type(hw.sequential(KEY, model, statistic=hw.stats.variance(), rtol=0.2).value) is dict

@@ -7,11 +7,12 @@ of a normal or binomial draw. With a newer JAX, or another type, these are the l
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from halfwidth._arrays.types import Numeric
 
 _FRACTION_BITS = 52
 _ROOT_HALF_BITS = np.float64(math.sqrt(0.5)).view(np.int64)
@@ -41,27 +42,27 @@ _DENOMINATORS = (
 )
 
 
-def has_slow_logarithm(dtype: Any) -> bool:
+def has_slow_logarithm(dtype: np.dtype) -> bool:
     return dtype == np.float64 and jax.__version_info__ < (0, 12)
 
 
 @jax.jit
-def log(x: Any) -> Any:
+def log(x: jax.Array) -> jax.Array:
     return _log(x, x - 1) if has_slow_logarithm(x.dtype) else jnp.log(x)
 
 
 @jax.jit
-def log1p(x: Any) -> Any:
+def log1p(x: jax.Array) -> jax.Array:
     return _log(1 + x, x) if has_slow_logarithm(x.dtype) else jnp.log1p(x)
 
 
 @jax.jit
-def erf_inv(x: Any) -> Any:
+def erf_inv(x: jax.Array) -> jax.Array:
     return _erf_inv(x) if has_slow_logarithm(x.dtype) else jax.lax.erf_inv(x)
 
 
 @jax.custom_jvp
-def _log(x: Any, less_one: Any) -> Any:
+def _log(x: jax.Array, less_one: jax.Array) -> jax.Array:
     """Near 1 the logarithm comes from `less_one`, which may hold digits that `x` has lost."""
     bits = x.view(np.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> _FRACTION_BITS
@@ -79,10 +80,10 @@ _log.defjvps(lambda change, _, x, less_one: change / x, None)
 
 
 @jax.custom_jvp
-def _erf_inv(x: Any) -> Any:
+def _erf_inv(x: jax.Array) -> jax.Array:
     depth = jnp.sqrt(-log((1 - abs(x)) / 2))
 
-    def by_region(centre: Any, tail: Any, far_tail: Any) -> Any:
+    def by_region(centre: Numeric, tail: Numeric, far_tail: Numeric) -> jax.Array:
         return jnp.where(abs(x) <= 0.85, centre, jnp.where(depth <= 5, tail, far_tail))
 
     at = by_region(0.180625 - x * x / 4, depth - 1.6, depth - 5)
@@ -96,5 +97,6 @@ def _erf_inv(x: Any) -> Any:
 _erf_inv.defjvps(lambda change, found, _: change * math.sqrt(math.pi) / 2 * jnp.exp(found * found))
 
 
-def _polynomial(coefficients: Sequence[Any], x: Any) -> Any:
-    return functools.reduce(lambda total, coefficient: total * x + coefficient, coefficients)
+def _polynomial(coefficients: Sequence[Numeric], x: jax.Array) -> jax.Array:
+    start = jnp.asarray(coefficients[0])
+    return functools.reduce(lambda total, term: total * x + term, coefficients[1:], start)

@@ -1,22 +1,22 @@
 """Options that take a value for each component."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import jax
 import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers, namespace, widest_float
+from halfwidth._arrays.types import Array, PyTree
 from halfwidth._results.components import Layout
 from halfwidth._simulation.stopping.base import Goal
 
 
-def per_component(name: str, value: Any, layout: Layout) -> Any:
+def per_component(name: str, value: PyTree, layout: Layout) -> Array:
     """A number, or a pytree that broadcasts to the result, as a flat array of floats."""
     xp = namespace(value)
     shapes = layout.structure.unflatten([np.broadcast_to(0, shape) for shape in layout.shapes])
 
-    def spread(value: Any, like: Any) -> Any:
+    def spread(value: PyTree, like: PyTree) -> PyTree:
         if isinstance(like, dict) and isinstance(value, Mapping):
             if value.keys() != like.keys():
                 raise ValueError(f"keys {list(value)} are not {list(like)}")
@@ -43,14 +43,14 @@ def per_component(name: str, value: Any, layout: Layout) -> Any:
         ) from None
 
 
-def non_negative(name: str, value: Any, layout: Layout) -> Any:
+def non_negative(name: str, value: PyTree, layout: Layout) -> Array:
     flat = per_component(name, value, layout)
     if not has_tracers(flat) and not np.all(flat >= 0):
         raise ValueError(f"{name} must be a non-negative number, got {value!r}")
     return flat
 
 
-def tolerances(atol: Any, rtol: Any, layout: Layout) -> tuple[Any, Any]:
+def tolerances(atol: PyTree, rtol: PyTree, layout: Layout) -> tuple[Array, Array]:
     if atol is None and rtol is None:
         raise ValueError("give atol, an absolute tolerance, or rtol, a relative one, or both")
     absolute, relative = (
@@ -66,7 +66,7 @@ def tolerances(atol: Any, rtol: Any, layout: Layout) -> tuple[Any, Any]:
     return absolute, relative
 
 
-def limits(bounds: Any, layout: Layout) -> tuple[Any, Any]:
+def limits(bounds: PyTree, layout: Layout) -> tuple[Array, Array]:
     """The least and the most that a draw may be; infinite if `bounds` is None."""
     if bounds is None:
         return np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
@@ -82,15 +82,17 @@ def limits(bounds: Any, layout: Layout) -> tuple[Any, Any]:
     return lowest, highest
 
 
-def goal_of(atol: Any, rtol: Any, bounds: Any, layout: Layout) -> Goal:
-    return Goal(*tolerances(atol, rtol, layout), *limits(bounds, layout))
+def goal_of(atol: PyTree, rtol: PyTree, bounds: PyTree, layout: Layout, is_costly: bool) -> Goal:
+    return Goal(*tolerances(atol, rtol, layout), *limits(bounds, layout), is_costly)
 
 
-def is_container(value: Any) -> bool:
+def is_container(value: PyTree) -> bool:
     return not jax.tree_util.all_leaves([value])
 
 
-def _with_values(like: dict[Any, Any], values: dict[Any, Any]) -> dict[Any, Any]:
+def _with_values(
+    like: dict[Hashable, PyTree], values: dict[Hashable, PyTree]
+) -> dict[Hashable, PyTree]:
     """A copy keeps the kind and the order of a dict, which JAX compares."""
     copy = like.copy()
     copy.update(values)

@@ -1,12 +1,10 @@
 """The sample size that a tolerance calls for."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers, namespace
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Namespace, PyTree
 from halfwidth._inputs import checks
 from halfwidth._results.components import Layout
 from halfwidth._simulation import options
@@ -14,8 +12,13 @@ from halfwidth._simulation.stopping.normal import normal_size
 
 
 def required_samples(
-    std: Any, *, atol: Any = None, rtol: Any = None, mean: Any = None, confidence: float = 0.95
-) -> Any:
+    std: PyTree,
+    *,
+    atol: PyTree = None,
+    rtol: PyTree = None,
+    mean: PyTree = None,
+    confidence: float = 0.95,
+) -> PyTree:
     """The draws that give a normal interval the half-width ε = max(atol, rtol · |mean|).
 
     That is n = ⌈z² std² / ε²⌉, and at least 1. Arrays and pytrees give a count for each
@@ -51,7 +54,7 @@ def required_samples(
     return jax.tree.map(lambda count: int(count) if count.ndim == 0 else count, counts)
 
 
-def _layout(xp: Namespace, std: Any, *others: Any) -> Layout:
+def _layout(xp: Namespace, std: PyTree, *others: PyTree) -> Layout:
     """That of `std` if it is a pytree; otherwise all the arguments broadcast together."""
     if not isinstance(std, list) and options.is_container(std):
         return Layout.of(std)

@@ -1,11 +1,11 @@
 """From flat components to the `Estimate` that a user gets."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Namespace, Numeric, PyTree
 from halfwidth._formulas.mean_bounds import FORMULAS, Sample
 from halfwidth._formulas.simultaneous import Level
 from halfwidth._formulas.tally import Evidence, root
@@ -21,8 +21,8 @@ _PER_COMPONENT = ("value", "standard_error", "low", "high", "half_width")
 def flat_estimate(
     xp: Namespace,
     evidence: Evidence,
-    reach: tuple[Any, Any],
-    cases: list[tuple[Any, Status]],
+    reach: tuple[Array, Array],
+    cases: Sequence[tuple[Array | bool, Status]],
     level: Level,
     method: str,
     alternative: str = "two-sided",
@@ -45,14 +45,14 @@ def flat_estimate(
     )
 
 
-def shaped(estimate: Estimate, layout: Layout, **others: Any) -> Estimate:
+def shaped(estimate: Estimate, layout: Layout, **others: PyTree) -> Estimate:
     fields = {name: layout.unflatten(getattr(estimate, name)) for name in _PER_COMPONENT}
     return dataclasses.replace(
         estimate, **fields, status=layout.unflatten_status(estimate.status), **others
     )
 
 
-def check_fixed_method(method: Any, bounds: Any, level: Level, *others: str) -> None:
+def check_fixed_method(method: str, bounds: PyTree, level: Level, *others: str) -> None:
     checks.choice("method", method, (*FORMULAS, *others))
     formula = FORMULAS.get(method, FORMULAS["t"])
     if formula.draws == "bounded" and bounds is None:
@@ -72,7 +72,7 @@ def fixed_size_estimate(
     alternative: str = "two-sided",
     *,
     std_is_known: bool = False,
-    df: Any = None,
+    df: Numeric | None = None,
 ) -> Estimate:
     """A flat estimate by one of `FORMULAS`."""
     formula, sides = FORMULAS[method], 2 if alternative == "two-sided" else 1
@@ -91,7 +91,7 @@ def fixed_size_estimate(
     return flat_estimate(xp, evidence, reach, cases, level, method, alternative)
 
 
-def not_binary(xp: Namespace, evidence: Evidence) -> Any:
+def not_binary(xp: Namespace, evidence: Evidence) -> Array:
     """Draws in [0, 1] have the variance p (1 - p) only if each is 0 or 1."""
     least, most, share = evidence.least, evidence.most, evidence.value
     ends_fit = ((least == 0) | (least == 1)) & ((most == 0) | (most == 1))

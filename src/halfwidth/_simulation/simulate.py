@@ -2,34 +2,42 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
+from jax.sharding import Mesh
 
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.settings import own_settings
+from halfwidth._arrays.types import Key, Namespace, PyTree
 from halfwidth._inputs import checks
+from halfwidth._random.nets import SCRAMBLES
 from halfwidth._results.archive import PathLike
 from halfwidth._results.estimate import Estimate
+from halfwidth._results.status import Status
 from halfwidth._simulation import options, results
-from halfwidth._simulation.loop.driver import Engine, Estimator, run_to_estimate, setup_of
+from halfwidth._simulation.loop.driver import Engine, Estimator, run_to_estimate
 from halfwidth._simulation.loop.state import Run, SimulationSetup
-from halfwidth._simulation.stopping.base import Goal
+from halfwidth._simulation.models import Model
+from halfwidth._simulation.models.quasi_source import QuasiModel
+from halfwidth._simulation.setup import MOST_ON_NETS, setup_of
+from halfwidth._simulation.stopping.base import Goal, Rule
 from halfwidth._simulation.stopping.looks import fixed_size_looks
+from halfwidth._simulation.stopping.scrambled import rule_for_nets
 from halfwidth._simulation.stopping.verdicts import fixed_size_verdict
 
 
+@own_settings()
 def simulate(
-    key: Any,
-    model: Any,
+    key: Key,
+    model: Model,
     n_samples: int,
     *,
     confidence: float = 0.95,
     method: str | None = None,
-    bounds: Any = None,
+    bounds: PyTree = None,
     simultaneous: str | None = None,
     block_size: int | None = None,
     resume: Estimate | None = None,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
     progress: bool = False,
     checkpoint: PathLike | None = None,
 ) -> Estimate:
@@ -39,8 +47,10 @@ def simulate(
     pathwise derivative with respect to anything that the model closes over.
 
     Args:
-        model: a function from one key to one draw (an array or a pytree), or a `host_model`.
-        method, bounds: as in `mean_interval`, without "batch-means".
+        model: a function from one key to one draw (an array or a pytree), a `host_model` or a
+            `quasi_model`. The last takes a multiple of 16 up to `n_samples`, best a power of two.
+        method, bounds: as in `mean_interval`, without "batch-means". For a `quasi_model`, as in
+            `sequential`.
         simultaneous: "bonferroni" or "sup-t", for intervals that cover all components at once.
         block_size: the draws that are made at once. It changes the result by rounding only.
         resume: an earlier result of this key and model, whose draws count towards `n_samples`.
@@ -55,13 +65,18 @@ def simulate(
     """
     key = checks.typed_key(key)
     n_samples = checks.count("n_samples", n_samples, least=2)
-    method = ("t" if bounds is None else "bernstein") if method is None else method
     setup = setup_of(key, model, None, confidence, simultaneous, block_size, resume)
-    results.check_fixed_method(method, bounds, setup.level)
+    formula: str | Rule
+    if isinstance(model, QuasiModel):
+        checks.count("n_samples", n_samples, least=2 * SCRAMBLES, most=MOST_ON_NETS)
+        formula, n_samples = rule_for_nets(method, bounds), n_samples - n_samples % SCRAMBLES
+    else:
+        formula = ("t" if bounds is None else "bernstein") if method is None else method
+        results.check_fixed_method(formula, bounds, setup.level)
     none = np.zeros(setup.level.size)
     goal = Goal(none, none, *options.limits(bounds, setup.quantity.layout))
     return run_to_estimate(
-        _Simulate(n_samples, method),
+        _Simulate(n_samples, formula),
         setup,
         key,
         goal,
@@ -75,7 +90,7 @@ def simulate(
 @dataclasses.dataclass(frozen=True)
 class _Simulate(Estimator):
     budget: int
-    method: str
+    method: str | Rule
     name = "simulate"
     budget_name = "n_samples"
 
@@ -94,6 +109,11 @@ class _Simulate(Estimator):
 
     def conclude(self, xp: Namespace, setup: SimulationSetup, run: Run, goal: Goal) -> Estimate:
         evidence = setup.evidence(xp, run, "main")
+        if isinstance(self.method, Rule):
+            alpha = setup.level.alpha(xp, evidence.covariance)
+            reach = (self.method.half_width(xp, evidence, alpha, goal),) * 2
+            cases = [(~evidence.varied, Status.DEGENERATE)]
+            return results.flat_estimate(xp, evidence, reach, cases, setup.level, self.method.name)
         # The size is static, which spares a traced call the search for a t quantile.
         df = None if xp is np else self.budget - 1
         return results.fixed_size_estimate(xp, evidence, self.method, setup.level, goal, df=df)

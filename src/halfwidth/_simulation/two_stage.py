@@ -3,25 +3,23 @@
 import dataclasses
 import functools
 import math
-from typing import Any
 
 import numpy as np
+from jax.sharding import Mesh
 
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.settings import own_settings
+from halfwidth._arrays.types import Key, Namespace, PyTree
 from halfwidth._formulas.simultaneous import Level
 from halfwidth._inputs import checks
 from halfwidth._results.archive import PathLike
 from halfwidth._results.estimate import Estimate
 from halfwidth._results.status import Status
 from halfwidth._simulation import options, results
-from halfwidth._simulation.loop.driver import (
-    Engine,
-    Estimator,
-    budget_of,
-    run_to_estimate,
-    setup_of,
-)
+from halfwidth._simulation.loop.driver import Engine, Estimator, run_to_estimate
 from halfwidth._simulation.loop.state import Run, SimulationSetup
+from halfwidth._simulation.models import Model
+from halfwidth._simulation.models.quasi_source import QuasiModel
+from halfwidth._simulation.setup import budget_of, setup_of
 from halfwidth._simulation.stopping.base import Goal, Plan
 from halfwidth._simulation.stopping.guarded import GuardedPlan
 from halfwidth._simulation.stopping.kurtosis import KurtosisPlan
@@ -33,12 +31,13 @@ PLANS = {plan.name: plan for plan in (GuardedPlan, NormalPlan)}
 _PILOT = 1000
 
 
+@own_settings()
 def two_stage(
-    key: Any,
-    model: Any,
+    key: Key,
+    model: Model,
     *,
-    atol: Any = None,
-    rtol: Any = None,
+    atol: PyTree = None,
+    rtol: PyTree = None,
     confidence: float = 0.95,
     method: str | None = None,
     kurtosis_max: float | None = None,
@@ -47,7 +46,7 @@ def two_stage(
     max_samples: int | None = None,
     block_size: int | None = None,
     resume: Estimate | None = None,
-    mesh: Any = None,
+    mesh: Mesh | None = None,
     progress: bool = False,
     checkpoint: PathLike | None = None,
 ) -> Estimate:
@@ -76,13 +75,18 @@ def two_stage(
     (Status.OK, True)
     """
     key = checks.typed_key(key)
+    if isinstance(model, QuasiModel):
+        raise ValueError(
+            "two_stage plans for independent draws, which a quasi_model does not make; use "
+            "sequential"
+        )
     if method is None:
         method = GuardedPlan.name if kurtosis_max is None else KurtosisPlan.name
     checks.choice("method", method, (*PLANS, KurtosisPlan.name))
     if pilot is not None:
         pilot = checks.count("pilot", pilot, least=2, most=LONGEST_STEP)
     setup = setup_of(key, model, None, confidence, simultaneous, block_size, resume)
-    goal = options.goal_of(atol, rtol, None, setup.quantity.layout)
+    goal = options.goal_of(atol, rtol, None, setup.quantity.layout, setup.is_costly)
     budget = budget_of(setup, max_samples)
     if method == KurtosisPlan.name or kurtosis_max is not None:
         plan = _kurtosis_plan(method, kurtosis_max, setup.level, pilot)
@@ -106,7 +110,9 @@ def two_stage(
     )
 
 
-def _kurtosis_plan(method: str, kurtosis_max: Any, level: Level, pilot: int | None) -> Plan:
+def _kurtosis_plan(
+    method: str, kurtosis_max: float | None, level: Level, pilot: int | None
+) -> Plan:
     if method != KurtosisPlan.name:
         raise ValueError(f"kurtosis_max selects a method of its own; leave out method={method!r}")
     takes = "a finite number of at least 1, such as 3 for normal draws"
@@ -124,7 +130,7 @@ class _TwoStage(Estimator):
     name = "two_stage"
     stages = ("pilot", "main")
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, object]:
         return {"method": self.plan.name, "pilot": self.plan.pilot}
 
     def proceed(self, engine: Engine, run: Run, goal: Goal) -> Run:

@@ -1,8 +1,7 @@
 """Users' functions as programs: traced at every call, and compiled once for each form."""
 
 from halfwidth._inputs.programs.failures import OutsideRandomness, Untraceable, tracing
-from halfwidth._inputs.programs.program import Program, call_compiled, trace
-from halfwidth._inputs.programs.randomness import trace_repeatable
+from halfwidth._inputs.programs.program import Program, call_compiled, run_compiled, trace
 from halfwidth._inputs.programs.reading import (
     CALLBACK_WORK,
     constants_differ,
@@ -10,7 +9,9 @@ from halfwidth._inputs.programs.reading import (
     equations,
     excerpt,
     program_cost,
+    with_invariants_done,
 )
+from halfwidth._inputs.programs.vetting import trace_repeatable
 
 __all__ = [
     "CALLBACK_WORK",
@@ -23,7 +24,9 @@ __all__ = [
     "equations",
     "excerpt",
     "program_cost",
+    "run_compiled",
     "trace",
     "trace_repeatable",
     "tracing",
+    "with_invariants_done",
 ]

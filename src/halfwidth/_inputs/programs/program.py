@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,23 +18,35 @@ from halfwidth._inputs.programs.failures import tracing
 from halfwidth._inputs.programs.signatures import Signature
 
 
+class Place(NamedTuple):
+    """Where a constant is kept. The numbers of one dtype share a leaf, as each leaf slows a call.
+
+    A random key is kept as its words, which can be copied to any device.
+    """
+
+    leaf: int
+    position: int | None = None
+    key_type: str | None = None
+
+    def read(self, leaves: Sequence[Array]) -> Array:
+        array = leaves[self.leaf]
+        if self.position is not None:
+            return jax.lax.index_in_dim(array, self.position, keepdims=False)
+        return jax.random.wrap_key_data(array, impl=self.key_type) if self.key_type else array
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class Form:
-    """All of a program but the values of its constants.
-
-    Attributes:
-        places: for each constant its leaf, and its position there if it is a number. The numbers
-            of one dtype share a leaf, since every leaf adds to the cost of a call.
-    """
+    """All of a program but the values of its constants."""
 
     signature: Signature
     inputs: jax.tree_util.PyTreeDef
     outputs: jax.tree_util.PyTreeDef
     outline: outlines.Outline = dataclasses.field(compare=False)
-    places: tuple[tuple[int, int | None], ...] = dataclasses.field(compare=False)
+    places: tuple[Place, ...] = dataclasses.field(compare=False)
     input_shapes: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(compare=False)
     output_shapes: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(compare=False)
-    # Filled in once for each form: the work, the footprint and the number of equations.
+    # Filled in once for each form: the work, the footprint, the equations and the callbacks.
     cost: list[int] = dataclasses.field(compare=False, default_factory=list)
 
 
@@ -85,6 +98,11 @@ class Program:
         return self.form.cost[2]
 
     @property
+    def has_callbacks(self) -> bool:
+        """Whether it calls Python when it runs. The digest cannot see what that code reads."""
+        return bool(self.form.cost[3])
+
+    @property
     def jaxpr(self) -> core.ClosedJaxpr:
         """Flat arguments to flat results, with the user's own jitted calls written out."""
         return jax.make_jaxpr(lambda *flat: self._run(*flat))(*self.form.input_shapes)
@@ -100,12 +118,7 @@ class Program:
         return digest.hexdigest()
 
     def _run(self, *flat: Array) -> list[jax.Array]:
-        constants = [
-            self.leaves[leaf]
-            if position is None
-            else jax.lax.index_in_dim(self.leaves[leaf], position, keepdims=False)
-            for leaf, position in self.form.places
-        ]
+        constants = [place.read(self.leaves) for place in self.form.places]
         return outlines.run(self.form.outline, constants, *flat)
 
 
@@ -138,18 +151,19 @@ def trace(function: Callable[..., PyTree], *examples: PyTree, what: str = "it") 
         )
     )
     if not form.cost:
-        size = sum(1 for _ in reading.equations(jaxpr.jaxpr))
-        form.cost[:] = *reading.program_cost(jaxpr.jaxpr), size
+        names = [step.primitive.name for step in reading.equations(jaxpr.jaxpr)]
+        callbacks = sum("callback" in name for name in names)
+        form.cost[:] = *reading.program_cost(jaxpr.jaxpr), len(names), callbacks
     return Program(form, leaves)
 
 
 def call_compiled(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`jax.jit(function)(*arguments)`, never stale, and compiled once for each form."""
-    return _call(trace(function, *arguments), arguments)
+    return run_compiled(trace(function, *arguments), arguments)
 
 
 @jax.jit
-def _call(program: Program, arguments: tuple[PyTree, ...]) -> PyTree:
+def run_compiled(program: Program, arguments: tuple[PyTree, ...]) -> PyTree:
     return program(*arguments)
 
 
@@ -159,21 +173,35 @@ def _first_equal(form: Form) -> Form:
     return form
 
 
-def _packed(constants: Sequence[Array]) -> tuple[list[Array], tuple[tuple[int, int | None], ...]]:
+def _packed(constants: Sequence[Array]) -> tuple[list[Array], tuple[Place, ...]]:
     leaves: list[Array] = []
-    places: list[tuple[int, int | None]] = []
+    places: list[Place] = []
     numbers: dict[np.dtype, tuple[int, list[Array]]] = {}
     for constant in constants:
+        if key_type := _key_type(constant):
+            places.append(Place(len(leaves), key_type=key_type))
+            with jax.ensure_compile_time_eval():
+                leaves.append(np.asarray(jax.random.key_data(constant)))
+            continue
         if constant.ndim or isinstance(constant, jax.Array):
-            places.append((len(leaves), None))
+            places.append(Place(len(leaves)))
             leaves.append(constant)
             continue
         if constant.dtype not in numbers:
             numbers[constant.dtype] = len(leaves), []
             leaves.append(constant)
         leaf, alike = numbers[constant.dtype]
-        places.append((leaf, len(alike)))
+        places.append(Place(leaf, len(alike)))
         alike.append(constant)
     for dtype, (leaf, alike) in numbers.items():
         leaves[leaf] = np.array(alike, dtype)
     return leaves, tuple(places)
+
+
+def _key_type(constant: Array) -> str | None:
+    """The name of a concrete key's generator, if it is one of JAX's own."""
+    is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+    if not is_key or isinstance(constant, jax.core.Tracer):
+        return None
+    kind = jax.random.key_impl(constant)
+    return kind if isinstance(kind, str) else None

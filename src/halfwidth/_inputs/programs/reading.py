@@ -1,5 +1,6 @@
 """Reading a jaxpr: its cost, and signs that it does not do what its function does."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 
@@ -31,6 +32,26 @@ def excerpt(
     names = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
     part = core.Jaxpr([], inputs, outputs, steps, jaxpr.effects, names)
     return core.jaxpr_as_fun(core.ClosedJaxpr(part, []))
+
+
+def with_invariants_done(program: core.ClosedJaxpr) -> Callable[..., Sequence[jax.Array]]:
+    """A program as a function, once the equations that need none of its arguments are evaluated.
+
+    Called outside a loop, it spares each step work such as factoring a constant matrix.
+    """
+    jaxpr, varying = program.jaxpr, set(program.jaxpr.invars)
+    once, each_time = [], []
+    for step in jaxpr.eqns:
+        if step.effects or any(isinstance(a, core.Var) and a in varying for a in step.invars):
+            varying.update(step.outvars)
+            each_time.append(step)
+        else:
+            once.append(step)
+    read = [*(atom for step in each_time for atom in step.invars), *jaxpr.outvars]
+    shared = list(dict.fromkeys(a for a in read if isinstance(a, core.Var) and a not in varying))
+    values = excerpt(jaxpr, once, jaxpr.constvars, shared)(*program.consts)
+    rest = excerpt(jaxpr, each_time, [*shared, *jaxpr.invars], jaxpr.outvars)
+    return functools.partial(rest, *values)
 
 
 def program_cost(jaxpr: core.Jaxpr) -> tuple[int, int]:

@@ -1,19 +1,21 @@
 """A simulation run from the host: pieces go to the workers, and float64 totals stay here."""
 
+import itertools
 from collections.abc import Iterator
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 import numpy as np
 
 from halfwidth._arrays.padding import ceil_div
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Namespace, Numeric, PyTree
 from halfwidth._formulas.tally import Evidence, Tally
 from halfwidth._random.draw_keys import advanced
 from halfwidth._running.job import Job
 from halfwidth._running.workers import Workers
 from halfwidth._simulation.loop import draw_blocks
-from halfwidth._simulation.loop.state import DRAWS_FOR_ORIGIN, Run, SimulationSetup, with_looks
+from halfwidth._simulation.loop.host_draws import HostDraws, witnesses_with
+from halfwidth._simulation.loop.state import Run, SimulationSetup, with_looks
 from halfwidth._simulation.models import HostSource
 from halfwidth._simulation.stopping.looks import LONGEST_STEP, Looks
 from halfwidth._simulation.stopping.verdicts import Judge, Verdict, take
@@ -34,32 +36,48 @@ class ConcreteEngine:
 
     xp: Namespace = np
 
-    def __init__(self, setup: SimulationSetup, workers: Workers) -> None:
-        self.setup, self._workers, source = setup, workers, setup.source
+    def __init__(self, setup: SimulationSetup, workers: Workers, host: HostDraws | None) -> None:
+        self.setup, self._workers, self._host, source = setup, workers, host, setup.source
         wide = workers.wide
         most = _WIDE_BLOCK if wide else _NARROW_BLOCK
         block = setup.block_size or draw_blocks.block_size_for(
             source, setup.width, wide, most, workers.batch_bytes, pooled=False
         )
         self._sampler = setup.sampler(block, wide)
-        self._is_serial = isinstance(source, HostSource) or setup.quantity.keeps_draws
+        block = self._sampler.block
+        self._placed = self._sampler if host else workers.place(self._sampler)
+        # Whether draws come back whole, one piece at a time, and not as tallies.
+        self._is_serial = host is not None or setup.quantity.keeps_draws
         work = max(source.work, setup.width, 32) * block
         blocks = max(1, (_WIDE_PIECE_WORK if wide else _NARROW_PIECE_WORK) // work)
         blocks = 1 if isinstance(source, HostSource) else 1 << (blocks.bit_length() - 1)
         self._piece = min(block * blocks, LONGEST_STEP)
-        cells = setup.width * (9 + setup.width * setup.crossed)
+        cells = setup.tally_width * (9 + setup.width * setup.crossed)
         self._slots = min(max(_CELLS_PER_TASK // cells, 1), _MOST_PIECES_PER_TASK)
         self._buffer = np.empty((0, setup.width))
         self._horizon = self._forecast = 0
         self._note = ""
         self.job: Job | None = None
 
-    def first_draws(self, base: np.ndarray, count: int = DRAWS_FOR_ORIGIN) -> np.ndarray:
-        if isinstance(self.setup.source, HostSource):
-            return self.setup.source.draws(base, count, keep=True)
-        return self._draws(base, 0, count, block=count).astype(np.float64)
+    def with_origin(self, run: Run) -> Run:
+        """The first draws fix the origin, and show whether a user's features can be compiled."""
+        features, source, base = self.setup.quantity.features, self.setup.source, run["streams"]
+        count = self.setup.draws_for_origin
+        if features is None or (
+            run["origin"] is not None and (self._host or not features.is_users)
+        ):
+            return run
+        if isinstance(source, HostSource):
+            draws = source.draws(base["main"], count, keep=True)
+        else:
+            most = max(count, features.draws_for_check)
+            draws = self._draws(base["main"], 0, most, block=most).astype(np.float64)
+            self._is_serial = features.is_users and not features.compiles_truly(draws)
+        if run["origin"] is not None:
+            return run
+        return {**run, "origin": features.origin(np, draws[:count])}
 
-    def count(self, size: Any, most: int) -> int:
+    def count(self, size: Numeric, most: int) -> int:
         """A planned size as a whole number of draws, from 2 to `most`."""
         return most if not size < most else max(2, int(np.ceil(size)))
 
@@ -69,9 +87,6 @@ class ConcreteEngine:
 
     def advance(self, run: Run, stage: str, looks: Looks, judge: Judge) -> Run:
         """Draw until `judge` says stop at a look, or to the last look."""
-        base = run["streams"][stage]
-        if self.setup.quantity.features is not None and run["origin"] is None:
-            run = {**run, "origin": self.setup.origin(np, self.first_draws(base))}
         n, origin = int(run[stage]["n"]), run["origin"]
         if n >= looks.last:
             return run
@@ -80,18 +95,28 @@ class ConcreteEngine:
             if judge(evidence).stop[0]:
                 return run
 
-        def measure(spans: Spans) -> tuple[Spans, Any]:
-            return spans, self._measure(base, spans, origin)
-
-        each = map if isinstance(self.setup.source, HostSource) else self._workers.in_order
         self._horizon = self._forecast = looks.after(n)
         while True:
             n = int(run[stage]["n"])
             self._horizon = max(self._horizon, looks.after(n))
-            for spans, measured in each(measure, self._tasks(n, looks)):
-                run, stopped = self._absorb(run, stage, spans, measured, looks, judge)
+            for spans, made in self._made(run["streams"][stage], self._tasks(n, looks), origin):
+                run, stopped = self._absorb(run, stage, spans, made, looks, judge)
                 if stopped:
                     return run
+
+    def _made(
+        self, base: np.ndarray, tasks: Iterator[Spans], origin: Array | None
+    ) -> Iterator[tuple[Spans, Tally | np.ndarray]]:
+        """For each task the tally of each piece, or the draws of its only one."""
+        if self._host is not None:
+            tasks, ahead = itertools.tee(tasks)
+            each = self._host.of(_seeds(base, spans) for spans in ahead)
+            return ((spans, draws) for draws, spans in zip(each, tasks, strict=False))
+        if self._is_serial:
+            return self._workers.in_order(
+                lambda s: (s, self._draws(base, *s[0, :2].tolist())), tasks
+            )
+        return self._workers.in_order(lambda s: (s, self._tallies(base, s, origin)), tasks)
 
     def _tasks(self, start: int, looks: Looks) -> Iterator[Spans]:
         """Pieces up to the horizon, which moves as results come in, so that few are wasted."""
@@ -108,42 +133,46 @@ class ConcreteEngine:
                 start = stop
             yield np.array(spans, np.int64)
 
-    def _measure(self, base: np.ndarray, spans: Spans, origin: Any) -> Any:
-        """The tally of each piece, or the draws of the only one."""
-        if self._is_serial:
-            draws = self._draws(base, *spans[0, :2].tolist())
-            if self.setup.quantity.keeps_draws:
-                return draws
-            rows = self._sampler.rows(np, draws, origin)
-            return take(Tally.of(np, rows, self.setup.crossed), None)
+    def _tallies(self, base: np.ndarray, spans: Spans, origin: Array | None) -> Tally:
         # Dealt like cards, so that each device gets its share of a short task.
         number, devices = np.arange(len(spans)), self._workers.devices
         places = number % devices * self._slots + number // devices
         pieces = np.zeros((self._slots * devices, 3), np.uint32)
         pieces[places] = draw_blocks.pieces_of(base, spans[:, 0], spans[:, 1] - spans[:, 0])
-        tallies = self._workers.run(draw_blocks.tally_each, self._sampler, pieces, origin)
+        tallies = self._workers.run(draw_blocks.tally_each, None, pieces, self._placed, origin)
         return jax.tree.map(lambda field: field[places].astype(np.float64), tallies)
 
     def _draws(self, base: np.ndarray, start: int, stop: int, block: int = 0) -> np.ndarray:
-        source, devices = self.setup.source, self._workers.devices
-        if isinstance(source, HostSource):
-            return source.draws(advanced(base, start), stop - start)
-        block = block or self._sampler.block
-        static, rounds = (source, block, self._sampler.wide), []
+        block, devices = block or self._sampler.block, self._workers.devices
+        static, rounds = (block, self._sampler.wide), []
         for first in range(start, stop, block * devices):
-            pieces = draw_blocks.pieces_of(base, first + block * np.arange(devices), [0] * devices)
-            rounds.append(self._workers.run(draw_blocks.draw_one_block, static, pieces))
+            pieces = draw_blocks.pieces_of(
+                base, first + block * np.arange(devices), np.zeros(devices)
+            )
+            rounds.append(
+                self._workers.run(draw_blocks.draw_one_block, static, pieces, self._placed.source)
+            )
         return np.concatenate(rounds)[: stop - start]
 
     def _absorb(
-        self, run: Run, stage: str, spans: Spans, measured: Any, looks: Looks, judge: Judge
+        self,
+        run: Run,
+        stage: str,
+        spans: Spans,
+        made: Tally | np.ndarray,
+        looks: Looks,
+        judge: Judge,
     ) -> tuple[Run, bool]:
         """Add the pieces up to the first look that stops the run, and say whether one did."""
         quantity, ends = self.setup.quantity, spans[:, 1]
-        if quantity.keeps_draws:
-            finite = np.isfinite(measured).all()[None]
-            kept: Any = self._appended(run[stage]["draws"], measured)
+        if self._host is not None and isinstance(made, np.ndarray):
+            seeds = _seeds(run["streams"][stage], spans)
+            run = {**run, "witnesses": witnesses_with(run.get("witnesses"), seeds, made)}
+        if quantity.keeps_draws and isinstance(made, np.ndarray):
+            finite = np.isfinite(made).all()[None]
+            kept: PyTree = self._appended(run[stage]["draws"], made)
         else:
+            measured = made if isinstance(made, Tally) else self._tally_of(made, run["origin"])
             finite = np.isfinite(measured.origin + measured.first).all(axis=-1)
             kept = Tally(**run[stage]["tally"]).running(measured)
         usable = len(spans) if finite.all() else int(np.argmin(finite))
@@ -161,13 +190,25 @@ class ConcreteEngine:
                 history = with_looks(np, history, ends[looked], evidence, verdict)
             self._foresee(take(verdict, -1), int(ends[last]), looks, stopped)
         if last >= usable:
-            self._refuse_non_finite(run, stage, *spans[usable, :2].tolist())
+            start, stop = spans[usable, :2].tolist()
+            is_at_hand = isinstance(made, np.ndarray)
+            draws = (
+                np.asarray(made) if is_at_hand else self._draws(run["streams"][stage], start, stop)
+            )
+            features = self._sampler.rows(np, draws, run["origin"])
+            _refuse_non_finite(self.setup, stage, start, draws, features)
         part = {"draws": kept} if quantity.keeps_draws else {"tally": take(kept, last)._asdict()}
         run = {**run, stage: {"n": ends[last], **part}, "history": history}
         self._record(run, stage)
         return run, stopped
 
-    def _evidence(self, kept: Any, looked: np.ndarray, ends: np.ndarray, origin: Any) -> Evidence:
+    def _tally_of(self, draws: np.ndarray, origin: Array | None) -> Tally:
+        rows = self._sampler.rows(np, draws.astype(np.float64), origin)
+        return take(Tally.of(np, rows, self.setup.crossed), None)
+
+    def _evidence(
+        self, kept: PyTree, looked: np.ndarray, ends: np.ndarray, origin: Array | None
+    ) -> Evidence:
         quantity, crossed = self.setup.quantity, self.setup.level.crossed
         if quantity.keeps_draws:
             return take(quantity.evidence(np, kept, ends[0], origin, crossed), None)
@@ -194,21 +235,25 @@ class ConcreteEngine:
         self._buffer[len(draws) : total] = more
         return self._buffer[:total]
 
-    def _refuse_non_finite(self, run: Run, stage: str, start: int, stop: int) -> NoReturn:
-        draws = self._draws(run["streams"][stage], start, stop)
-        where = "draw" if stage == "main" else "pilot draw"
-        for cause, rows in (
-            ("model returned", draws),
-            ("statistic has a feature of", self._sampler.rows(np, draws, run["origin"])),
-        ):
-            if not np.isfinite(rows).all():
-                row, column = np.argwhere(~np.isfinite(rows))[0]
-                name = self.setup.source.layout.names()[column] if rows is draws else ""
-                raise ValueError(
-                    f"{cause} {'NaN' if np.isnan(rows[row, column]) else 'an infinite value'}"
-                    f"{name and f' in {name}'} at {where} {start + row} (counting from 0); "
-                    "every draw must be finite"
-                )
-        raise ValueError(
-            f"the sum of {where}s {start} to {stop - 1} overflows; rescale the model or turn on x64"
-        )
+
+def _seeds(base: np.ndarray, spans: Spans) -> np.ndarray:
+    return np.asarray(advanced(base, np.arange(spans[0, 0], spans[0, 1])))
+
+
+def _refuse_non_finite(
+    setup: SimulationSetup, stage: str, start: int, draws: np.ndarray, features: Array
+) -> NoReturn:
+    where = "draw" if stage == "main" else "pilot draw"
+    for cause, rows in (("model returned", draws), ("statistic has a feature of", features)):
+        if not np.isfinite(rows).all():
+            row, column = np.argwhere(~np.isfinite(rows))[0]
+            name = setup.source.layout.names()[column] if rows is draws else ""
+            raise ValueError(
+                f"{cause} {'NaN' if np.isnan(rows[row, column]) else 'an infinite value'}"
+                f"{name and f' in {name}'} at {where} {start + row} (counting from 0); "
+                "every draw must be finite"
+            )
+    raise ValueError(
+        f"the sum of {where}s {start} to {start + len(draws) - 1} overflows; rescale the model or "
+        "turn on x64"
+    )

@@ -5,20 +5,20 @@ A piece is a run of consecutive draws, as three uint32: the two words of its bas
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.padding import ceil_div
+from halfwidth._arrays.pytrees import STATIC, pytree
 from halfwidth._arrays.tracing import namespace, widest_float
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Integers, Namespace
 from halfwidth._formulas.tally import Tally
 from halfwidth._random.draw_keys import advanced
-from halfwidth._results.components import Layout
+from halfwidth._simulation.features import DrawFeatures
 from halfwidth._simulation.models import HostSource, Source
-from halfwidth._statistics.means import Features
+from halfwidth._simulation.models.shapes import Drawer
 
 _HOST_MODEL_BLOCK = 64
 # From 4,096 cells on, XLA hands a reduction to its thread pool, which costs more than it saves.
@@ -29,49 +29,51 @@ _WIDE_WORK = 2**30
 _LIVE_ARRAYS = 8  # Of the largest size, at once.
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Sampler:
     """Tallies the draws of `source`, or their `features` about an origin."""
 
     source: Source
-    block: int
-    wide: bool
-    features: Features | None
-    crossed: bool
+    features: DrawFeatures | None
+    block: int = dataclasses.field(metadata=STATIC)
+    wide: bool = dataclasses.field(metadata=STATIC)
+    crossed: bool = dataclasses.field(metadata=STATIC)
 
     @property
     def width(self) -> int:
-        return self.source.layout.size if self.features is None else self.features.size
+        columns = self.source.layout.size if self.features is None else self.features.size
+        return columns * self.source.lanes
 
-    def empty(self, xp: Namespace) -> Tally:
-        return Tally.empty(self.width, widest_float(xp), self.crossed)
+    def empty(self) -> Tally:
+        return Tally.empty(self.width, widest_float(jnp), self.crossed)
 
-    def rows(self, xp: Namespace, draws: Any, origin: Any) -> Any:
-        if self.features is None:
+    def rows(self, xp: Namespace, draws: Array, origin: Array | None) -> Array:
+        if self.features is None or origin is None:
             return draws
-        return self.features.of_rows(xp, origin, as_data(self.source.layout, draws))
+        return self.features.rows(xp, draws, origin)
 
-    def tally(self, piece: jax.Array, origin: Any, blocks: int | None = None) -> Tally:
+    def tally(
+        self, drawer: Drawer, origin: Array | None, blocks: int | None, piece: jax.Array
+    ) -> Tally:
         """With a static number of `blocks`, this has a reverse-mode derivative."""
-        count = piece[2].astype(np.int32)
+        count, lanes = piece[2].astype(np.int32), self.source.lanes
+        shape = (self.block // lanes, self.width)
 
-        def add(number: Any, total: Tally) -> Tally:
+        def add(number: Integers, total: Tally) -> Tally:
             start = jnp.int32(number) * self.block
             used = jnp.clip(count - start, 0, self.block)
 
-            def made() -> jax.Array:
-                draws = self.source.block(advanced(piece, start), self.block, used, self.wide)
-                return self.rows(jnp, draws, origin)
+            def made() -> Array:
+                draws = drawer(advanced(piece, start), self.block, used)
+                return self.rows(jnp, draws, origin).reshape(shape)
 
             # A branch is stored whole, where XLA would otherwise repeat the model inside each sum.
-            rows = jax.lax.cond(
-                used > 0, made, lambda: jnp.zeros((self.block, self.width), widest_float(jnp))
-            )
-            return total.merge(jnp, Tally.of(jnp, rows, self.crossed, used))
+            rows = jax.lax.cond(used > 0, made, lambda: jnp.zeros(shape, widest_float(jnp)))
+            return total.merge(jnp, Tally.of(jnp, rows, self.crossed, used // lanes))
 
         if blocks is None:
-            return jax.lax.fori_loop(0, ceil_div(count, self.block), add, self.empty(jnp))
-        return jax.lax.fori_loop(0, blocks, jax.checkpoint(add), self.empty(jnp))
+            return jax.lax.fori_loop(0, ceil_div(count, self.block), add, self.empty())
+        return jax.lax.fori_loop(0, blocks, jax.checkpoint(add), self.empty())
 
 
 def block_size_for(
@@ -94,33 +96,29 @@ def block_size_for(
     return 1 << (size.bit_length() - 1)
 
 
-def pieces_of(base: Any, starts: Any, counts: Any) -> Any:
+def pieces_of(base: Array, starts: Array, counts: Array) -> Array:
     xp = namespace(base, starts, counts)
     lengths = xp.asarray(counts).astype(np.uint32)[..., None]
     return xp.concatenate([advanced(base, starts), lengths], axis=-1)
 
 
-def as_data(layout: Layout, draws: Any) -> tuple[Any, ...]:
-    """Flat draws as the tables that a statistic takes. A tuple is several tables."""
-    data = layout.unflatten(draws)
-    return tuple(data) if isinstance(data, tuple | list) else (data,)
-
-
-def tally_each(sampler: Sampler, pieces: jax.Array, origin: Any) -> Tally:
+def tally_each(_: None, pieces: jax.Array, sampler: Sampler, origin: Array | None) -> Tally:
     """A kernel: the tally of each piece."""
-    return jax.lax.map(lambda piece: sampler.tally(piece, origin), pieces)
+    drawer = sampler.source.drawer(sampler.wide)
+    return jax.lax.map(functools.partial(sampler.tally, drawer, origin, None), pieces)
 
 
-def tally_rows(static: tuple[Sampler, int | None], rows: jax.Array, origin: Any) -> Tally:
+def tally_rows(
+    blocks: int | None, rows: jax.Array, sampler: Sampler, origin: Array | None
+) -> Tally:
     """A kernel: for a (1, pieces, 3) array, the tally of all its pieces, on an axis of length 1."""
-    sampler, blocks = static
+    of_piece = functools.partial(sampler.tally, sampler.source.drawer(sampler.wide), origin, blocks)
     if rows.shape[1] == 1:
-        total = sampler.tally(rows[0, 0], origin, blocks)
+        total = of_piece(rows[0, 0])
     else:
-        of_piece = jax.checkpoint(lambda piece: sampler.tally(piece, origin, blocks))
         total, _ = jax.lax.scan(
-            lambda total, piece: (total.merge(jnp, of_piece(piece)), None),
-            sampler.empty(jnp),
+            lambda total, piece: (total.merge(jnp, jax.checkpoint(of_piece)(piece)), None),
+            sampler.empty(),
             rows[0],
         )
     return jax.tree.map(lambda field: field[None], total)
@@ -132,7 +130,7 @@ def merged(tallies: Tally) -> Tally:
     return functools.reduce(lambda a, b: a.merge(jnp, b), each)
 
 
-def draw_one_block(static: tuple[Source, int, bool], pieces: jax.Array) -> jax.Array:
+def draw_one_block(static: tuple[int, bool], pieces: jax.Array, source: Source) -> jax.Array:
     """A kernel: for one piece, a whole block of its draws."""
-    source, size, wide = static
-    return source.block(pieces[0], size, pieces[0, 2], wide)
+    size, wide = static
+    return source.drawer(wide)(pieces[0], size, pieces[0, 2])

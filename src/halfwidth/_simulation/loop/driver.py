@@ -1,37 +1,38 @@
 """What `simulate`, `sequential` and `two_stage` share: setting up, resuming and running."""
 
 import abc
+import contextlib
 import dataclasses
 import functools
-from typing import Any, ClassVar
+from collections.abc import Iterator
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from halfwidth._arrays.tracing import has_tracers, is_traced, widest_float
-from halfwidth._arrays.types import Namespace
-from halfwidth._formulas.simultaneous import Level
-from halfwidth._inputs import checks
-from halfwidth._random.draw_keys import advanced, stream_of
+from halfwidth._arrays.types import Array, Key, Namespace, PyTree
+from halfwidth._results.archive import PathLike
 from halfwidth._results.estimate import Estimate
 from halfwidth._results.status import Status, statuses_in, warn_about
+from halfwidth._running.checkpoint import refusal
 from halfwidth._running.job import Job, refuse_when_traced
+from halfwidth._running.processes import Processes
 from halfwidth._running.workers import Workers, flat_mesh
 from halfwidth._simulation import results
-from halfwidth._simulation.loop import resuming
+from halfwidth._simulation.loop import replaying, resuming
 from halfwidth._simulation.loop.concrete import ConcreteEngine
+from halfwidth._simulation.loop.host_draws import HostDraws
 from halfwidth._simulation.loop.state import Run, SimulationSetup
 from halfwidth._simulation.loop.traced import TracedEngine, count_type
-from halfwidth._simulation.models import HostModel, HostSource, JaxSource, Source
+from halfwidth._simulation.models import HostSource
 from halfwidth._simulation.stopping.base import Goal
-from halfwidth._simulation.stopping.quantities import quantity_of
 
 Engine = ConcreteEngine | TracedEngine
 
-_MOST_BLOCK_CELLS = 2**27
-_BUDGET, _HOST_MODEL_BUDGET = 10**9, 10**6
-_KEPT_CELLS, _TRACED_KEPT_CELLS, _MOST_KEPT_CELLS = 2**26, 2**22, 2**28
+_ANOTHER_MODEL = "resume was made with another model; pass the original one"
 
 
 class Estimator(abc.ABC):
@@ -50,7 +51,7 @@ class Estimator(abc.ABC):
     def conclude(self, xp: Namespace, setup: SimulationSetup, run: Run, goal: Goal) -> Estimate:
         """The result, with flat components."""
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, object]:
         """Options that a checkpoint must share. Tolerances and budgets may change."""
         return {}
 
@@ -58,57 +59,24 @@ class Estimator(abc.ABC):
         """Refuse a concrete state that this call cannot go on from."""
 
 
-def setup_of(
-    key: jax.Array,
-    model: Any,
-    statistic: Any,
-    confidence: Any,
-    simultaneous: Any,
-    block_size: Any,
-    resume: Any,
-) -> SimulationSetup:
-    Level.checked(confidence, simultaneous)
-    if block_size is not None:
-        block_size = checks.count("block_size", block_size)
-    if resume is not None and (not isinstance(resume, Estimate) or resume._run is None):
-        raise TypeError("resume must be an Estimate from simulate, sequential or two_stage")
-    source = _source_of(key, model, resume)
-    if block_size is not None and block_size * source.footprint > _MOST_BLOCK_CELLS:
-        most = max(1, _MOST_BLOCK_CELLS // source.footprint)
-        checks.count("block_size", block_size, most=most)
-    quantity = quantity_of(statistic, source.layout)
-    level = Level.checked(confidence, simultaneous, quantity.layout.size)
-    return SimulationSetup(source, quantity, level, block_size)
-
-
-def budget_of(setup: SimulationSetup, max_samples: Any) -> int:
-    default = _HOST_MODEL_BUDGET if isinstance(setup.source, HostSource) else _BUDGET
-    most = 2**62
-    if setup.quantity.keeps_draws:
-        cells = _TRACED_KEPT_CELLS if is_traced() else _KEPT_CELLS
-        default, most = min(default, cells // setup.width), _MOST_KEPT_CELLS // setup.width
-    return checks.count("max_samples", default if max_samples is None else max_samples, 2, most)
-
-
 def run_to_estimate(
     estimator: Estimator,
     setup: SimulationSetup,
-    key: jax.Array,
+    key: Key,
     goal: Goal,
     *,
     resume: Estimate | None,
-    mesh: Any,
+    mesh: Mesh | None,
     progress: bool,
-    checkpoint: Any,
+    checkpoint: PathLike | None,
 ) -> Estimate:
     traced = is_traced()
     if traced:
         refuse_when_traced(progress=progress, checkpoint=checkpoint)
-    if mesh is not None and isinstance(setup.source, HostSource):
-        raise ValueError("mesh needs a JAX model: a host_model runs in this Python process")
-    run = setup.new_run(jnp if traced else np, resuming.identity_of(key, setup), estimator.stages)
-    if resume is not None:
-        run = resuming.resumed(resume._run, run, setup)
+    if mesh is not None and setup.is_costly:
+        raise ValueError("mesh needs a JAX model: a host_model runs in Python, and takes workers")
+    fresh = setup.new_run(jnp if traced else np, resuming.identity_of(key, setup), estimator.stages)
+    run = fresh if resume is None else resuming.resumed(resume._run, fresh, setup)
     if traced:
         return _traced(estimator, setup, flat_mesh(mesh), run, goal)
 
@@ -122,34 +90,45 @@ def run_to_estimate(
         status = np.full(setup.level.size, Status.INTERRUPTED, np.int32)
         return dataclasses.replace(estimate, status=setup.quantity.layout.unflatten_status(status))
 
-    with Workers(mesh) as workers:
-        engine = ConcreteEngine(setup, workers)
-        with Job(
+    with (
+        _engine_for(setup, mesh) as (engine, spans_hosts),
+        Job(
             estimator.name,
             unit="draws",
             progress=progress,
             checkpoint=checkpoint,
-            identity=lambda: resuming.checkpoint_identity(engine, key, run) | estimator.settings(),
+            identity=lambda: resuming.checkpoint_identity(setup, key, fresh) | estimator.settings(),
             partial=partial,
-            spans_hosts=workers.spans_hosts,
-        ) as engine.job:
-            assert engine.job is not None
-            run = resuming.on_host(run if engine.job.state is None else engine.job.state)
-            estimator.check_start(run)
-            with np.errstate(all="ignore"):
-                estimate = finish(estimator.proceed(engine, run, goal))
+            spans_hosts=spans_hosts,
+        ) as job,
+        np.errstate(all="ignore"),
+    ):
+        run = resuming.on_host(run if job.state is None else job.state)
+        if not resuming.has_the_width(run, setup) or not replaying.is_same_model(
+            engine, run := engine.with_origin(run), fresh
+        ):
+            if job.state is None or checkpoint is None:
+                raise ValueError(_ANOTHER_MODEL)
+            raise refusal(checkpoint, "was written for another model")
+        estimator.check_start(run)
+        run |= {name: fresh[name] for name in ("model", "statistic")}
+        if isinstance(setup.source, HostSource):
+            run["parameters"] = setup.source.parameters
+        engine.job = job
+        estimate = finish(estimator.proceed(engine, run, goal))
     warn_about(estimate.status, _range_seen(estimate))
     return estimate
 
 
-def _source_of(key: jax.Array, model: Any, resume: Any) -> Source:
-    if not isinstance(model, HostModel):
-        return JaxSource.of(model)
-    # The draw that shows the shapes is the next one needed, where that is known.
-    if is_traced():
-        return HostSource(model, np.zeros(2, np.uint32))
-    done = 0 if resume is None else int(np.max(resume._run["main"]["n"]))
-    return HostSource(model, advanced(stream_of(key, 0), done))
+@contextlib.contextmanager
+def _engine_for(setup: SimulationSetup, mesh: Mesh | None) -> Iterator[tuple[ConcreteEngine, bool]]:
+    """Also whether the devices are on several hosts."""
+    with Workers(mesh) as workers, contextlib.ExitStack() as stack:
+        source, host = setup.source, None
+        if isinstance(source, HostSource):
+            count = source.model.workers or 1
+            host = HostDraws(stack.enter_context(Processes(source.caller, count)), count > 1)
+        yield ConcreteEngine(setup, workers, host), workers.spans_hosts
 
 
 def _range_seen(estimate: Estimate) -> str:
@@ -163,11 +142,11 @@ def _range_seen(estimate: Estimate) -> str:
 
 
 def _traced(
-    estimator: Estimator, setup: SimulationSetup, mesh: Any, run: Run, goal: Goal
+    estimator: Estimator, setup: SimulationSetup, mesh: Mesh | None, run: Run, goal: Goal
 ) -> Estimate:
     counts = count_type(estimator.budget_name, estimator.budget)
 
-    def convert(path: Any, leaf: Any) -> Any:
+    def convert(path: PyTree, leaf: Array) -> Array:
         leaf = leaf if has_tracers(leaf) else np.asarray(leaf)
         if path[-1].key == "n":
             return leaf.astype(counts)
@@ -175,14 +154,21 @@ def _traced(
 
     if not has_tracers(run["main"]["n"]):
         estimator.check_start(run)
-    run = jax.tree.map_with_path(convert, run)
-    if setup.source.is_cacheable:
-        return _compiled(estimator, setup, mesh, run, goal)
-    return jax.jit(functools.partial(_by_platform, estimator, setup, mesh))(run, goal)
+    source, can_replay = setup.source, not has_tracers(run.get("witnesses"))
+    if (
+        can_replay
+        and isinstance(source, HostSource)
+        and replaying.witnesses_verdict(source, run) is False
+    ):
+        raise ValueError(_ANOTHER_MODEL)
+    run = jax.tree.map_with_path(convert, resuming.without_host_entries(run))
+    if setup.is_costly:  # No cache may keep the user's function.
+        return jax.jit(functools.partial(_by_platform, estimator, mesh))(setup, run, goal)
+    return _compiled(estimator, mesh, setup, run, goal)
 
 
 def _by_platform(
-    estimator: Estimator, setup: SimulationSetup, mesh: Any, run: Run, goal: Goal
+    estimator: Estimator, mesh: Mesh | None, setup: SimulationSetup, run: Run, goal: Goal
 ) -> Estimate:
     def proceed(wide: bool) -> Estimate:
         engine = TracedEngine(setup, mesh, wide, estimator.budget)
@@ -199,4 +185,4 @@ def _by_platform(
     return jax.lax.platform_dependent(cpu=lambda: proceed(False), default=lambda: proceed(True))
 
 
-_compiled = jax.jit(_by_platform, static_argnums=(0, 1, 2))
+_compiled = jax.jit(_by_platform, static_argnums=(0, 1))

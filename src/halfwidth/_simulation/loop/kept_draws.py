@@ -1,21 +1,20 @@
 """Order statistics and tallies of the first n rows of a buffer, where n may be traced."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.lanes import in_any_lane
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Integers, Namespace, PyTree
 from halfwidth._formulas.tally import Tally
 from halfwidth._inputs import tables
 
 CHUNK = 2**11  # A traced buffer holds a whole number of these.
 
 
-def at_ranks(xp: Namespace, draws: Any, n: Any, ranks: Any) -> Any:
+def at_ranks(xp: Namespace, draws: Array, n: Integers, ranks: Array) -> Array:
     """`sort(draws[:n], axis=0)[ranks]`."""
     if xp is np:
         return np.sort(draws[:n], axis=0)[ranks].astype(np.float64)
@@ -23,7 +22,7 @@ def at_ranks(xp: Namespace, draws: Any, n: Any, ranks: Any) -> Any:
 
 
 def tally_of(
-    xp: Namespace, function: Callable[[Any], Any], draws: Any, n: Any, crossed: bool
+    xp: Namespace, function: Callable[[Array], Array], draws: Array, n: Integers, crossed: bool
 ) -> Tally:
     """The tally of a row-wise function of `draws[:n]`."""
     total = Tally.of(xp, function(draws[:1]), crossed, used=0)
@@ -39,15 +38,17 @@ def tally_of(
     )
 
 
-def _over_chunks(add: Callable[[Any, Any, Any], Any], start: Any, draws: Any, n: Any) -> Any:
-    n = n.astype(np.int32)
+def _over_chunks(
+    add: Callable[[PyTree, Array, Array], PyTree], start: PyTree, draws: Array, n: Integers
+) -> PyTree:
+    n = jnp.asarray(n).astype(np.int32)
 
-    def step(number: Any, total: Any) -> Any:
+    def step(number: Array, total: PyTree) -> PyTree:
         rows = jax.lax.dynamic_slice_in_dim(draws, number * CHUNK, CHUNK)
         return add(total, rows, jnp.clip(n - number * CHUNK, 0, CHUNK))
 
     # One count for all lanes of a vmap, or each would gather its own chunk.
-    def unfinished(state: tuple[Any, Any]) -> Any:
+    def unfinished(state: tuple[Array, PyTree]) -> Array:
         return in_any_lane(state[0] * CHUNK < n)
 
     return jax.lax.while_loop(
@@ -55,21 +56,21 @@ def _over_chunks(add: Callable[[Any, Any, Any], Any], start: Any, draws: Any, n:
     )[1]
 
 
-def _select_by_counting(draws: jax.Array, n: Any, ranks: jax.Array) -> jax.Array:
+def _select_by_counting(draws: jax.Array, n: Integers, ranks: jax.Array) -> jax.Array:
     """Finds each answer a bit at a time. Sorting the whole buffer would cost as much for a short
     run as for the longest."""
     bits = 8 * draws.dtype.itemsize
     word = np.dtype(f"int{bits}").type
     shape = (len(ranks), draws.shape[1])
 
-    def in_order(raw: Any) -> Any:
+    def in_order(raw: Array) -> Array:
         """Makes the bits of floats compare as the floats do. It is its own inverse."""
         return raw ^ ((raw >> word(bits - 1)) & np.iinfo(word).max)
 
-    def narrow(done: Any, found: Any) -> Any:
+    def narrow(done: Array, found: Array) -> Array:
         trial = found + (word(1) << jnp.asarray(bits - 1 - done).astype(word))
 
-        def count(counts: Any, rows: Any, used: Any) -> Any:
+        def count(counts: Array, rows: Array, used: Array) -> Array:
             below = in_order(jax.lax.bitcast_convert_type(rows.T, word)) < trial[..., None]
             return counts + (below & (jnp.arange(CHUNK) < used))
 

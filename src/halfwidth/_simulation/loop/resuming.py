@@ -1,47 +1,58 @@
 """Matching an earlier state, from a result or a checkpoint, to the call that goes on from it."""
 
-import functools
 import hashlib
 import sys
-from typing import Any
 
 import jax
-import jax.extend.core
 import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers, jax_config
+from halfwidth._arrays.types import Array, Key, PyTree
+from halfwidth._inputs.programs import Program
 from halfwidth._random.draw_keys import stream_of
 from halfwidth._running import fingerprints
-from halfwidth._simulation.loop.concrete import ConcreteEngine
-from halfwidth._simulation.loop.draw_blocks import as_data
-from halfwidth._simulation.loop.state import DRAWS_FOR_ORIGIN, Run, SimulationSetup
-from halfwidth._simulation.models import HostSource, Source
-from halfwidth._simulation.stopping.quantities import Quantity
-from halfwidth._statistics.of_means import OfMeans
+from halfwidth._simulation.loop.state import Run, SimulationSetup
+from halfwidth._simulation.models import HostSource, QuasiSource, Source
+from halfwidth._simulation.stopping.quantities import Quantity, Ranked
+from halfwidth._version import VERSION
+
+_ONLY_ON_HOST = ("witnesses", "parameters")
 
 
-def identity_of(key: jax.Array, setup: SimulationSetup) -> Run:
+def streams_of(key: Key) -> dict[str, Array]:
+    return {"main": stream_of(key, 0), "pilot": stream_of(key, 1)}
+
+
+def identity_of(key: Key, setup: SimulationSetup) -> Run:
     """The entries of a state that say whose it is."""
-    digests = _digests if setup.source.is_cacheable else _digests.__wrapped__
-    streams = {"main": stream_of(key, 0), "pilot": stream_of(key, 1)}
-    return {"streams": streams, **digests(setup.source, setup.quantity, jax_config.jax_enable_x64)}
+    return {
+        "streams": streams_of(key),
+        "model": _model_digest(setup.source),
+        "statistic": _statistic_digest(setup.quantity),
+    }
 
 
-def checkpoint_identity(engine: ConcreteEngine, key: jax.Array, run: Run) -> dict[str, Any]:
-    def by_maker(digest: np.ndarray) -> dict[str, Any]:
+def checkpoint_identity(setup: SimulationSetup, key: Key, run: Run) -> dict[str, object]:
+    def by_maker(digest: np.ndarray) -> dict[str, object]:
         return {"is built in": bool(digest[0] == 0), f"made by {digest[0]}": digest[1:]}
 
-    setup = engine.setup
-    count = 1 if isinstance(setup.source, HostSource) else DRAWS_FOR_ORIGIN
-    # In float32, the loosest precision, so that another machine's rounding is allowed for.
-    draws = engine.first_draws(run["streams"]["main"], count).astype(np.float32)
     return {
         "key": fingerprints.of_key(key),
-        "x64 mode": not isinstance(setup.source, HostSource) and jax_config.jax_enable_x64,
-        "model": by_maker(run["model"]) | {"first draws": draws},
+        "x64 mode": not setup.is_costly and jax_config.jax_enable_x64,
+        "model": by_maker(run["model"]),
         "statistic": by_maker(run["statistic"]),
         "value of simultaneous": setup.crossed,
     }
+
+
+def has_the_width(stored: Run, setup: SimulationSetup) -> bool:
+    main = stored["main"]
+    kept = main["draws"] if "draws" in main else main["tally"]["count"]
+    return bool(np.shape(kept)[-1] == setup.tally_width)
+
+
+def without_host_entries(run: Run) -> Run:
+    return {name: entry for name, entry in run.items() if name not in _ONLY_ON_HOST}
 
 
 def resumed(earlier: Run, fresh: Run, setup: SimulationSetup) -> Run:
@@ -65,9 +76,9 @@ def resumed(earlier: Run, fresh: Run, setup: SimulationSetup) -> Run:
             "call"
         )
     kept = earlier["main"][kind]
-    if np.shape(kept if kind == "draws" else kept["count"])[-1] != setup.width:
+    if not has_the_width(earlier, setup):
         raise ValueError("resume was made with another model; pass the original one")
-    run = {name: earlier[name] for name in fresh}
+    run = {name: earlier[name] for name in (*fresh, *_ONLY_ON_HOST) if name in earlier}
     if kind == "tally" and setup.crossed and kept["cross"] is None:
         raise ValueError("resume kept no covariances for simultaneous='sup-t'; use 'bonferroni'")
     for stage in ("main", "pilot"):
@@ -79,7 +90,7 @@ def resumed(earlier: Run, fresh: Run, setup: SimulationSetup) -> Run:
 def on_host(run: Run) -> Run:
     """Totals in float64 and counts in int64, whatever made them. Kept draws stay as they are."""
 
-    def convert(path: Any, leaf: Any) -> Any:
+    def convert(path: PyTree, leaf: Array) -> Array | np.integer:
         name, array = path[-1].key, np.asarray(leaf)
         if name == "n":
             return array.astype(np.int64)[()]
@@ -88,40 +99,37 @@ def on_host(run: Run) -> Run:
     return jax.tree.map_with_path(convert, run)
 
 
-@functools.lru_cache(maxsize=64)
-def _digests(source: Source, quantity: Any, _x64: bool) -> Run:
-    return {
-        "model": _model_digest(source),
-        "statistic": _statistic_digest(quantity, source),
-    }
-
-
 def _model_digest(source: Source) -> np.ndarray:
     if isinstance(source, HostSource):
-        function = getattr(source.function, "func", source.function)
+        function = getattr(source.model.function, "func", source.model.function)
         code = getattr(function, "__code__", None)
         literals = [c for c in getattr(code, "co_consts", ()) if isinstance(c, int | float)]
         text = repr((code.co_code, code.co_names, literals) if code else type(function).__name__)
         return _digest({f"python {sys.version_info[:2]}": text})
-    if not source.is_cacheable:
-        return _digest({"closes over tracers": ""})
-
-    draw = jax.extend.core.jaxpr_as_fun(source.program)
-    return _digest(fingerprints.of_program(draw, np.zeros(2, np.uint32)))
+    kind = f"net, {source.normal}" if isinstance(source, QuasiSource) else ""
+    return _of_programs((source.program,), f"{kind}{source.layout.structure}")
 
 
-def _statistic_digest(quantity: Quantity, source: Source) -> np.ndarray:
+def _statistic_digest(quantity: Quantity) -> np.ndarray:
     """Its first word is 0 for a built-in statistic, which is compared under any version."""
-    statistic = quantity.statistic
-    if not isinstance(statistic, OfMeans):
-        return _digest({"": repr(statistic)}) * np.array([0, 1, 1], np.uint32)
-    draws = np.zeros((2, source.layout.size), np.float32)
-    return _digest(
-        fingerprints.of_program(lambda rows: statistic(*as_data(source.layout, rows)), draws)
-    )
+    features = quantity.features
+    if features is None:
+        text = repr(quantity.statistic if isinstance(quantity, Ranked) else None)
+    elif features.is_users:
+        return _of_programs(features.programs(), "")
+    else:
+        text = f"{features.bound.statistic!r}{features.column_order or ''}"
+    return _digest({"": text}) * np.array([0, 1, 1], np.uint32)
 
 
-def _digests_differ(stored: Any, current: Any) -> bool:
+def _of_programs(programs: tuple[Program, ...], detail: str) -> np.ndarray:
+    if has_tracers(programs):
+        return _digest({"closes over tracers": ""})
+    content = "".join(program.digest() for program in programs) + detail
+    return _digest({f"programs in halfwidth {VERSION}, jax {jax.__version__}": content})
+
+
+def _digests_differ(stored: Array, current: Array) -> bool:
     """Digests of programs count only under the version that made them."""
     comparable = stored[0] == current[0] or 0 in (stored[0], current[0])
     return bool(comparable and not np.array_equal(stored, current))

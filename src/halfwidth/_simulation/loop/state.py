@@ -13,23 +13,26 @@ Saved files hold these keys, so add to them and never change one.
                 "value", "half_width" and "target" have a row for each entry and a column for each
                 of the first `HISTORY_COMPONENTS` components. A target of 0 means there is none.
                 `simulate` under `jit` or `vmap` leaves every row unused.
+    witnesses, parameters
+                only from a concrete call on a `host_model`, and not in the oldest files: the
+                "seeds" and "draws" of a few draws, and a digest of the numbers that it reads.
 """
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
+from halfwidth._arrays.pytrees import STATIC, pytree
 from halfwidth._arrays.tracing import widest_float
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Integers, Namespace, PyTree
 from halfwidth._formulas.simultaneous import Level
 from halfwidth._formulas.tally import Evidence, Tally
-from halfwidth._simulation.loop.draw_blocks import Sampler, as_data
-from halfwidth._simulation.models import Source
+from halfwidth._simulation.loop.draw_blocks import Sampler
+from halfwidth._simulation.models import HostSource, Source
 from halfwidth._simulation.stopping.quantities import Quantity
 from halfwidth._simulation.stopping.verdicts import Verdict
 
-Run = dict[str, Any]
+Run = dict[str, PyTree]
 
 HISTORY_ROWS = 160
 HISTORY_COMPONENTS = 16
@@ -37,14 +40,18 @@ DRAWS_FOR_ORIGIN = 8
 _ROWS_PER_DOUBLING = 4
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class SimulationSetup:
     """Everything about a simulation that its compiled code depends on."""
 
     source: Source
     quantity: Quantity
-    level: Level
-    block_size: int | None
+    level: Level = dataclasses.field(metadata=STATIC)
+    block_size: int | None = dataclasses.field(metadata=STATIC)
+
+    @property
+    def is_costly(self) -> bool:
+        return isinstance(self.source, HostSource)
 
     @property
     def width(self) -> int:
@@ -52,17 +59,25 @@ class SimulationSetup:
         return self.source.layout.size if features is None else features.size
 
     @property
+    def tally_width(self) -> int:
+        return self.width * self.source.lanes
+
+    @property
+    def draws_for_origin(self) -> int:
+        features = self.quantity.features
+        if features is None or self.is_costly:
+            return DRAWS_FOR_ORIGIN
+        return features.bound.draws_for_origin
+
+    @property
     def crossed(self) -> bool:
         """Whether the tally keeps products between columns."""
         wanted = self.level.crossed or self.quantity.features is not None
-        return wanted and not self.quantity.keeps_draws
+        return wanted and not self.quantity.keeps_draws and self.source.lanes == 1
 
     def sampler(self, block: int, wide: bool) -> Sampler:
-        return Sampler(self.source, block, wide, self.quantity.features, self.crossed)
-
-    def origin(self, xp: Namespace, first_draws: Any) -> Any:
-        assert self.quantity.features is not None
-        return self.quantity.features.origin(xp, as_data(self.source.layout, first_draws))
+        block += -block % self.source.lanes
+        return Sampler(self.source, self.quantity.features, block, wide, self.crossed)
 
     def evidence(self, xp: Namespace, run: Run, stage: str) -> Evidence:
         part = run[stage]
@@ -71,7 +86,7 @@ class SimulationSetup:
 
     def new_run(self, xp: Namespace, identity: Run, stages: tuple[str, ...]) -> Run:
         dtype = widest_float(xp)
-        kept: dict[str, Any] = {"tally": Tally.empty(self.width, dtype, self.crossed)._asdict()}
+        kept: Run = {"tally": Tally.empty(self.tally_width, dtype, self.crossed)._asdict()}
         if self.quantity.keeps_draws:
             kept = {"draws": np.zeros((0, self.width), dtype)}
         columns = np.zeros((HISTORY_ROWS, min(self.level.size, HISTORY_COMPONENTS)), dtype)
@@ -81,7 +96,9 @@ class SimulationSetup:
         return {**identity, **parts, "origin": None, "history": history}
 
 
-def with_looks(xp: Namespace, history: Run, n: Any, evidence: Evidence, verdict: Verdict) -> Run:
+def with_looks(
+    xp: Namespace, history: Run, n: Integers, evidence: Evidence, verdict: Verdict
+) -> Run:
     """A row keeps the latest look in its range of n. The host adds a batch of looks at once."""
     rows = xp.floor(_ROWS_PER_DOUBLING * xp.log2(xp.maximum(n, 1) + 0.5)).astype(np.int32)
     rows = xp.minimum(rows, HISTORY_ROWS - 1)

@@ -1,7 +1,6 @@
 """A simulation as one loop inside the caller's trace, with nothing done on the host."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +10,11 @@ from jax.sharding import Mesh
 from halfwidth._arrays.lanes import in_any_lane
 from halfwidth._arrays.padding import ceil_div, pad_rows
 from halfwidth._arrays.tracing import jax_config
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._formulas.tally import Tally
 from halfwidth._running.inline import Inline
 from halfwidth._simulation.loop import draw_blocks, kept_draws
-from halfwidth._simulation.loop.state import DRAWS_FOR_ORIGIN, Run, SimulationSetup, with_looks
+from halfwidth._simulation.loop.state import Run, SimulationSetup, with_looks
 from halfwidth._simulation.stopping.looks import LONGEST_STEP, Looks
 from halfwidth._simulation.stopping.verdicts import Judge
 
@@ -49,7 +48,7 @@ class TracedEngine:
         )
         self._sampler = setup.sampler(block, wide)
 
-    def count(self, size: Any, most: int) -> Any:
+    def count(self, size: Array, most: int) -> Array:
         """A planned size as a whole number of draws, from 2 to `most`."""
         limit = jnp.asarray(most, self._count_type)
         whole = jnp.clip(jnp.ceil(size).astype(self._count_type), 2, limit)
@@ -77,7 +76,7 @@ class TracedEngine:
         run = self._prepared(run, stage, looks)
         last = jnp.asarray(looks.last, self._count_type)
 
-        def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        def step(state: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
             start, stop, before, history, done = state
             part = self._extended({**run, stage: before}, stage, start, stop)
             evidence = self.setup.evidence(jnp, {**run, stage: part}, stage)
@@ -103,10 +102,9 @@ class TracedEngine:
     def _prepared(self, run: Run, stage: str, looks: Looks) -> Run:
         setup = self.setup
         if setup.quantity.features is not None and run["origin"] is None:
-            first = setup.source.block(
-                run["streams"][stage], DRAWS_FOR_ORIGIN, DRAWS_FOR_ORIGIN, self._sampler.wide
-            )
-            return {**run, "origin": setup.origin(jnp, first)}
+            drawer, count = setup.source.drawer(self._sampler.wide), setup.draws_for_origin
+            first = drawer(run["streams"][stage], count, count)
+            return {**run, "origin": setup.quantity.features.origin(jnp, first)}
         if setup.quantity.keeps_draws:
             draws = run[stage]["draws"]
             rows = max(looks.last, len(draws)) + self._sampler.block * self._workers.devices
@@ -114,7 +112,7 @@ class TracedEngine:
             return {**run, stage: {**run[stage], "draws": pad_rows(draws, rows)}}
         return run
 
-    def _extended(self, run: Run, stage: str, start: Any, stop: Any) -> Run:
+    def _extended(self, run: Run, stage: str, start: Array, stop: Array) -> Run:
         block, devices = self._sampler.block, self._workers.devices
         device = jnp.arange(devices, dtype=start.dtype)
         if not self.setup.quantity.keeps_draws:
@@ -124,21 +122,22 @@ class TracedEngine:
             more = self._tally(run, stage, (start + skipped)[:, None], counts[:, None], None)
             return {"n": stop, "tally": Tally(**run[stage]["tally"]).merge(jnp, more)._asdict()}
 
-        def write(number: Any, draws: jax.Array) -> jax.Array:
+        def write(number: Array, draws: jax.Array) -> jax.Array:
             first = start + number * block * devices
             starts = first + device * block
             counts = jnp.clip(stop - starts, 0, block)
             pieces = draw_blocks.pieces_of(run["streams"][stage], starts, counts)
-            static = self.setup.source, block, self._sampler.wide
-            more = self._workers.run(draw_blocks.draw_one_block, static, pieces)
+            static = block, self._sampler.wide
+            more = self._workers.run(draw_blocks.draw_one_block, static, pieces, self.setup.source)
             return jax.lax.dynamic_update_slice_in_dim(draws, more, first, axis=0)
 
         rounds = ceil_div(stop - start, block * devices)
         return {"n": stop, "draws": jax.lax.fori_loop(0, rounds, write, run[stage]["draws"])}
 
-    def _tally(self, run: Run, stage: str, starts: Any, counts: Any, blocks: int | None) -> Tally:
+    def _tally(
+        self, run: Run, stage: str, starts: Array, counts: Array, blocks: int | None
+    ) -> Tally:
         pieces = draw_blocks.pieces_of(run["streams"][stage], starts, counts)
-        static = self._sampler, blocks
         return draw_blocks.merged(
-            self._workers.run(draw_blocks.tally_rows, static, pieces, run["origin"])
+            self._workers.run(draw_blocks.tally_rows, blocks, pieces, self._sampler, run["origin"])
         )

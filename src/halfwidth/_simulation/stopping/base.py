@@ -1,26 +1,34 @@
 """What a stopping rule and a two-stage plan must provide."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.tracing import namespace
+from halfwidth._arrays.types import Array, Namespace, Numeric
 from halfwidth._formulas.tally import Evidence
+
+_COSTLY_PATIENCE, _COSTLY_PATIENCE_BESIDE_OTHERS = 8, 2
 
 
 class Goal(NamedTuple):
-    """The tolerances and the bounds on a draw, for each component. New values compile nothing."""
+    """The tolerances and the bounds on a draw, for each component. New values compile nothing.
 
-    atol: Any
-    rtol: Any
-    lowest: Any
-    highest: Any
+    `is_costly` is whether each draw is a call of Python.
+    """
 
-    def breached(self, evidence: Evidence) -> Any:
+    atol: Numeric
+    rtol: Numeric
+    lowest: Numeric
+    highest: Numeric
+    is_costly: Array | bool = False
+
+    def breached(self, evidence: Evidence) -> Array:
         """Whether a draw is out of bounds, other than by being a bound rounded to float32."""
         below, above = (
-            (sign * seen > sign * bound) & (seen != bound.astype(np.float32))
+            (sign * seen > sign * bound)
+            & (seen != namespace(bound).asarray(bound).astype(np.float32))
             for sign, seen, bound in (
                 (-1, evidence.least, self.lowest),
                 (1, evidence.most, self.highest),
@@ -35,23 +43,32 @@ class Rule(abc.ABC):
     Attributes:
         min_samples: the default number of draws before the first look.
         patience: how many times `min_samples` to wait for a first sign of variation.
+        order: the half-width falls as n to the minus this.
         needs_bounds: whether the width rests on bounds, and so holds without any variation.
     """
 
     name: ClassVar[str]
     min_samples: ClassVar[int]
     patience: ClassVar[int] = 1
+    order: ClassVar[float] = 0.5
     needs_bounds: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def half_width(self, xp: Namespace, evidence: Evidence, alpha: Any, goal: Goal) -> Any:
+    def half_width(self, xp: Namespace, evidence: Evidence, alpha: Numeric, goal: Goal) -> Array:
         """The half-width of the interval about the value."""
 
-    def trusts(self, xp: Namespace, evidence: Evidence) -> Any:
+    def trusts(self, xp: Namespace, evidence: Evidence) -> Array | bool:
         """Whether the half-width can be believed yet."""
         return True
 
-    def target(self, xp: Namespace, value: Any, goal: Goal) -> Any:
+    def gives_up(self, xp: Namespace, evidence: Evidence, first: int, goal: Goal) -> Array:
+        """Whether a component that has not varied has been waited for long enough."""
+        others_vary = evidence.varied.any(axis=-1, keepdims=True)
+        brief = xp.where(others_vary, _COSTLY_PATIENCE_BESIDE_OTHERS, _COSTLY_PATIENCE)
+        patience = xp.where(goal.is_costly, xp.minimum(brief, self.patience), self.patience)
+        return ~evidence.varied & (evidence.n >= float(first) * patience)
+
+    def target(self, xp: Namespace, value: Array, goal: Goal) -> Array:
         """The half-width to reach. Then |value - θ| ≤ rtol |θ| for every θ in the interval."""
         return xp.maximum(goal.atol, goal.rtol * abs(value) / (1 + goal.rtol))
 
@@ -71,19 +88,21 @@ class Plan(abc.ABC):
     is_exact: ClassVar[bool] = False
     pilot: int
 
-    def is_ready(self, xp: Namespace, pilot: Evidence, alpha: Any, goal: Goal, budget: int) -> Any:
+    def is_ready(
+        self, xp: Namespace, pilot: Evidence, alpha: Numeric, goal: Goal, budget: int
+    ) -> Array:
         """Whether the pilot is good enough to plan from."""
         return pilot.varied
 
     @abc.abstractmethod
-    def size(self, xp: Namespace, pilot: Evidence, alpha: Any, goal: Goal) -> Any:
+    def size(self, xp: Namespace, pilot: Evidence, alpha: Numeric, goal: Goal) -> Array:
         """The draws that each component needs, as floats."""
 
     def half_width(
-        self, xp: Namespace, pilot: Evidence, main: Evidence, alpha: Any, goal: Goal
-    ) -> Any:
+        self, xp: Namespace, pilot: Evidence, main: Evidence, alpha: Numeric, goal: Goal
+    ) -> Array:
         return self.rule.half_width(xp, main, alpha, goal)
 
-    def is_refuted(self, pilot: Evidence, main: Evidence) -> Any:
+    def is_refuted(self, pilot: Evidence, main: Evidence) -> Array | bool:
         """Whether the draws contradict the plan's bound on their kurtosis."""
         return False

@@ -14,11 +14,10 @@ d(1)² ≤ 1/4. The terms of the sum up to i = ⌈M⌉ add at most log(1 + M), a
 """
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Namespace, Numeric
 from halfwidth._formulas.tally import Evidence
 from halfwidth._simulation.stopping.base import Goal, Rule
 
@@ -32,7 +31,7 @@ class BernsteinRule(Rule):
     min_samples = 16
     needs_bounds = True
 
-    def half_width(self, xp: Namespace, evidence: Evidence, alpha: Any, goal: Goal) -> Any:
+    def half_width(self, xp: Namespace, evidence: Evidence, alpha: Numeric, goal: Goal) -> Array:
         span = goal.highest - goal.lowest
         squares = evidence.variance / span / span * (evidence.n - 1)
         rates, penalties = (xp.asarray(array, squares.dtype) for array in (_RATES, _PENALTIES))

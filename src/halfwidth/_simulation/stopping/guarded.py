@@ -11,9 +11,8 @@ and rare-event draws, which `benchmarks/coverage_simulation.py` repeats.
 """
 
 import dataclasses
-from typing import Any
 
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Namespace, Numeric
 from halfwidth._formulas.bisection import least_count_where
 from halfwidth._formulas.normal import normal_quantile
 from halfwidth._formulas.student import t_from_normal
@@ -33,14 +32,14 @@ class GuardedRule(Rule):
     min_samples = 480
     patience = 128
 
-    def half_width(self, xp: Namespace, evidence: Evidence, alpha: Any, goal: Goal) -> Any:
+    def half_width(self, xp: Namespace, evidence: Evidence, alpha: Numeric, goal: Goal) -> Array:
         n = evidence.n
         allowance = xp.sqrt((evidence.kurtosis - 1) / n)
         allowance = allowance + _SKEW_ALLOWANCE * evidence.squared_skewness / n
         critical = t_from_normal(-normal_quantile(alpha / 2), xp.maximum(n - 1, 1))
         return critical * xp.sqrt(evidence.variance / n * (1 + allowance))
 
-    def trusts(self, xp: Namespace, evidence: Evidence) -> Any:
+    def trusts(self, xp: Namespace, evidence: Evidence) -> Array:
         return evidence.n >= _DRAWS_PER_SKEW * evidence.squared_skewness
 
 
@@ -51,7 +50,9 @@ class GuardedPlan(Plan):
     rule = GuardedRule()
     grows = True
 
-    def is_ready(self, xp: Namespace, pilot: Evidence, alpha: Any, goal: Goal, budget: int) -> Any:
+    def is_ready(
+        self, xp: Namespace, pilot: Evidence, alpha: Numeric, goal: Goal, budget: int
+    ) -> Array:
         target, excess = self.rule.target(xp, pilot.value, goal), pilot.kurtosis - 1
         # Heavy tails never settle their variance. A pilot that halves the target knows enough.
         is_ample = self.rule.half_width(xp, pilot, alpha, goal) <= target / 2
@@ -63,10 +64,10 @@ class GuardedPlan(Plan):
         has_paid = pilot.n >= xp.minimum(planned ** (2 / 3) * excess ** (1 / 3), planned / 4)
         return pilot.varied & knows_variance & knows_target & has_paid
 
-    def size(self, xp: Namespace, pilot: Evidence, alpha: Any, goal: Goal) -> Any:
+    def size(self, xp: Namespace, pilot: Evidence, alpha: Numeric, goal: Goal) -> Array:
         excess = pilot.kurtosis - 1
 
-        def suffices(n: Any) -> Any:
+        def suffices(n: Array) -> Array:
             margin = _PLANNING_MARGIN * xp.sqrt(excess * (1 / pilot.n + 1 / n))
             feared = pilot._replace(n=n, variance=pilot.variance * (1 + margin))
             target = cautious_target(xp, self.rule, pilot, n, goal)
@@ -77,8 +78,8 @@ class GuardedPlan(Plan):
         return xp.maximum(least_count_where(xp, suffices, pilot.value.shape), fewest)
 
     def half_width(
-        self, xp: Namespace, pilot: Evidence, main: Evidence, alpha: Any, goal: Goal
-    ) -> Any:
+        self, xp: Namespace, pilot: Evidence, main: Evidence, alpha: Numeric, goal: Goal
+    ) -> Array:
         # A large draw in the main run has already raised its variance, and needs no allowance too.
         milder = main._replace(
             squared_skewness=xp.minimum(main.squared_skewness, pilot.squared_skewness),
@@ -87,7 +88,7 @@ class GuardedPlan(Plan):
         return self.rule.half_width(xp, milder, alpha, goal)
 
 
-def cautious_target(xp: Namespace, rule: Rule, pilot: Evidence, n: Any, goal: Goal) -> Any:
+def cautious_target(xp: Namespace, rule: Rule, pilot: Evidence, n: Numeric, goal: Goal) -> Array:
     """The target if the mean of n fresh draws comes out nearer zero than the pilot's."""
     error = xp.sqrt(pilot.variance * (1 / pilot.n + 1 / n))
     return rule.target(xp, xp.maximum(abs(pilot.value) - _PLANNING_MARGIN * error, 0), goal)

@@ -8,9 +8,8 @@ bounded by Chebyshev's inequality or by the Berry-Esseen theorem, whichever is t
 
 import dataclasses
 import math
-from typing import Any
 
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Namespace, Numeric
 from halfwidth._formulas.bisection import least_count_where, least_where
 from halfwidth._formulas.normal import normal_cdf
 from halfwidth._formulas.tally import Evidence
@@ -52,10 +51,10 @@ class KurtosisPlan(Plan):
             )
         return cls(pilot, kurtosis, (1 - shortfall(pilot)) ** -0.5)
 
-    def size(self, xp: Namespace, pilot: Evidence, alpha: Any, goal: Goal) -> Any:
+    def size(self, xp: Namespace, pilot: Evidence, alpha: Numeric, goal: Goal) -> Array:
         deviation = self.inflation * xp.sqrt(pilot.variance)
 
-        def suffices(n: Any) -> Any:
+        def suffices(n: Array) -> Array:
             target = cautious_target(xp, self.rule, pilot, n, goal)
             # A little room, so that rounding cannot make the final width miss.
             return self._covers(xp, 0.9999 * target * xp.sqrt(n) / deviation, n, alpha)
@@ -63,17 +62,17 @@ class KurtosisPlan(Plan):
         return least_count_where(xp, suffices, pilot.value.shape)
 
     def half_width(
-        self, xp: Namespace, pilot: Evidence, main: Evidence, alpha: Any, goal: Goal
-    ) -> Any:
+        self, xp: Namespace, pilot: Evidence, main: Evidence, alpha: Numeric, goal: Goal
+    ) -> Array:
         zero = xp.zeros_like(main.n)
         widest = zero + _each_step(alpha) ** -0.5
         errors = least_where(xp, lambda x: self._covers(xp, x, main.n, alpha), zero, widest)
         return errors * self.inflation * xp.sqrt(pilot.variance / main.n)
 
-    def is_refuted(self, pilot: Evidence, main: Evidence) -> Any:
+    def is_refuted(self, pilot: Evidence, main: Evidence) -> Array:
         return (pilot.kurtosis > 2 * self.kurtosis) & (main.kurtosis > 2 * self.kurtosis)
 
-    def _covers(self, xp: Namespace, errors: Any, n: Any, alpha: float) -> Any:
+    def _covers(self, xp: Namespace, errors: Array, n: Array, alpha: Numeric) -> Array:
         """Whether the mean of n draws is within so many standard errors often enough."""
         third = self.kurtosis**0.75  # Bounds E|Z|³.
         gap = xp.minimum(0.3328 * (third + 0.429), 18.1139 * third / (1 + errors**3)) / xp.sqrt(n)

@@ -1,9 +1,8 @@
 """The textbook rules, which rest on the central limit theorem alone."""
 
 import dataclasses
-from typing import Any
 
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Namespace, Numeric
 from halfwidth._formulas.normal import normal_quantile
 from halfwidth._formulas.tally import Evidence
 from halfwidth._simulation.stopping.base import Goal, Plan, Rule
@@ -14,10 +13,10 @@ class NormalRule(Rule):
     name = "normal"
     min_samples = 50
 
-    def half_width(self, xp: Namespace, evidence: Evidence, alpha: Any, goal: Goal) -> Any:
+    def half_width(self, xp: Namespace, evidence: Evidence, alpha: Numeric, goal: Goal) -> Array:
         return -normal_quantile(alpha / 2) * xp.sqrt(evidence.variance / evidence.n)
 
-    def target(self, xp: Namespace, value: Any, goal: Goal) -> Any:
+    def target(self, xp: Namespace, value: Array, goal: Goal) -> Array:
         return xp.maximum(goal.atol, goal.rtol * abs(value))
 
 
@@ -28,11 +27,11 @@ class NormalPlan(Plan):
     rule = NormalRule()
     is_exact = True
 
-    def size(self, xp: Namespace, pilot: Evidence, alpha: Any, goal: Goal) -> Any:
+    def size(self, xp: Namespace, pilot: Evidence, alpha: Numeric, goal: Goal) -> Array:
         target = self.rule.target(xp, pilot.value, goal)
         return normal_size(xp.sqrt(pilot.variance), target, alpha)
 
 
-def normal_size(deviation: Any, target: Any, alpha: Any) -> Any:
+def normal_size(deviation: Array, target: Array, alpha: Numeric) -> Array:
     """z² σ² / ε², before rounding."""
     return (normal_quantile(alpha / 2) * deviation / target) ** 2

@@ -2,68 +2,73 @@
 
 import abc
 import dataclasses
-import functools
 import math
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from halfwidth._arrays.padding import bucket, pad_rows
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.pytrees import STATIC, pytree
+from halfwidth._arrays.types import Array, Integers, Namespace, PyTree
 from halfwidth._formulas.simultaneous import MOST_CROSSED
 from halfwidth._formulas.tally import Evidence, Tally, matrix_product
 from halfwidth._results.components import Layout
+from halfwidth._simulation.features import DrawFeatures
 from halfwidth._simulation.loop import kept_draws
-from halfwidth._simulation.loop.draw_blocks import as_data
+from halfwidth._simulation.models.shapes import DrawShape
 from halfwidth._statistics.columnwise import Mean
 from halfwidth._statistics.difference import for_paired_rows
-from halfwidth._statistics.means import Features, MeanFunction
+from halfwidth._statistics.means import MeanFunction
 from halfwidth._statistics.order import OrderStatistic, Quantile
 from halfwidth._statistics.recognition import as_statistic
 
 _SPREAD_OF_RANKS = 2.0  # In standard deviations.
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Quantity(abc.ABC):
-    """`layout` is that of the result. `statistic` is None for the mean of the draws."""
+    """`layout` is that of the result. `features` are what is tallied, if not the draws."""
 
-    layout: Layout
-    statistic: Any = None
-    features: Features | None = None
+    layout: Layout = dataclasses.field(metadata=STATIC)
+    features: DrawFeatures | None = dataclasses.field(default=None, kw_only=True)
     keeps_draws: ClassVar[bool] = False
     looks_per_doubling: ClassVar[int] = 8
 
     @abc.abstractmethod
-    def evidence(self, xp: Namespace, kept: Any, n: Any, origin: Any, crossed: bool) -> Evidence:
+    def evidence(
+        self, xp: Namespace, kept: PyTree, n: Integers, origin: Array | None, crossed: bool
+    ) -> Evidence:
         """From the tally, or the buffer, of n draws. On the host a tally may be a batch."""
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Means(Quantity):
-    def evidence(self, xp: Namespace, kept: Tally, n: Any, origin: Any, crossed: bool) -> Evidence:
+    def evidence(
+        self, xp: Namespace, kept: Tally, n: Integers, origin: Array | None, crossed: bool
+    ) -> Evidence:
         return kept.evidence(xp)
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class FunctionOfMeans(Quantity):
     """The delta method: the variance is gᵀ C g, with g the gradient and C the covariances."""
 
-    def evidence(self, xp: Namespace, kept: Tally, n: Any, origin: Any, crossed: bool) -> Evidence:
+    def evidence(
+        self, xp: Namespace, kept: Tally, _n: Integers, origin: Array | None, crossed: bool
+    ) -> Evidence:
+        assert self.features is not None and origin is not None
         of_features = kept.evidence(xp)
         n = of_features.n
-        value, gradient = _linearised(xp, self.features, origin, of_features.value, n[..., 0])
+        value, gradient = self.features.linearised(xp, origin, of_features.value, n[..., 0])
         scaled = xp.where((kept.most > kept.least)[..., None, :], gradient, 0)
         scaled = scaled * kept.scale[..., None, :]
         half = matrix_product(xp, scaled, of_features.covariance)
         variance = xp.maximum((half * scaled).sum(axis=-1), 0) * n / xp.maximum(n - 1, 1)
 
-        def worst(moment: Any, least: int) -> Any:
+        def worst(moment: Array, least: int) -> Array:
             return xp.where(scaled != 0, moment[..., None, :], least).max(axis=-1)
 
-        return Evidence(
+        evidence = Evidence(
             n=n,
             value=value,
             variance=variance,
@@ -75,28 +80,32 @@ class FunctionOfMeans(Quantity):
             finite=xp.broadcast_to(of_features.finite.all(axis=-1)[..., None], value.shape),
             covariance=matrix_product(xp, half, scaled.swapaxes(-1, -2)) if crossed else None,
         )
+        return self.features.bound.reviewed(xp, evidence, origin, kept)
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Ranked(Quantity):
     """Quantiles or expected shortfalls. `order` maps (level, column) to the result's components."""
 
-    order: tuple[int, ...] = ()
+    statistic: OrderStatistic = dataclasses.field(metadata=STATIC)
+    order: tuple[int, ...] = dataclasses.field(metadata=STATIC)
     keeps_draws = True
     looks_per_doubling = 2  # Each look passes over every draw.
 
-    def evidence(self, xp: Namespace, kept: Any, n: Any, origin: Any, crossed: bool) -> Evidence:
+    def evidence(
+        self, xp: Namespace, kept: Array, n: Integers, origin: Array | None, crossed: bool
+    ) -> Evidence:
         dtype = np.float64 if xp is np else kept.dtype
         levels, count = xp.asarray(self.statistic.levels, dtype), xp.asarray(n, dtype)
         order = np.array(self.order)
         each_level = order // kept.shape[1]
 
-        def at(*positions: Any) -> Any:
+        def at(*positions: Array) -> Array:
             ranks = xp.clip(xp.concatenate(positions), 0, count - 1).astype(np.int32)
             return kept_draws.at_ranks(xp, kept, n, ranks).reshape(len(positions), -1)[:, order]
 
-        def influence(shape: Any, centre: Any) -> Evidence:
-            def of_rows(rows: Any) -> Any:
+        def influence(shape: Callable[[Array], Array], centre: Array) -> Evidence:
+            def of_rows(rows: Array) -> Array:
                 columns = rows[:, order % kept.shape[1]]
                 return xp.where(xp.isfinite(columns), shape(columns - centre), xp.nan)
 
@@ -127,16 +136,17 @@ class Ranked(Quantity):
         )
 
 
-def quantity_of(statistic: Any, draw: Layout) -> Quantity:
+def quantity_of(statistic: object, shape: DrawShape) -> Quantity:
     """Check a statistic against the shapes of a draw."""
+    draw = shape.layout
     if statistic is None:
         return Means(draw)
-    data = as_data(draw, np.zeros((2, draw.size)))
+    data = shape.as_data(np.zeros((2, draw.size)))
     statistic = for_paired_rows(as_statistic(statistic, data))
     if isinstance(statistic, Mean):
         return Means(draw)
     if isinstance(statistic, MeanFunction):
-        return _function_of_means(statistic, draw)
+        return _function_of_means(statistic, shape)
     if isinstance(statistic, OrderStatistic):
         return _ranked(statistic, draw)
     raise TypeError(
@@ -145,19 +155,13 @@ def quantity_of(statistic: Any, draw: Layout) -> Quantity:
     )
 
 
-def _function_of_means(statistic: MeanFunction, draw: Layout) -> Quantity:
-    bound = []
-    # Bound under tracing, so that a statistic refuses a dict whose keys JAX has sorted.
-    jax.eval_shape(
-        lambda draws: bound.append(statistic.bind(as_data(draw, draws))),
-        jax.ShapeDtypeStruct((2, draw.size), np.float32),
-    )
-    (features,) = bound
+def _function_of_means(statistic: MeanFunction, shape: DrawShape) -> Quantity:
+    features = DrawFeatures.of(statistic, shape)
     if features.size > MOST_CROSSED:
         raise ValueError(
             f"statistic must rest on at most {MOST_CROSSED:,} means, got {features.size:,}"
         )
-    return FunctionOfMeans(features.form.layout, statistic, features)
+    return FunctionOfMeans(features.bound.form.layout, features=features)
 
 
 def _ranked(statistic: OrderStatistic, draw: Layout) -> Quantity:
@@ -169,28 +173,3 @@ def _ranked(statistic: OrderStatistic, draw: Layout) -> Quantity:
     result = draw.unflatten(cells)
     layout = Layout.of(result)
     return Ranked(layout, statistic, order=tuple(layout.flatten(np, result).tolist()))
-
-
-def _linearised(xp: Namespace, features: Any, origin: Any, means: Any, n: Any) -> tuple[Any, Any]:
-    """The statistic and its gradient in the means; on the host, in float64 for a batch."""
-    if xp is not np:
-        return _value_and_gradient(features, origin, means, n)
-    rows = means.reshape(-1, features.size)
-    padded = (pad_rows(array, bucket(len(rows), 64), "edge") for array in (rows, n.ravel()))
-    with jax.enable_x64(True):
-        value, gradient = map(np.asarray, _on_batch(features, origin, *padded))
-    value, gradient = value[: len(rows)], gradient[: len(rows)]
-    return value.reshape(*n.shape, -1), gradient.reshape(*n.shape, -1, features.size)
-
-
-def _value_and_gradient(features: Features, origin: Any, means: Any, n: Any) -> tuple[Any, Any]:
-    def twice(means: Any) -> tuple[Any, Any]:
-        return (features.values(jnp, origin, means, n),) * 2
-
-    gradient, value = jax.jacfwd(twice, has_aux=True)(means)
-    return value, gradient
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _on_batch(features: Features, origin: Any, means: Any, n: Any) -> tuple[Any, Any]:
-    return jax.vmap(functools.partial(_value_and_gradient, features, origin))(means, n)

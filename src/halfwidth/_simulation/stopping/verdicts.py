@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from halfwidth._arrays.lanes import in_any_lane
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Integers, Namespace, Numeric, PyTree
 from halfwidth._formulas.simultaneous import Level
 from halfwidth._formulas.tally import Evidence
 from halfwidth._simulation.stopping.base import Goal, Plan, Rule
@@ -21,27 +21,27 @@ class Verdict(NamedTuple):
     `forecast` is about how many draws the run will take in all.
     """
 
-    half_width: Any
-    target: Any
-    met: Any
-    stop: Any
-    forecast: Any
+    half_width: Array
+    target: Array
+    met: Array
+    stop: Array
+    forecast: Array
 
 
 Judge = Callable[[Evidence], Verdict]
 
 
 def verdict_at(
-    xp: Namespace, rule: Rule, min_samples: int, goal: Goal, evidence: Evidence, alpha: Any
+    xp: Namespace, rule: Rule, min_samples: int, goal: Goal, evidence: Evidence, alpha: Numeric
 ) -> Verdict:
     """A sequential rule's verdict, with each component's interval at the error rate `alpha`."""
     half_width = rule.half_width(xp, evidence, alpha, goal)
     target = rule.target(xp, evidence.value, goal)
     informed = evidence.varied | rule.needs_bounds
     met = (informed & rule.trusts(xp, evidence) & (half_width <= target)) | (target == xp.inf)
-    settled = met | (~informed & (evidence.n >= float(rule.patience * min_samples)))
+    settled = met | (~informed & rule.gives_up(xp, evidence, min_samples, goal))
     failed = ~evidence.finite | goal.breached(evidence)
-    growth = xp.where(informed, xp.maximum((half_width / target) ** 2, 1), 2)
+    growth = xp.where(informed, xp.maximum((half_width / target) ** (1 / rule.order), 1), 2)
     forecast = (evidence.n * xp.where(settled, 1, growth)).max(axis=-1)
     return Verdict(half_width, target, met, settled.all(axis=-1) | failed.any(axis=-1), forecast)
 
@@ -73,7 +73,7 @@ def sequential_verdict(
 
 
 def fixed_size_verdict(
-    xp: Namespace, level: Level, goal: Goal, size: Any, evidence: Evidence
+    xp: Namespace, level: Level, goal: Goal, size: Integers, evidence: Evidence
 ) -> Verdict:
     """Stops early only for a draw that is not finite. The widths are just for showing progress."""
     rule = NormalRule()
@@ -88,12 +88,12 @@ def pilot_verdict(
     xp: Namespace, plan: Plan, level: Level, goal: Goal, budget: int, evidence: Evidence
 ) -> Verdict:
     ready = plan.is_ready(xp, evidence, level.least_alpha, goal, budget)
-    given_up = ~evidence.varied & (evidence.n >= float(plan.rule.patience * plan.pilot))
+    given_up = plan.rule.gives_up(xp, evidence, plan.pilot, goal)
     verdict = fixed_size_verdict(xp, level, goal, 0, evidence)
     stop = verdict.stop | (ready | given_up | (verdict.target == xp.inf)).all(axis=-1)
     return verdict._replace(stop=stop, forecast=2 * evidence.n[..., 0])
 
 
-def take(tree: Any, index: Any) -> Any:
+def take(tree: PyTree, index: Integers | slice | None) -> PyTree:
     """Index the first axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)

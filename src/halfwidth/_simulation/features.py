@@ -1,0 +1,175 @@
+"""A function of means, bound to a model's draws."""
+
+import dataclasses
+import functools
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from halfwidth._arrays.padding import bucket, pad_rows
+from halfwidth._arrays.settings import own_settings
+from halfwidth._arrays.tracing import jax_config, widest_float
+from halfwidth._arrays.types import Array, Namespace, Numeric
+from halfwidth._inputs.programs import Program, trace_repeatable
+from halfwidth._inputs.tables import Table
+from halfwidth._simulation.models.shapes import DrawShape
+from halfwidth._statistics.difference import innermost
+from halfwidth._statistics.means import Features, Form, MeanFunction
+from halfwidth._statistics.of_means import OfMeans
+
+_DRAWS_FOR_CHECK = 64
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Traced(MeanFunction):
+    """A user's function of means as programs, of one flat draw and of one row of means."""
+
+    of_draw: Program
+    of_means: Program
+
+    def form(self, data: tuple[Table, ...]) -> Form:
+        raise TypeError("a traced statistic has the form that it was traced in")
+
+    def columns(self, xp: Namespace, form: Form, data: tuple[Table, ...]) -> Array:
+        return jax.vmap(self.of_draw)(*data)
+
+    def combine(
+        self, xp: Namespace, form: Form, means: Array, covariances: Array, n: Array
+    ) -> Array:
+        return self.of_means(means)
+
+
+@jax.tree_util.register_pytree_node_class
+class DrawFeatures:
+    """On the host it calls a user's functions. Through `jit` go only their programs."""
+
+    def __init__(self, bound: Features, shape: DrawShape | None) -> None:
+        self.bound, self._shape = bound, shape
+        self._traces: dict[bool, _Traced] = {}
+        if isinstance(bound.statistic, _Traced):
+            self._traces = dict.fromkeys((False, True), bound.statistic)
+        self.is_users = bool(self._traces) or isinstance(innermost(bound.statistic), OfMeans)
+
+    @classmethod
+    def of(cls, statistic: MeanFunction, shape: DrawShape) -> Self:
+        """A dict is in the model's order if that matters. Otherwise the result stays a dict."""
+
+        def bound_to(shape: DrawShape) -> Self:
+            found = []
+            # Bound under tracing, so that a statistic refuses a dict whose keys JAX has sorted.
+            jax.eval_shape(
+                lambda draws: found.append(statistic.bind_to_draws(shape.as_data(draws))),
+                jax.ShapeDtypeStruct((2, shape.layout.size), np.float32),
+            )
+            return cls(found[0], shape)
+
+        if shape != shape.with_sorted_keys() and not isinstance(innermost(statistic), OfMeans):
+            try:
+                return bound_to(shape.with_sorted_keys())
+            except ValueError:
+                pass
+        return bound_to(shape)
+
+    def tree_flatten(self) -> tuple[tuple[Program, ...], tuple[Features | Form, DrawShape | None]]:
+        if not self.is_users:
+            return (), (self.bound, self._shape)
+        traced, form = self._traced(), self.bound.form
+        return (traced.of_draw, traced.of_means), (Form(form.layout, form.width), None)
+
+    @classmethod
+    def tree_unflatten(
+        cls, static: tuple[Features | Form, DrawShape | None], programs: tuple[Program, ...]
+    ) -> Self:
+        known, shape = static
+        return cls(Features(_Traced(*programs), known) if isinstance(known, Form) else known, shape)
+
+    @property
+    def size(self) -> int:
+        return self.bound.size
+
+    @property
+    def column_order(self) -> tuple[int, ...] | None:
+        """That of the draw's leaves, if it is not JAX's."""
+        order = () if self._shape is None else self._shape.order
+        return None if order == tuple(sorted(order)) else order
+
+    def programs(self) -> tuple[Program, ...]:
+        return self.tree_flatten()[0]
+
+    def origin(self, xp: Namespace, draws: Array) -> Array:
+        return self.bound.origin(xp, self._as_data(draws))
+
+    def rows(self, xp: Namespace, draws: Array, origin: Array) -> Array:
+        return self.bound.of_rows(xp, origin, self._as_data(draws))
+
+    @property
+    def draws_for_check(self) -> int:
+        return _DRAWS_FOR_CHECK if self.is_users else 0
+
+    @own_settings()
+    def compiles_truly(self, draws: np.ndarray) -> bool:
+        """Whether the program of a user's features gives what their plain call does."""
+        form = self.bound.form
+        plain = self.bound.statistic.columns(np, form, self._as_data(draws))
+        compiled = _each_row(self._traced().of_draw, draws.astype(widest_float(jnp)))
+        scale = np.max(abs(plain), axis=0, where=np.isfinite(plain), initial=0)
+        return bool(np.isclose(compiled, plain, 1e-4, 1e-5 * scale, equal_nan=True).all())
+
+    def linearised(
+        self, xp: Namespace, origin: Array, means: Array, n: Array
+    ) -> tuple[Array, Array]:
+        """The statistic and its gradient in the means; on the host, in float64 for a batch."""
+        if xp is not np:
+            return _value_and_gradient(self, origin, means, n)
+        rows = means.reshape(-1, self.size)
+        padded = (pad_rows(array, bucket(len(rows), 64), "edge") for array in (rows, n.ravel()))
+        with jax.enable_x64(True), own_settings():
+            value, gradient = map(np.asarray, _on_batch(self, origin, *padded))
+        value, gradient = value[: len(rows)], gradient[: len(rows)]
+        return value.reshape(*n.shape, -1), gradient.reshape(*n.shape, -1, self.size)
+
+    def _as_data(self, draws: Array) -> tuple[Table, ...]:
+        return (draws,) if self._shape is None else self._shape.as_data(draws)
+
+    def _traced(self) -> _Traced:
+        x64, statistic, form = jax_config.jax_enable_x64, self.bound.statistic, self.bound.form
+
+        def of_draw(draw: Array) -> Array:
+            return statistic.columns(jnp, form, self._as_data(draw[None]))[0]
+
+        def of_means(means: Array) -> Array:
+            return statistic.combine(jnp, form, means, means[:0], jnp.full(1, np.inf))
+
+        if x64 not in self._traces:
+            assert self._shape is not None
+            draw, means = (
+                jax.ShapeDtypeStruct((size,), widest_float(jnp))
+                for size in (self._shape.layout.size, form.width)
+            )
+            self._traces[x64] = _Traced(
+                trace_repeatable(of_draw, draw, what="features"),
+                trace_repeatable(of_means, means, what="combine"),
+            )
+        return self._traces[x64]
+
+
+def _value_and_gradient(
+    features: DrawFeatures, origin: Array, means: Array, n: Numeric
+) -> tuple[Array, Array]:
+    def twice(means: Array) -> tuple[Array, Array]:
+        return (features.bound.values(jnp, origin, means, n),) * 2
+
+    gradient, value = jax.jacfwd(twice, has_aux=True)(means)
+    return value, gradient
+
+
+@jax.jit
+def _on_batch(features: DrawFeatures, origin: Array, means: Array, n: Array) -> tuple[Array, Array]:
+    return jax.vmap(functools.partial(_value_and_gradient, features, origin))(means, n)
+
+
+@jax.jit
+def _each_row(program: Program, rows: Array) -> jax.Array:
+    return jax.vmap(program)(rows)

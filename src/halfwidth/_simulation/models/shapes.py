@@ -1,0 +1,60 @@
+"""The structure of a draw."""
+
+import collections
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from halfwidth._arrays.tracing import has_tracers
+from halfwidth._arrays.types import Array, Integers, PyTree
+from halfwidth._results.components import Layout
+
+# drawer(base, size, used) gives `size` flat draws from `base` on; only the first `used` matter.
+Drawer = Callable[[Array, int, Integers], jax.Array]
+
+
+@dataclasses.dataclass(frozen=True)
+class DrawShape:
+    """`layout` sorts a dict by key, as JAX does.
+
+    `structure` has each dict in the model's own order, and `order` gives its leaves in `layout`.
+    """
+
+    layout: Layout
+    structure: jax.tree_util.PyTreeDef
+    order: tuple[int, ...]
+
+    @classmethod
+    def of(cls, draw: PyTree) -> "DrawShape":
+        for leaf in jax.tree.leaves(draw):
+            dtype = (leaf if has_tracers(leaf) else np.asarray(leaf)).dtype
+            if not any(jnp.issubdtype(dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+                raise TypeError(f"model must return real numbers, got dtype {dtype}")
+        layout = Layout.of(draw)
+        if layout.size == 0:
+            raise ValueError(
+                "model must return at least one number, got none; is a return missing?"
+            )
+        numbered = layout.structure.unflatten(range(len(layout.shapes)))
+        order, structure = jax.tree.flatten(_in_order_of(draw, numbered))
+        return cls(layout, structure, tuple(order))
+
+    def with_sorted_keys(self) -> "DrawShape":
+        return DrawShape(self.layout, self.layout.structure, tuple(sorted(self.order)))
+
+    def as_data(self, draws: Array) -> tuple[PyTree, ...]:
+        """Flat draws as the tables that a statistic takes. A tuple is several tables."""
+        leaves = jax.tree.leaves(self.layout.unflatten(draws))
+        data = self.structure.unflatten([leaves[place] for place in self.order])
+        return tuple(data) if isinstance(data, tuple | list) else (data,)
+
+
+def _in_order_of(like: PyTree, tree: PyTree) -> PyTree:
+    if isinstance(like, dict):
+        return collections.OrderedDict((key, _in_order_of(like[key], tree[key])) for key in like)
+    if isinstance(like, tuple | list):
+        return getattr(type(like), "_make", type(like))(map(_in_order_of, like, tree))
+    return tree
