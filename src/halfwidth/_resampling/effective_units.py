@@ -15,7 +15,6 @@ from halfwidth._resampling.path import ResamplingTask, samples_of
 from halfwidth._resampling.schemes.base import Plan
 from halfwidth._resampling.schemes.blocks import CircularBlocks
 from halfwidth._resampling.schemes.cluster import Clustered
-from halfwidth._resampling.schemes.residuals import WildWeights
 from halfwidth._statistics.base import Statistic, as_matrix
 from halfwidth._statistics.linear import Ols, coefficient_weights
 
@@ -39,13 +38,17 @@ def _of_sample(
 ) -> Numeric | None:
     if isinstance(plan, CircularBlocks):
         return _of_blocks(xp, plan, sample)
-    if not isinstance(plan, Clustered | WildWeights) or plan.groups is None:
+    if not isinstance(plan, Clustered):
         return plan.unit_count() if scheme == "cluster" else None  # Equal clusters as rows.
-    by_size = equal_clusters_worth(xp.asarray(plan.groups.sizes, float))
     if not isinstance(statistic, Ols):
-        return by_size
-    by_weight = equal_clusters_worth(_weights_in(xp, statistic, plan.groups, sample))
-    return xp.fmin(by_size, _PER_WEIGHTY_CLUSTER * by_weight)
+        return equal_clusters_worth(xp.asarray(plan.groups.sizes, float))
+    return weighty_clusters(xp, plan.groups, _weights_in(xp, statistic, plan.groups, sample))
+
+
+def weighty_clusters(xp: Namespace, groups: Groups, weights: Array) -> Array:
+    """For each coefficient, from the clusters' sizes and from their parts in its variance."""
+    by_size = equal_clusters_worth(xp.asarray(groups.sizes, float))
+    return xp.fmin(by_size, _PER_WEIGHTY_CLUSTER * equal_clusters_worth(weights))
 
 
 def _weights_in(xp: Namespace, statistic: Ols, groups: Groups, sample: tuple[Table, ...]) -> Array:

@@ -17,7 +17,6 @@ from halfwidth._arrays.padding import ceil_div
 from halfwidth._arrays.pytrees import pytree
 from halfwidth._arrays.tracing import namespace
 from halfwidth._arrays.types import Array, Integers, Namespace, Numeric
-from halfwidth._inputs.groups import Groups
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.schemes.residuals import WildWeights
 from halfwidth._resampling.wild.fit import Fit
@@ -90,11 +89,8 @@ class ByCluster:
     whole: Terms
 
     @classmethod
-    def of(cls, xp: Namespace, fit: Fit, groups: Groups) -> "ByCluster":
-        """From a fit whose rows are in `groups.order`."""
-        parts = (fit.residuals, fit.basis)
-        residuals, products = (_products_within(xp, groups, part, fit.basis) for part in parts)
-        pulls = xp.tensordot(fit.directions, products, 1)
+    def of(cls, xp: Namespace, fit: Fit) -> "ByCluster":
+        residuals, pulls = fit.residuals, xp.tensordot(fit.directions, fit.basis, 1)
         scores, shares = ((fit.directions[..., None] * x).sum(axis=1) for x in (residuals, pulls))
         return cls(Terms(residuals, pulls, scores, shares))
 
@@ -124,10 +120,9 @@ class WildSums:
 
     @classmethod
     def of(cls, xp: Namespace, fit: Fit, plan: WildWeights, stream: Stream) -> "WildSums":
-        units: ByRow | ByCluster = ByRow(fit.basis, fit.residuals, fit.directions)
-        if plan.groups is not None:
-            units = ByCluster.of(xp, fit, plan.groups)
-        (k, n), (squares, outer_pulls) = fit.basis.shape, units.totals(xp)
+        by_row = ByRow(fit.basis, fit.residuals, fit.directions)
+        units = by_row if plan.groups is None else ByCluster.of(xp, fit)
+        k, n, (squares, outer_pulls) = len(fit.basis), plan.size, units.totals(xp)
         correction = plan.clusters / (plan.clusters - 1) * (n - 1) / (n - k)
         # Independent errors of one size would give squares of 1 / n.
         vanish = n * squares <= np.finfo(squares.dtype).eps ** 1.25
@@ -187,14 +182,6 @@ def _products(xp: Namespace, parts: tuple[Array, ...], weights: Array) -> list[A
     flat = [part.reshape(-1, len(weights)) for part in parts]
     sums = xp.split(xp.concatenate(flat) @ weights, np.cumsum([len(x) for x in flat[:-1]]))
     return [total.reshape(*part.shape[:-1], -1) for total, part in zip(sums, parts, strict=True)]
-
-
-def _products_within(xp: Namespace, groups: Groups, left: Array, right: Array) -> Array:
-    """`left @ right.T` over the rows of each cluster, along a last axis."""
-    if xp is not np:
-        return jax.lax.map(lambda row: groups.sorted_sums(xp, (row * right).T).T, left)
-    rows = map(slice, groups.starts.tolist(), (groups.starts + groups.sizes).tolist())
-    return np.stack([left[:, part] @ right[:, part].T for part in rows], axis=-1)
 
 
 def _each(xp: Namespace, function: Callable[[Array], Array], rows: Array) -> Array:

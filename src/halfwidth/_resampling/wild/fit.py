@@ -1,12 +1,20 @@
-"""Least squares in an orthonormal basis, where nothing that follows can cancel or overflow."""
+"""Least squares in an orthonormal basis, where nothing that follows can cancel or overflow.
+
+Cholesky's factor of the regressors' products leaves an error of the condition number squared. A
+second pass, on the nearly orthonormal columns that it gives, removes that error.
+"""
 
 import dataclasses
+import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from halfwidth._arrays.types import Array, Namespace
 from halfwidth._inputs import tables
+from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
 from halfwidth._results.components import Layout
 from halfwidth._statistics.base import Statistic
@@ -15,35 +23,44 @@ from halfwidth._statistics.difference import PairedDifference
 from halfwidth._statistics.linear import Ols, uncentred, whitening
 from halfwidth._statistics.means import MeanFunction
 
+_CELLS_IN_CACHE = 2**15
+_FEWEST_ROWS = 2**10
+
 
 class Fit(NamedTuple):
-    """One response on k regressors, or r responses on a constant. Rows run along the last axis.
+    """One response on k regressors, or r responses on a constant.
 
     Component j errs by `scale[j]` times the errors' projection on `directions[j] @ basis`, if
     the errors are measured in the same unit as `residuals`.
 
     Attributes:
+        directions: (k, k), each row of length 1.
         basis: (k, n), orthonormal, with the span of the regressors.
         residuals: (r, n), each of length 1, or 0 where the fit is perfect.
-        directions: (k, k), each row of length 1.
+
+    A fit by clusters keeps only the products of those two with the basis, over the rows of each
+    cluster: (k, k, clusters) and (r, k, clusters).
     """
 
     value: Array
     scale: Array
+    directions: Array
     basis: Array
     residuals: Array
-    directions: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class Regression:
     """A statistic read as a regression."""
 
+    xp: Namespace
     statistic: MeanFunction
     data: tuple[Table, ...]
 
     @classmethod
-    def of(cls, statistic: Statistic, data: tuple[Table, ...], scheme: str) -> "Regression":
+    def of(
+        cls, xp: Namespace, statistic: Statistic, data: tuple[Table, ...], scheme: str
+    ) -> "Regression":
         is_mean = isinstance(statistic, Mean) or (
             type(statistic) is PairedDifference and isinstance(statistic.inner, Mean)
         )
@@ -54,9 +71,9 @@ class Regression:
                 "column of 0 and 1; for another statistic, use calibrate=True with schemes.iid() "
                 "or schemes.cluster(labels)"
             )
-        return cls(statistic, data)
+        return cls(xp, statistic, data)
 
-    @property
+    @functools.cached_property
     def layout(self) -> Layout:
         return self.statistic.form(self.data).layout
 
@@ -64,59 +81,121 @@ class Regression:
     def regressors(self) -> int:
         return self.layout.size if isinstance(self.statistic, Ols) else 1
 
-    def fit(self, xp: Namespace, order: Array | None = None) -> Fit:
-        """With the rows in `order`. Collinear columns raise on the host, and give NaN if traced."""
-        statistic, n, k = self.statistic, tables.row_count(self.data), self.regressors
+    def fit(self, groups: Groups | None = None) -> Fit:
+        """Collinear columns raise on the host, and give NaN under tracing."""
+        xp, n, k = self.xp, tables.row_count(self.data), self.regressors
         if n <= k:
             raise ValueError(f"data must have more rows than its {k:,} coefficients, got {n:,}")
-        rows = statistic.columns(xp, statistic.form(self.data), tables.as_floats(self.data, xp))
-        intercept = not isinstance(statistic, Ols) or statistic.intercept
-        columns = _transposed(xp, rows if order is None else xp.take(rows, order, axis=0))
-        responses = len(columns) - (k - intercept)
-        centres = columns.mean(axis=1) * intercept
-        sizes = abs(centres[-responses:]) * n**0.5
-        columns = columns - centres[:, None]
-        design, response = columns[:-responses], columns[-responses:]
-        if intercept:
-            design = xp.concatenate([xp.ones((1, n), columns.dtype), design])
+        products = sum(part @ part[:k].T for part in map(self._centred, self._slices()))
+        first, rough = self._solved(products)
 
-        # Cholesky's factor leaves an error of the condition number squared; a second removes it.
-        first = whitening(xp, design @ design.T)
-        if xp is np:
-            self._require_independent(first)
-        basis = first @ design
-        second = whitening(xp, basis @ basis.T)
-        basis, loadings = second @ basis, (second @ first).T
-        if intercept:
-            loadings = uncentred(xp, loadings, centres[:-responses])
+        def nearly_orthonormal(rows: slice | Array) -> Array:
+            part = self._centred(rows)
+            return xp.concatenate([first @ part[:k], part[k:] - rough @ part[:k]])
 
-        coordinates = response @ basis.T
-        residuals = response - coordinates @ basis
-        correction = residuals @ basis.T
-        residuals = residuals - correction @ basis
-        value = (coordinates + correction) @ loadings.T
-        value = value + centres[-responses:, None] * (xp.arange(k) == 0)
+        if groups is None:
+            kept = xp.concatenate([nearly_orthonormal(rows) for rows in self._slices()], axis=1)
+            totals, squares = kept @ kept[:k].T, _squares(xp, kept[k:])
+        else:
+            pieces = [
+                (_products_within(xp, own, part, k), _squares(xp, part[k:]))
+                for own in self._whole_clusters(groups)
+                for part in [nearly_orthonormal(own.order)]
+            ]
+            kept = xp.concatenate([within for within, _ in pieces], axis=-1)
+            totals, squares = kept.sum(axis=-1), sum(own for _, own in pieces)
+        second, correction = self._solved(totals)
+        basis = xp.tensordot(second, kept[:k], 1)
+        residuals = kept[k:] - xp.tensordot(correction, kept[:k], 1)
+        if groups is not None:
+            basis, residuals = second @ basis, second @ residuals
 
-        lengths, reach = _lengths(xp, residuals), _lengths(xp, loadings)
-        rounding = np.finfo(lengths.dtype).eps * (sizes / 4 + 8 * _lengths(xp, coordinates))
-        lengths = xp.where(lengths <= rounding, 0, lengths)
-        residuals = residuals / xp.where(lengths == 0, xp.inf, lengths)[:, None]
-        return Fit(value.ravel(), lengths * reach, basis, residuals, loadings / reach[:, None])
+        slopes, loadings = rough + correction @ first, (second @ first).T
+        lengths = xp.sqrt(xp.maximum(squares - (correction * totals[k:]).sum(axis=1), 0))
+        sizes = 16 * xp.sqrt(xp.diagonal(products)) + abs(self._origin[:k]) * n**0.5 / 4
+        rounding = abs(slopes) @ sizes + abs(self._origin[k:]) * n**0.5 / 4
+        lengths = xp.where(lengths <= np.finfo(lengths.dtype).eps * rounding, 0, lengths)
+        residuals = (residuals.T / xp.where(lengths == 0, xp.inf, lengths)).T
+        if self._has_intercept:
+            slopes, loadings = (uncentred(xp, x, self._origin[1:k]) for x in (slopes.T, loadings))
+            slopes = slopes.T + self._origin[k:, None] * (xp.arange(k) == 0)
+        reach = xp.sqrt(_squares(xp, loadings))
+        return Fit(slopes.ravel(), lengths * reach, loadings / reach[:, None], basis, residuals)
 
-    def _require_independent(self, factor: Array) -> None:
-        lost = np.isnan(np.diagonal(factor))
-        if lost.any():
+    @property
+    def _has_intercept(self) -> bool:
+        return not isinstance(self.statistic, Ols) or self.statistic.intercept
+
+    @functools.cached_property
+    def _origin(self) -> Array:
+        """Near the mean of each column but the constant, if there is one."""
+        means = self._columns(self._slices()[0]).mean(axis=1)
+        return means * (self.xp.arange(len(means)) > 0) * self._has_intercept
+
+    def _columns(self, rows: slice | Array) -> Array:
+        """Any constant, the regressors and the responses, with rows along the last axis."""
+        xp = self.xp
+        pick = (lambda x: x[rows]) if isinstance(rows, slice) else lambda x: _taken(xp, x, rows)
+        data = tables.as_floats(tables.map_arrays(pick, self.data), xp)
+        arrays = tables.arrays_of(data)
+        if not isinstance(self.statistic, Ols):
+            arrays = [self.statistic.columns(xp, self.statistic.form(data), data)]
+        count = len(arrays[0])
+        ones = xp.ones((int(self._has_intercept), count), arrays[0].dtype)
+        parts = [ones, *(array.reshape(count, -1).T for array in arrays)]
+        if xp is not np:
+            return xp.concatenate(parts)
+        return np.concatenate(parts, out=np.empty((sum(map(len, parts)), count)))
+
+    def _centred(self, rows: slice | Array) -> Array:
+        return self._columns(rows) - self._origin[:, None]
+
+    @property
+    def _rows_at_once(self) -> int:
+        return max(_FEWEST_ROWS, _CELLS_IN_CACHE // self.layout.size)
+
+    def _slices(self) -> list[slice]:
+        n = tables.row_count(self.data)
+        step = self._rows_at_once if self.xp is np else n
+        return [slice(start, start + step) for start in range(0, n, step)]
+
+    def _whole_clusters(self, groups: Groups) -> Iterator[Groups]:
+        """The clusters a few at a time, with `starts` counted from the first of their rows."""
+        if self.xp is not np:
+            yield groups
+            return
+        firsts = np.flatnonzero(np.diff(groups.starts // self._rows_at_once)) + 1
+        for starts, sizes in zip(*(np.split(x, firsts) for x in groups[2:4]), strict=True):
+            order = groups.order[starts[0] : starts[-1] + sizes[-1]]
+            yield groups._replace(order=order, starts=starts - starts[0], sizes=sizes)
+
+    def _solved(self, products: Array) -> tuple[Array, Array]:
+        """From all columns' products with the regressors: their whitening, and the slopes."""
+        k = self.regressors
+        factor = whitening(self.xp, products[:k])
+        if self.xp is np and (lost := np.isnan(np.diagonal(factor))).any():
             names = self.statistic.names(self.data) or self.layout.names()
             raise ValueError(
                 f"the regressors are collinear: {names[np.argmax(lost)]!r} is constant, or a "
                 "combination of the columns before it; drop it. Beside an intercept, leave out "
                 "one dummy of each set"
             )
+        return factor, products[k:] @ factor.T @ factor
 
 
-def _transposed(xp: Namespace, rows: Array) -> Array:
-    return np.ascontiguousarray(rows.T) if xp is np else rows.T
+def _taken(xp: Namespace, array: Array, rows: Array) -> Array:
+    """NumPy's `take` is the faster, but would first copy an array that is not contiguous."""
+    is_whole = isinstance(array, np.ndarray) and array.flags.c_contiguous
+    return array.take(rows, axis=0) if xp is np and is_whole else xp.asarray(array)[rows]
 
 
-def _lengths(xp: Namespace, vectors: Array) -> Array:
-    return xp.sqrt(xp.einsum("ij,ij->i", vectors, vectors))
+def _squares(xp: Namespace, vectors: Array) -> Array:
+    return xp.einsum("ij,ij->i", vectors, vectors)
+
+
+def _products_within(xp: Namespace, groups: Groups, columns: Array, k: int) -> Array:
+    """`columns @ columns[:k].T` over the rows of each cluster, along a last axis."""
+    if xp is not np:
+        return jax.lax.map(lambda one: groups.sorted_sums(xp, (one * columns[:k]).T).T, columns)
+    rows = map(slice, groups.starts.tolist(), (groups.starts + groups.sizes).tolist())
+    return np.stack([columns[:, part] @ columns[:k, part].T for part in rows], axis=-1)

@@ -11,17 +11,18 @@ from halfwidth._arrays.tracing import namespace
 from halfwidth._arrays.types import Array, PyTree
 from halfwidth._random.generator import Stream
 from halfwidth._random.rows import uniform_rows
+from halfwidth._resampling.effective_units import weighty_clusters
 from halfwidth._resampling.path import Path, ResamplingTask
 from halfwidth._resampling.result import Bootstrap
 from halfwidth._resampling.schemes.residuals import UNITS_PER_BLOCK, Residuals, WildWeights
-from halfwidth._resampling.wild.curves import Curves, WildSums
+from halfwidth._resampling.wild.curves import ByCluster, Curves, WildSums
 from halfwidth._resampling.wild.fit import Fit, Regression
 from halfwidth._resampling.wild.result import WildBootstrap
 from halfwidth._running.runner import Runner
 from halfwidth._statistics.base import Statistic
 
 _MOST_TERMS = 2**27
-_CELLS_IN_CACHE = 2**18
+_CELLS_IN_CACHE = 2**17
 _FEWEST_LANES = 256  # Fewer would spend their time on the terms, not on the product.
 
 
@@ -46,7 +47,7 @@ def regression_path(
     if plan is None:
         return None
     scheme = "wild" if isinstance(plan, WildWeights) else "residual"
-    regression = Regression.of(task.statistic, task.data, scheme)
+    regression = Regression.of(runner.xp, task.statistic, task.data, scheme)
     if error is not None:
         raise ValueError(f"the {scheme} scheme has its own standard errors; pass studentize=True")
     with jax.default_matmul_precision("highest"):
@@ -96,10 +97,13 @@ class WildPath(_FromFit):
                 "in place of a dummy for each cluster, subtract each cluster's means from the "
                 "columns, and use stats.ols(intercept=False)"
             )
-        fit = regression.fit(xp, None if groups is None else groups.order)
+        fit = regression.fit(groups)
         super().__init__(runner, regression, fit)
         sums = WildSums.of(xp, fit, plan, stream)
         self.value_error, self._plan = fit.scale * sums.error, plan
+        self._units = None
+        if groups is not None and isinstance(sums.units, ByCluster):
+            self._units = weighty_clusters(xp, groups, sums.units.whole.shares)
 
         terms = self.layout.size * (3 * k + 6)
         cells = runner.batch_bytes // 64 if runner.wide else _CELLS_IN_CACHE
@@ -107,6 +111,7 @@ class WildPath(_FromFit):
         self.lanes = min(most, max(_FEWEST_LANES, cells // (terms + min(plan.clusters, 256))))
         tile = UNITS_PER_BLOCK * ceil_div(cells // max(self.lanes, terms) + 1, UNITS_PER_BLOCK)
         shared = (sums, self.value, self.value_error)
+        self.threaded = plan.clusters > tile  # Short steps would only wait for each other.
         self._set_kernel(_wild, (tile, studentize), shared, plan.clusters * terms // 64)
 
     def completed(self, result: Bootstrap, further: Array) -> Bootstrap:
@@ -115,6 +120,8 @@ class WildPath(_FromFit):
         exact = xp.full(layout.size, is_whole & self._plan.enumerated)
         error = xp.where(xp.isfinite(layout.flatten(xp, result.value)), self.value_error, xp.nan)
         fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+        if self._units is not None:
+            fields["_effective_units"] = layout.unflatten(xp.full_like(error, self._units))
         return WildBootstrap(
             **fields | {"_value_error": layout.unflatten(error)},
             _curves=tuple(map(layout.unflatten, xp.split(further, self.further, axis=1))),
@@ -140,13 +147,13 @@ class ResidualPath(_FromFit):
     def __init__(
         self, runner: Runner, stream: Stream, regression: Regression, studentize: bool
     ) -> None:
-        fit = regression.fit(runner.xp)
+        fit = regression.fit()
         super().__init__(runner, regression, fit)
         k, n = fit.basis.shape
         self.value_error = fit.scale / (n - k) ** 0.5
         centred = fit.residuals - fit.residuals.mean(axis=1, keepdims=True)
         fit = fit._replace(residuals=centred * (n / (n - k)) ** 0.5)
-        cells = runner.batch_bytes // 64 if runner.wide else _CELLS_IN_CACHE // 2
+        cells = runner.batch_bytes // 64 if runner.wide else _CELLS_IN_CACHE
         self.lanes = max(1, min(2048, cells // centred.size))
         self._set_kernel(_residual, studentize, (fit, stream), 3 * centred.size)
 
