@@ -76,7 +76,7 @@ class Sample:
             return outer.reshape(-1, slots) @ counts.astype(outer.dtype).T
 
         tiles = xp.arange(ceil_div(shapes.inner, shapes.tile) * shapes.tile, dtype=np.uint32)
-        sums = xp.moveaxis(each(xp, sums_of_tile, tiles.reshape(-1, shapes.tile)), 0, 1)
+        sums = xp.moveaxis(_each(xp, sums_of_tile, tiles.reshape(-1, shapes.tile)), 0, 1)
         sums = sums.reshape(size, count, -1)[..., : shapes.inner]
         return self._from_sums(xp, outer @ used.astype(outer.dtype)), self._from_sums(xp, sums)
 
@@ -160,8 +160,10 @@ def _runs(shapes: Shapes, starts: Array, samples: list[Sample], parameter: Array
         return xp.concatenate([outer, levels.astype(outer.dtype)], axis=1)
 
     with jax.default_matmul_precision("highest"):
-        return each(xp, of_run, starts)
+        return _each(xp, of_run, starts)
 
 
-def each(xp: Namespace, function: Callable[[Array], Array], rows: Array) -> Array:
+def _each(xp: Namespace, function: Callable[[Array], Array], rows: Array) -> Array:
+    if len(rows) == 1:
+        return function(rows[0])[None]
     return np.stack([function(row) for row in rows]) if xp is np else jax.lax.map(function, rows)

@@ -6,20 +6,18 @@ Webb, 2019). Five numbers describe it for every null.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from halfwidth._arrays.loops import counted_loop, rows_from
+from halfwidth._arrays.loops import counted_loop
 from halfwidth._arrays.padding import ceil_div
 from halfwidth._arrays.pytrees import pytree
 from halfwidth._arrays.tracing import namespace
 from halfwidth._arrays.types import Array, Integers, Namespace, Numeric
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.schemes.residuals import WildWeights
-from halfwidth._resampling.wild.fit import Fit
+from halfwidth._resampling.wild.terms import ByCluster, ByRow, Terms
 
 
 class Curves(NamedTuple):
@@ -44,64 +42,6 @@ class Curves(NamedTuple):
         return self._replace(shift=-self.shift, linear=-self.linear)
 
 
-class Terms(NamedTuple):
-    """Each cluster's part, along a last axis, in four products. Axis 0 runs over components.
-
-    Attributes:
-        residuals: (r, k, clusters), of the residuals with the basis.
-        pulls: (k, k, clusters), of each coefficient's direction with the basis.
-        scores, shares: of that direction with the residuals, and with itself.
-    """
-
-    residuals: Array
-    pulls: Array
-    scores: Array
-    shares: Array
-
-
-@pytree
-class ByRow:
-    """Rows as clusters. Their terms would take k times the data's memory, so are made in tiles."""
-
-    basis: Array
-    residuals: Array
-    directions: Array
-
-    def terms(self, xp: Namespace, first: Integers, count: int) -> Terms:
-        basis, residuals = (rows_from(x, first, count, 1) for x in (self.basis, self.residuals))
-        along = self.directions @ basis
-        return Terms(
-            residuals[:, None] * basis, along[:, None] * basis, along * residuals, along * along
-        )
-
-    def totals(self, xp: Namespace) -> tuple[Array, Array]:
-        """Over all clusters: the squared scores, and the outer products of the pulls."""
-        along = self.directions @ self.basis
-
-        def outer(one: Array) -> Array:
-            return (one * self.basis) @ (one * self.basis).T
-
-        return ((along * self.residuals) ** 2).sum(axis=1), _each(xp, outer, along)
-
-
-@pytree
-class ByCluster:
-    whole: Terms
-
-    @classmethod
-    def of(cls, xp: Namespace, fit: Fit) -> "ByCluster":
-        residuals, pulls = fit.residuals, xp.tensordot(fit.directions, fit.basis, 1)
-        scores, shares = ((fit.directions[..., None] * x).sum(axis=1) for x in (residuals, pulls))
-        return cls(Terms(residuals, pulls, scores, shares))
-
-    def terms(self, xp: Namespace, first: Integers, count: int) -> Terms:
-        return Terms(*(rows_from(part, first, count, part.ndim - 1) for part in self.whole))
-
-    def totals(self, xp: Namespace) -> tuple[Array, Array]:
-        pulls = self.whole.pulls
-        return (self.whole.scores**2).sum(axis=1), pulls @ xp.swapaxes(pulls, 1, 2)
-
-
 @pytree
 class WildSums:
     """All that a replicate needs.
@@ -114,54 +54,50 @@ class WildSums:
     plan: WildWeights
     stream: Stream
     units: ByRow | ByCluster
-    outer_pulls: Array
     error: Array
     correction: Numeric
 
     @classmethod
-    def of(cls, xp: Namespace, fit: Fit, plan: WildWeights, stream: Stream) -> "WildSums":
-        by_row = ByRow(fit.basis, fit.residuals, fit.directions)
-        units = by_row if plan.groups is None else ByCluster.of(xp, fit)
-        k, n, (squares, outer_pulls) = len(fit.basis), plan.size, units.totals(xp)
+    def of(
+        cls, xp: Namespace, units: ByRow | ByCluster, k: int, plan: WildWeights, stream: Stream
+    ) -> "WildSums":
+        n, squares = plan.size, units.squared_scores()
         correction = plan.clusters / (plan.clusters - 1) * (n - 1) / (n - k)
         # Independent errors of one size would give squares of 1 / n.
         vanish = n * squares <= np.finfo(squares.dtype).eps ** 1.25
-        error = xp.where(vanish, 0, xp.sqrt(correction * squares))
-        return cls(plan, stream, units, outer_pulls, error, correction)
+        return cls(
+            plan, stream, units, xp.where(vanish, 0, xp.sqrt(correction * squares)), correction
+        )
 
     def curves(self, numbers: Array, tile: int) -> Curves:
         """Arrays of shape (components, replicates)."""
         xp = namespace(self, numbers)
-        shift, slope, residuals, pulls, *rest = self._sums(xp, numbers, tile)
-        scored, shared, score_squares, mixed, share_squares = rest
+        sums = self._sums(xp, numbers, tile)
         dot = functools.partial(xp.einsum, "...kb,...kb->...b")
-
-        # A cluster's new score is its weighted score less its pull on the refitted coefficients.
-        from_scores = self.outer_pulls @ residuals - scored
-        from_shares = self.outer_pulls @ pulls - shared
-        constant = score_squares + dot(residuals, from_scores - scored)
-        linear = mixed + dot(residuals, from_shares) - dot(pulls, scored)
-        quadratic = share_squares + dot(pulls, from_shares - shared)
+        constant = sums.squares[0] + dot(sums.residuals, sums.from_residuals)
+        mixed = dot(sums.residuals, sums.from_pulls) + dot(sums.pulls, sums.from_residuals)
+        linear = sums.squares[1] + mixed / 2
+        quadratic = sums.squares[2] + dot(sums.pulls, sums.from_pulls)
 
         inverse = 1 / xp.where(self.error > 0, self.error, xp.inf)[:, None]
-        variance = (constant * inverse**2, linear * inverse, quadratic)
-        parts = (shift * inverse, slope, *(self.correction * part for part in variance))
+        factor = self.correction
+        variance = (
+            constant * (factor * inverse**2),
+            linear * (factor * inverse),
+            quadratic * factor,
+        )
+        parts = (sums.scores * inverse, sums.shares, *variance)
         return _with_exact_ties(xp, Curves(*xp.broadcast_arrays(*parts)))
 
-    def _sums(self, xp: Namespace, numbers: Array, tile: int) -> list[Array]:
-        def of_tile(first: Integers, count: int) -> list[Array]:
-            residuals, pulls, scores, shares = self.units.terms(xp, first, count)
-            weights = self.plan.weights(self.stream, numbers, first, count).astype(scores.dtype)
-            squared = xp.ones((count, 1), scores.dtype) if self.plan.are_signs else weights**2
-            once = (scores, shares, residuals, pulls, scores[:, None] * pulls)
-            twice = (scores * scores, scores * shares, shares * shares)
-            return [
-                *_products(xp, (*once, shares[:, None] * pulls), weights),
-                *_products(xp, twice, squared),
-            ]
+    def _sums(self, xp: Namespace, numbers: Array, tile: int) -> Terms:
+        def of_tile(first: Integers, count: int) -> Terms:
+            *linear, squares = self.units.terms(xp, first, count)
+            weights = self.plan.weights(self.stream, numbers, first, count).astype(squares.dtype)
+            squared = xp.ones((count, 1), squares.dtype) if self.plan.are_signs else weights**2
+            return Terms(*(_product(x, weights) for x in linear), _product(squares, squared))
 
-        def add(step: Integers, sums: list[Array]) -> list[Array]:
-            return [a + b for a, b in zip(sums, of_tile(step * tile, tile), strict=True)]
+        def add(step: Integers, sums: Terms) -> Terms:
+            return Terms(*map(xp.add, sums, of_tile(step * tile, tile)))
 
         steps = ceil_div(self.plan.clusters, tile) - 1
         sums = of_tile(steps * tile, self.plan.clusters - steps * tile)
@@ -173,16 +109,12 @@ def _with_exact_ties(xp: Namespace, curves: Curves) -> Curves:
     squared = curves.slope**2
     departure = abs(curves.shift) + abs(curves.linear) + abs(curves.quadratic)
     tie = departure + abs(curves.constant - squared) < np.finfo(squared.dtype).eps ** 0.5 * squared
+    if xp is np and not tie.any():
+        return curves
     exact = (0, xp.sign(curves.slope), 1, 0, 0)
     return Curves(*(xp.where(tie, *pair) for pair in zip(exact, curves, strict=True)))
 
 
-def _products(xp: Namespace, parts: tuple[Array, ...], weights: Array) -> list[Array]:
-    """`part @ weights` for each part, by one product of matrices."""
-    flat = [part.reshape(-1, len(weights)) for part in parts]
-    sums = xp.split(xp.concatenate(flat) @ weights, np.cumsum([len(x) for x in flat[:-1]]))
-    return [total.reshape(*part.shape[:-1], -1) for total, part in zip(sums, parts, strict=True)]
-
-
-def _each(xp: Namespace, function: Callable[[Array], Array], rows: Array) -> Array:
-    return np.stack([function(row) for row in rows]) if xp is np else jax.lax.map(function, rows)
+def _product(terms: Array, weights: Array) -> Array:
+    """`terms @ weights`, as one product of matrices and not a stack of them."""
+    return (terms.reshape(-1, len(weights)) @ weights).reshape(*terms.shape[:-1], -1)

@@ -1,12 +1,12 @@
 """Least squares in an orthonormal basis, where nothing that follows can cancel or overflow.
 
-Cholesky's factor of the regressors' products leaves an error of the condition number squared. A
-second pass, on the nearly orthonormal columns that it gives, removes that error.
+Cholesky's factor of the regressors' products leaves an error of the condition number squared. Where
+that matters a second pass, on the nearly orthonormal columns that it gives, removes the error.
 """
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -25,6 +25,7 @@ from halfwidth._statistics.means import MeanFunction
 
 _CELLS_IN_CACHE = 2**15
 _FEWEST_ROWS = 2**10
+_MOST_INFLATION = 100
 
 
 class Fit(NamedTuple):
@@ -86,25 +87,16 @@ class Regression:
         xp, n, k = self.xp, tables.row_count(self.data), self.regressors
         if n <= k:
             raise ValueError(f"data must have more rows than its {k:,} coefficients, got {n:,}")
-        products = sum(part @ part[:k].T for part in map(self._centred, self._slices()))
-        first, rough = self._solved(products)
-
-        def nearly_orthonormal(rows: slice | Array) -> Array:
-            part = self._centred(rows)
-            return xp.concatenate([first @ part[:k], part[k:] - rough @ part[:k]])
-
-        if groups is None:
-            kept = xp.concatenate([nearly_orthonormal(rows) for rows in self._slices()], axis=1)
-            totals, squares = kept @ kept[:k].T, _squares(xp, kept[k:])
-        else:
-            pieces = [
-                (_products_within(xp, own, part, k), _squares(xp, part[k:]))
-                for own in self._whole_clusters(groups)
-                for part in [nearly_orthonormal(own.order)]
-            ]
-            kept = xp.concatenate([within for within, _ in pieces], axis=-1)
-            totals, squares = kept.sum(axis=-1), sum(own for _, own in pieces)
+        first, rough = xp.eye(k), xp.zeros((1, k))
+        kept, totals, squares = self._pass(groups if xp is np else None, lambda part: part)
         second, correction = self._solved(totals)
+        sizes = 16 * xp.sqrt(xp.diagonal(totals)) + abs(self._origin[:k]) * n**0.5 / 4
+        if xp is not np or _digits_were_lost(totals, squares, second, correction):
+            first, rough = second, correction
+            kept, totals, squares = self._pass(
+                groups, lambda part: xp.concatenate([first @ part[:k], part[k:] - rough @ part[:k]])
+            )
+            second, correction = self._solved(totals)
         basis = xp.tensordot(second, kept[:k], 1)
         residuals = kept[k:] - xp.tensordot(correction, kept[:k], 1)
         if groups is not None:
@@ -112,7 +104,6 @@ class Regression:
 
         slopes, loadings = rough + correction @ first, (second @ first).T
         lengths = xp.sqrt(xp.maximum(squares - (correction * totals[k:]).sum(axis=1), 0))
-        sizes = 16 * xp.sqrt(xp.diagonal(products)) + abs(self._origin[:k]) * n**0.5 / 4
         rounding = abs(slopes) @ sizes + abs(self._origin[k:]) * n**0.5 / 4
         lengths = xp.where(lengths <= np.finfo(lengths.dtype).eps * rounding, 0, lengths)
         residuals = (residuals.T / xp.where(lengths == 0, xp.inf, lengths)).T
@@ -121,6 +112,22 @@ class Regression:
             slopes = slopes.T + self._origin[k:, None] * (xp.arange(k) == 0)
         reach = xp.sqrt(_squares(xp, loadings))
         return Fit(slopes.ravel(), lengths * reach, loadings / reach[:, None], basis, residuals)
+
+    def _pass(
+        self, groups: Groups | None, transform: Callable[[Array], Array]
+    ) -> tuple[Array, Array, Array]:
+        """What a `Fit` keeps; all products with the regressors; and the responses' squares."""
+        xp, k = self.xp, self.regressors
+        if groups is None:
+            kept = xp.concatenate([transform(self._centred(x)) for x in self._slices()], axis=1)
+            return kept, kept @ kept[:k].T, _squares(xp, kept[k:])
+        within, squares = [], []
+        for own in self._whole_clusters(groups):
+            part = transform(self._centred(own.order))
+            within.append(_products_within(xp, own, part, k))
+            squares.append(_squares(xp, part[k:]))
+        kept = xp.concatenate(within, axis=-1)
+        return kept, kept.sum(axis=-1), xp.stack(squares).sum(axis=0)
 
     @property
     def _has_intercept(self) -> bool:
@@ -148,7 +155,9 @@ class Regression:
         return np.concatenate(parts, out=np.empty((sum(map(len, parts)), count)))
 
     def _centred(self, rows: slice | Array) -> Array:
-        return self._columns(rows) - self._origin[:, None]
+        columns = self._columns(rows)
+        columns -= self._origin[:, None]
+        return columns
 
     @property
     def _rows_at_once(self) -> int:
@@ -181,6 +190,13 @@ class Regression:
                 "one dummy of each set"
             )
         return factor, products[k:] @ factor.T @ factor
+
+
+def _digits_were_lost(products: Array, squares: Array, factor: Array, slopes: Array) -> bool:
+    """Whether a regressor, or a response, is nearly a combination of the other regressors."""
+    inflation = np.diagonal(products) * (factor * factor).sum(axis=0)
+    unexplained = 1 - (slopes * products[len(factor) :]).sum(axis=1) / squares
+    return not (inflation.max() < _MOST_INFLATION and unexplained.min() > 1 / _MOST_INFLATION)
 
 
 def _taken(xp: Namespace, array: Array, rows: Array) -> Array:

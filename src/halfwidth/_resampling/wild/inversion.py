@@ -13,7 +13,7 @@ from halfwidth._arrays.types import Array, Namespace, Numeric
 from halfwidth._formulas.bisection import least_where
 from halfwidth._resampling.wild.curves import Curves
 
-_FEW_CURVES = 32
+_FEW_CURVES = 128
 _COMPONENTS_AT_ONCE = 16
 
 
@@ -45,14 +45,13 @@ def reaches(xp: Namespace, curves: Curves, t: Numeric, two_sided: bool) -> Array
     return abs(own) >= abs(t) if two_sided else own >= t
 
 
-def greatest_accepted(
-    xp: Namespace, curves: Curves, needed: Array, two_sided: bool
-) -> tuple[Array, Array]:
+def greatest_accepted(xp: Namespace, sides: list[Curves], needed: Array) -> tuple[Array, Array]:
     """The greatest t that `needed` curves reach, and whether a lesser one is rejected.
 
-    Curves have the shape (components, replicates). A two-sided search starts from 0.
+    Curves have the shape (components, replicates), and the results (sides, components). With two
+    sides, sizes are compared and the search starts from 0.
     """
-    far = farthest(curves.shift.dtype)
+    far, two_sided = farthest(sides[0].shift.dtype), len(sides) == 2
     start = 0.0 if two_sided else -far
 
     def traced(curves: Curves, needed: Array) -> tuple[Array, Array]:
@@ -60,10 +59,12 @@ def greatest_accepted(
         return _sweep(xp, window, *_changes(xp, window, two_sided))
 
     if xp is not np:
-        greatest, gaps = jax.vmap(traced)(curves, needed)
+        joined = Curves(*map(xp.concatenate, zip(*sides, strict=True)))
+        greatest, gaps = jax.vmap(traced)(joined, xp.tile(needed, len(sides)))
     else:
         windows = [
             _narrowed(Window(Curves(*own), int(count), start, far), two_sided)
+            for curves in sides
             for *own, count in zip(*curves, needed, strict=True)
         ]
         found = [
@@ -72,7 +73,8 @@ def greatest_accepted(
             for result in _sweep_together(windows[first : first + _COMPONENTS_AT_ONCE], two_sided)
         ]
         greatest, gaps = map(np.array, zip(*found, strict=True))
-    return xp.where(greatest >= far, xp.inf, greatest), gaps
+    greatest = xp.where(greatest >= far, xp.inf, greatest)
+    return greatest.reshape(len(sides), -1), gaps.reshape(len(sides), -1)
 
 
 def _changes(xp: Namespace, window: Window, two_sided: bool) -> tuple[Array, Array]:

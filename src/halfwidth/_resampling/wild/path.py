@@ -15,13 +15,14 @@ from halfwidth._resampling.effective_units import weighty_clusters
 from halfwidth._resampling.path import Path, ResamplingTask
 from halfwidth._resampling.result import Bootstrap
 from halfwidth._resampling.schemes.residuals import UNITS_PER_BLOCK, Residuals, WildWeights
-from halfwidth._resampling.wild.curves import ByCluster, Curves, WildSums
+from halfwidth._resampling.wild.curves import Curves, WildSums
 from halfwidth._resampling.wild.fit import Fit, Regression
 from halfwidth._resampling.wild.result import WildBootstrap
+from halfwidth._resampling.wild.terms import ByCluster, ByRow
 from halfwidth._running.runner import Runner
 from halfwidth._statistics.base import Statistic
 
-_MOST_TERMS = 2**27
+_MOST_TERMS = 2**25
 _CELLS_IN_CACHE = 2**17
 _FEWEST_LANES = 256  # Fewer would spend their time on the terms, not on the product.
 
@@ -66,8 +67,8 @@ class _FromFit(Path):
     def _set_kernel(
         self, kernel: Callable[..., Array], static: Hashable, shared: PyTree, cost: int
     ) -> None:
-        # A CPU's own library multiplies matrices as fast as a compiled kernel would.
-        self._in_numpy = self.runner.is_small(cost if self.runner.wide else 0)
+        self._in_numpy = self.runner.is_small(cost)
+        self.threaded = not self._in_numpy  # NumPy's matrix products have threads of their own.
         self._kernel, self._static = kernel, static
         self._shared = shared if self._in_numpy else self.runner.place(shared)
 
@@ -99,11 +100,12 @@ class WildPath(_FromFit):
             )
         fit = regression.fit(groups)
         super().__init__(runner, regression, fit)
-        sums = WildSums.of(xp, fit, plan, stream)
+        units = ByRow.of(xp, fit) if groups is None else ByCluster.of(xp, fit)
+        sums = WildSums.of(xp, units, k, plan, stream)
         self.value_error, self._plan = fit.scale * sums.error, plan
         self._units = None
-        if groups is not None and isinstance(sums.units, ByCluster):
-            self._units = weighty_clusters(xp, groups, sums.units.whole.shares)
+        if groups is not None and isinstance(units, ByCluster):
+            self._units = weighty_clusters(xp, groups, units.whole.shares)
 
         terms = self.layout.size * (3 * k + 6)
         cells = runner.batch_bytes // 64 if runner.wide else _CELLS_IN_CACHE
@@ -111,14 +113,14 @@ class WildPath(_FromFit):
         self.lanes = min(most, max(_FEWEST_LANES, cells // (terms + min(plan.clusters, 256))))
         tile = UNITS_PER_BLOCK * ceil_div(cells // max(self.lanes, terms) + 1, UNITS_PER_BLOCK)
         shared = (sums, self.value, self.value_error)
-        self.threaded = plan.clusters > tile  # Short steps would only wait for each other.
-        self._set_kernel(_wild, (tile, studentize), shared, plan.clusters * terms // 64)
+        self._set_kernel(_wild, (tile, studentize), shared, plan.clusters * (1 + terms // 32))
 
     def completed(self, result: Bootstrap, further: Array) -> Bootstrap:
         xp, layout, count = self.runner.xp, self.layout, len(further)
         is_whole = count == 2 ** min(self._plan.clusters, 32)
         exact = xp.full(layout.size, is_whole & self._plan.enumerated)
         error = xp.where(xp.isfinite(layout.flatten(xp, result.value)), self.value_error, xp.nan)
+        further = np.asfortranarray(further) if xp is np else further  # It is read by component.
         fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
         if self._units is not None:
             fields["_effective_units"] = layout.unflatten(xp.full_like(error, self._units))

@@ -130,7 +130,7 @@ class WildBootstrap(Bootstrap, kind="wild bootstrap"):
             xp,
             flat(self.value),
             flat(self._value_error),
-            Curves(*(flat(part).T.copy() for part in parts)),
+            Curves(*(flat(part).T for part in parts)),
             1 - flat(self._enumerated),
             alternative,
             layout.size if simultaneous else 1,

@@ -53,19 +53,16 @@ class RobustTest:
 
     def ends(self, needed: Array) -> tuple[Array, Array, Array]:
         """The least and the greatest null accepted, and whether any between them is rejected."""
-        xp, size = self.xp, len(self.value)
+        xp = self.xp
         sides = {"greater": (1,), "less": (-1,), "two-sided": (1, -1)}[self.alternative]
-        parts = (self.curves if side == 1 else self.curves.mirrored() for side in sides)
-        curves = Curves(*map(xp.concatenate, zip(*parts, strict=True)))
-        curves = curves if xp is np else jax.lax.stop_gradient(curves)
+        curves = self.curves if xp is np else jax.lax.stop_gradient(self.curves)
         varies = self.error > 0
-        wanted = xp.tile(xp.where(varies, needed, 0), len(sides))
-        t, has_gaps = greatest_accepted(xp, curves, wanted, len(sides) == 2)
-        t = t.reshape(-1, size)
+        parts = [curves if side == 1 else curves.mirrored() for side in sides]
+        t, has_gaps = greatest_accepted(xp, parts, xp.where(varies, needed, 0))
         reach = xp.where(varies, self.error * (t + self._rounding(t)), 0)
         low = self.value - (reach[0] if 1 in sides else xp.inf)
         high = self.value + (reach[-1] if -1 in sides else xp.inf)
-        return low, high, has_gaps.reshape(-1, size).any(axis=0)
+        return low, high, has_gaps.any(axis=0)
 
     def errors_of_ends(self, alpha: float) -> tuple[Array, Array]:
         """Their Monte Carlo standard deviations, from the ends two such deviations either way."""
