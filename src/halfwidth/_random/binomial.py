@@ -81,48 +81,51 @@ def _by_inversion(
 class _Hat(NamedTuple):
     """The envelope of transformed rejection (Hörmann's BTRS, 1993), in offsets from the mode."""
 
+    trials: Array
+    chance: Array
     mode: Array
-    below: Array
-    above: Array
-    slope: Array
-    bend: Array
-    height: Array
-    centre: Array
-    log_odds: Array
-    at_mode: Array
+    fraction: Array
+    spread: Array
 
     @classmethod
     def of(cls, xp: Namespace, trials: Array, part: Array, whole: Array) -> "_Hat":
         chance = part.astype(float) / whole.astype(float)
         mode, fraction = _multiply_divide(xp, trials + 1, part, whole)
-        below, above = mode.astype(float), (trials - mode).astype(float)
-        spread = xp.sqrt(trials * chance * (1 - chance))
-        slope = 1.15 + 2.53 * spread
-        return cls(
-            mode,
-            below,
-            above,
-            slope,
-            bend=-0.0873 + 0.0248 * slope + 0.01 * chance,
-            height=(2.83 + 5.1 / slope) * spread,
-            centre=fraction - chance + 0.5,
-            log_odds=log1p((chance + fraction - 1) / ((1 - chance) * (below + 1))),
-            at_mode=_stirling_error(below) + _stirling_error(above),
-        )
+        return cls(trials, chance, mode, fraction, xp.sqrt(trials * (chance * (1 - chance))))
+
+    def slope_and_bend(self) -> tuple[Array, Array]:
+        slope = 1.15 + 2.53 * self.spread
+        return slope, 0.0248 * slope + (0.01 * self.chance - 0.0873)
+
+    def accepts(self, offset: Array, edge: Array, up: Array) -> Array:
+        """Whether a point under the envelope is under the binomial's mass too."""
+        xp, chance, (slope, bend) = namespace(offset), self.chance, self.slope_and_bend()
+        below, above = self.mode.astype(float), (self.trials - self.mode).astype(float)
+        possible = (offset >= -below) & (offset <= above)
+        offset = xp.where(possible, offset, 0)
+        log_odds = log1p((chance + self.fraction - 1) / ((1 - chance) * (below + 1)))
+        log_mass = offset * log_odds + (_stirling_error(below) + _stirling_error(above))
+        log_mass = log_mass - _growth(below, offset) - _growth(above, -offset)
+        height = (2.83 + 5.1 / slope) * self.spread
+        return possible & (log(up * height / (bend / edge**2 + slope)) <= log_mass)
 
 
 def _propose(attempt: Integers, given: tuple[Stream, Array, _Hat]) -> Array:
     stream, replicate, hat = given
-    xp = namespace(attempt)
+    xp, (slope, bend) = namespace(attempt), hat.slope_and_bend()
     across, up = uniforms(stream, replicate, 2 * attempt, 2)
     edge = xp.minimum(across, 1 - across)
-    offset = xp.floor((2 * hat.bend / edge + hat.slope) * (across - 0.5) + hat.centre)
-    possible = (offset >= -hat.below) & (offset <= hat.above)
-    offset = xp.where(possible, offset, 0)
-    log_mass = offset * hat.log_odds + hat.at_mode
-    log_mass = log_mass - _growth(hat.below, offset) - _growth(hat.above, -offset)
-    accepted = log(up * hat.height / (hat.bend / edge**2 + hat.slope)) <= log_mass
-    return xp.where(possible & accepted, hat.mode + offset.astype(hat.mode.dtype), _REJECTED)
+    centre = hat.fraction - hat.chance + 0.5
+    offset = xp.floor((2 * bend / edge + slope) * (across - 0.5) + centre)
+    if xp is not np:
+        accepted = hat.accepts(offset, edge, up)
+        return xp.where(accepted, hat.mode + offset.astype(hat.mode.dtype), _REJECTED)
+    # Most points lie in a box that is known to be under the mass, and NumPy can skip those.
+    unsure = np.flatnonzero((edge < 0.07) | (up > 0.92 - 4.2 / slope))
+    own, *point = entries((hat, offset, edge, up), offset.shape, unsure)
+    proposed = np.asarray(hat.mode + offset.astype(np.int64))
+    proposed.put(unsure[~own.accepts(*point)], _REJECTED)
+    return proposed
 
 
 def _multiply_divide(xp: Namespace, count: Array, part: Array, whole: Array) -> tuple[Array, Array]:
@@ -149,7 +152,8 @@ def _stirling_error(k: Array) -> Array:
     )
     if xp is np:
         listed = k < len(_STIRLING_ERRORS)
-        error[listed] = _STIRLING_ERRORS.take(k[listed].astype(np.intp), mode="clip")
+        if listed.any():
+            error[listed] = _STIRLING_ERRORS.take(k[listed].astype(np.intp), mode="clip")
         return error
     for small, exact in enumerate(_STIRLING_ERRORS.tolist()):  # A gather would not vectorise.
         error = xp.where(k == small, exact, error)

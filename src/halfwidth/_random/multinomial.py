@@ -16,7 +16,7 @@ from halfwidth._arrays.types import Array, Integers
 from halfwidth._random.binomial import binomial
 from halfwidth._random.generator import Stream
 
-_DRAWS_IN_CACHE = 2**14
+_DRAWS_IN_CACHE = 2**15
 
 
 class EvenCells(NamedTuple):

@@ -46,11 +46,18 @@ def until_accepted(
 
 
 def entries(given: Given, shape: tuple[int, ...], places: np.ndarray) -> Given:
-    """On the host, some flat places of each array in `given`, once broadcast to `shape`."""
+    """On the host, some flat places of each array in `given`, once broadcast to `shape`.
+
+    An array has that shape, or is the same all along its last axis, or has only that axis.
+    """
+    row, column = np.divmod(places, shape[-1]) if shape else (places, places)
 
     def chosen(array: Array) -> np.ndarray:
-        whole = array if np.shape(array) == shape else np.broadcast_to(array, shape)
-        return np.asarray(whole).take(places)
+        if np.shape(array) == shape:
+            return np.asarray(array).take(places)
+        if np.shape(array)[-1:] == shape[-1:] and np.size(array) == shape[-1]:
+            return np.asarray(array).take(column)
+        return np.broadcast_to(array, (*shape[:-1], 1)).take(row)
 
     return jax.tree.map(chosen, given)
 

@@ -23,7 +23,7 @@ Arrays = TypeVar("Arrays")
 _NARROW_DEPTH = 32
 _MOST_SCALAR_COLUMNS = 40
 _WIDE_CELLS = 2**24
-_HOST_CELLS = 2**15  # Enough to hide the cost of a call to NumPy, and few enough for the cache.
+_HOST_CELLS = 3 * 2**14  # Enough to hide the cost of a call to NumPy, and few enough for the cache.
 
 
 def by_lane(values: Array) -> Array:
@@ -34,10 +34,6 @@ def by_lane(values: Array) -> Array:
 def by_position(values: Array) -> Array:
     """A value for each position, laid along a step's grid."""
     return values[:, None] if namespace(values) is np else values
-
-
-def lane_totals(grid: Array) -> Array:
-    return grid.sum(axis=0 if namespace(grid) is np else 1, dtype=grid.dtype)
 
 
 def step_depth(wide: bool, numbers: Array, width: int, most: int) -> int:
@@ -55,9 +51,10 @@ def summed_steps(
     `term` must add nothing for positions at and beyond `count`. On the host runs may be shorter.
     """
     if xp is np:
-        steps = max(1, ceil_div(int(count), depth))
-        run = np.arange(max(1, ceil_div(int(count), steps)), dtype=np.int32)
-        terms = (term(run + step * len(run)) for step in range(steps))
+        positions = np.arange(max(1, int(count)), dtype=np.int32)
+        terms = (
+            term(positions[start : start + depth]) for start in range(0, len(positions), depth)
+        )
         return functools.reduce(lambda total, gain: jax.tree.map(np.add, total, gain), terms)
 
     @jax.jit  # Traced once for both uses.
@@ -93,13 +90,15 @@ def gathered_sums(wide: bool, table: Array, indices: Sequence[Array], pairs: Pai
         return _lane_sums([rows_at(table, index) for index in indices]).sum(axis=0)
 
     def features(index: Array) -> Iterator[Array]:
-        index = index.astype(np.intp) if on_host else index
+        index = index.astype(np.intp) if on_host and width > 1 else index
         columns = (rows_at(table[:, column], index) for column in range(width))
         row = list(columns) if pairs else []
         return itertools.chain(row or columns, (row[left] * row[right] for left, right in pairs))
 
     if on_host:  # Each grid is summed while it is still in the cache.
-        return np.sum([[*map(lane_totals, features(index))] for index in indices], axis=0).T
+        return np.add.reduce(
+            [[grid.sum(axis=0) for grid in features(index)] for index in indices]
+        ).T
     columns = zip(*map(features, indices), strict=True)
     return _lane_sums([functools.reduce(jnp.add, terms) for terms in columns]).T
 

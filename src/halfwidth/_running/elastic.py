@@ -115,4 +115,5 @@ def _in_groups(kernel: Kernel) -> Kernel:
         return results.reshape(most * GROUP, *like.shape[1:])
 
     grouped.__name__ = kernel.__name__
+    vars(grouped).update(vars(kernel))
     return grouped

@@ -1,12 +1,23 @@
 """What kernels need from whoever runs them."""
 
 from collections.abc import Callable, Hashable
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 from halfwidth._arrays.types import Namespace, PyTree
 
 # kernel(static, numbers, *shared) returns arrays whose axis 0 follows `numbers`.
 Kernel = Callable[..., PyTree]
+
+Marked = TypeVar("Marked", bound=Kernel)
+
+
+def quick_to_compile(kernel: Marked) -> Marked:
+    """Mark a kernel whose loops repeat no work that matters, so that XLA need hoist nothing.
+
+    On a CPU each hoisted scalar is a program of its own, which nearly doubles the wait.
+    """
+    vars(kernel)["hoists_nothing"] = True
+    return kernel
 
 
 class Runner(Protocol):

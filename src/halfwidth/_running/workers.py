@@ -27,6 +27,7 @@ Result = TypeVar("Result")
 SMALL_JOB = 2**27
 
 _AXIS = "work"
+_ONE_AT_A_TIME = threading.Lock()
 _HOST_BATCH_BYTES = 2**26
 
 
@@ -66,23 +67,30 @@ def spread(kernel: Kernel, mesh: Mesh | None, gathered: bool = True) -> Kernel:
 
 @functools.lru_cache(maxsize=64)
 def _compiled(kernel: Kernel, mesh: Mesh | None, on_cpu: bool, threaded: bool) -> Kernel:
-    options = _cpu_options(threaded) if on_cpu else None
+    options = _cpu_options(threaded, hasattr(kernel, "hoists_nothing")) if on_cpu else None
     gathered = mesh is not None and mesh.is_multi_process
     return jax.jit(spread(kernel, mesh, gathered), static_argnums=0, compiler_options=options)
 
 
-@functools.cache
-def _cpu_options(threaded: bool) -> dict[str, str | int]:
+def _cpu_options(threaded: bool, hoists_nothing: bool) -> dict[str, str | int]:
     """Options that change speed alone, so an XLA that does not know them can do without."""
     options: dict[str, str | int] = {"xla_cpu_prefer_vector_width": 512}
+    skipped = ["while-loop-invariant-code-motion", "tree_reduction_rewriter"] * hoists_nothing
     if threaded:  # With a task on every core, XLA's own use of threads only adds hand-overs.
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        skipped.append("cpu-parallel-task-assigner")
         options["xla_cpu_experimental_ynn_fusion_type"] = ""
+    if skipped:
+        options["xla_disable_hlo_passes"] = ",".join(skipped)
+    return options if _are_known(*options.items()) else {}
+
+
+@functools.cache
+def _are_known(*options: tuple[str, str | int]) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(options)
+        jax.jit(lambda: None).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return True
 
 
 class Workers:
@@ -189,7 +197,8 @@ class Workers:
         """
         if self._cancelled.is_set():
             raise Cancelled
-        compiled = _compiled(kernel, self.mesh, self.platform == "cpu", self.threads > 1)
+        with _ONE_AT_A_TIME:  # Or each thread would make, and compile, a program of its own.
+            compiled = _compiled(kernel, self.mesh, self.platform == "cpu", self.threads > 1)
         return compiled(static, numbers, *shared)
 
     @own_settings()

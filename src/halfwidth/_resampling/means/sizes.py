@@ -8,8 +8,6 @@ from halfwidth._resampling.means.tile_draws import TILE
 from halfwidth._running.host import Host
 from halfwidth._running.runner import Runner
 
-BINOMIAL_COST = 64
-
 _MOST_SLAB_TILES = 64
 _COLUMN_COST = 0.15
 _PRODUCT_COST = 0.02

@@ -4,7 +4,7 @@ Draws travel in pairs, one in each half of a 32-bit word; a block of the generat
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -39,31 +39,39 @@ def is_full(rows: Integers) -> bool:
     return namespace(rows) is np and bool(rows == TILE)
 
 
+def _row_of(bits: Array, rows: Integers) -> tuple[Array, Array]:
+    """The row that 16 bits name, and whether Lemire's exact method rejects it."""
+    xp = namespace(bits, rows)
+    factor = xp.where(rows == TILE, 2**16, rows).astype(np.uint32)  # A full tile takes low bits.
+    surplus = (2**16 % xp.maximum(rows, 1)).astype(bits.dtype)
+    row, fraction = bits * factor, bits * factor.astype(bits.dtype)
+    row >>= _HALF
+    if xp is not np:  # NumPy's bits have 16 places, and never come here for a full tile.
+        row, fraction = row & _ROW_BITS, fraction & _LOW_HALF
+    return row, fraction < surplus
+
+
 def paired_draws(stream: Stream, rows: Integers, numbers: Array, block: Array) -> list[Array]:
-    """The two words of each block. A full tile takes 12 bits; a short one Lemire's exact method."""
+    """The two words of each block, with a row in each half."""
     words = stream.words(numbers, block)
     if is_full(rows):
         return [word & (_ROW_BITS * _BOTH_HALVES) for word in words]
-    xp = namespace(rows, words)
-    factor = xp.where(rows == TILE, 2**16, rows).astype(np.uint32)
-    surplus = xp.asarray(2**16 % xp.maximum(rows, 1), np.uint32)
 
-    def row(bits: Array) -> Array:
-        product = bits * factor
-        return _replaced((product >> _HALF) & _ROW_BITS, (product & _LOW_HALF) < surplus, _REJECTED)
+    def marked(bits: Array) -> Array:
+        row, rejected = _row_of(bits, rows)
+        return namespace(row).where(rejected, _REJECTED, row)
 
-    return [row(word & _LOW_HALF) | (row(word >> _HALF) << _HALF) for word in words]
+    return [marked(word & _LOW_HALF) | (marked(word >> _HALF) << _HALF) for word in words]
 
 
 def first_draws(words: list[Array], count: Array) -> list[Array]:
     """The words with all but the first `count` draws of each block pointing at zeros."""
-    if namespace(count) is np and count.min() >= PER_BLOCK:
-        return words
+    xp = namespace(words, count)
     return [
-        _replaced(
-            _replaced(word, count <= 2 * i + 1, word & _LOW_HALF | _NOTHING << _HALF),
-            count <= 2 * i,
-            _NOTHING * _BOTH_HALVES,
+        xp.where(
+            count > 2 * i + 1,
+            word,
+            xp.where(count > 2 * i, word & _LOW_HALF, _NOTHING) | (_NOTHING << _HALF),
         )
         for i, word in enumerate(words)
     ]
@@ -74,13 +82,10 @@ def places_of(words: list[Array]) -> list[Array]:
     return [(half & _INDEX_BITS).view(np.int32) for word in words for half in (word, word >> _HALF)]
 
 
-def paired_rejections(words: list[Array]) -> Array:
-    """The rejected draws, counted in each half of a word. Sums of these go to `unpaired`."""
-    first, second = ((word >> _REJECTED_BIT) & _BOTH_HALVES for word in words)
-    return first + second
-
-
-def unpaired(counts: Array) -> Array:
+def rejections(words: list[Array]) -> Array:
+    """The rejected draws along the last axis."""
+    marks = sum((word >> _REJECTED_BIT) & _BOTH_HALVES for word in words)
+    counts = namespace(words).sum(marks, axis=-1, dtype=np.uint32)
     return ((counts & _LOW_HALF) + (counts >> _HALF)).astype(np.int32)
 
 
@@ -107,24 +112,53 @@ def until_drawn(
     return while_loop(xp, lambda state: state[1].max() > 0, draw_round, start)[2]
 
 
+def single_draws(
+    stream: Stream, rows: Integers, numbers: np.ndarray, blocks: np.ndarray, counts: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray | int]]:
+    """The same draws for NumPy, which reads the halves of words as numbers in their own right.
+
+    For each word, a (blocks, 2 * lanes) grid of places, and the rejections in each of its columns.
+    """
+    position = (blocks[:, None] % _BLOCKS_PER_ROUND) * PER_BLOCK
+    all_wanted = position[-1, 0] + PER_BLOCK <= counts.min()
+    for i, word in enumerate(stream.words(numbers, blocks[:, None])):
+        bits = np.asarray(word, "<u4").view("<u2")
+        wanted = (
+            None if all_wanted else position + 2 * i < np.stack([counts, counts - 1], 1).ravel()
+        )
+        if is_full(rows):
+            place, lost = bits & np.uint16(TILE - 1), 0
+        else:
+            place, rejected = map(np.asarray, _row_of(bits, rows))
+            cells = np.flatnonzero(rejected if wanted is None else rejected & wanted)
+            place.put(cells, TILE)
+            lost = np.bincount(cells % bits.shape[1], minlength=bits.shape[1])
+        if wanted is not None:
+            place |= ~wanted * np.uint16(TILE)
+        yield place, lost
+
+
 def row_counts(stream: Stream, rows: Integers, length: int, numbers: Array, draws: Array) -> Array:
     """How often each replicate takes each row of a tile that is padded to `length`."""
     xp = namespace(stream, rows, numbers, draws)
 
     def count(first: Integers, left: Array) -> tuple[Array, Array]:
-        most = max(1, int(left.max())) if xp is np else most_draws(length)
-        block = xp.arange(ceil_div(most, PER_BLOCK), dtype=np.int32)
+        block = xp.arange(ceil_div(most_draws(length), PER_BLOCK), dtype=np.int32)
         words = paired_draws(stream, rows, numbers[..., None], first + block)
         words = first_draws(words, left[..., None] - block * PER_BLOCK)
         places = xp.minimum(xp.concatenate(places_of(words), axis=-1), length)
-        rejected = paired_rejections(words).sum(axis=-1, dtype=np.uint32)
-        return counts_of(places, length + 1)[..., :length], unpaired(rejected)
+        return counts_of(places, length + 1)[..., :length], rejections(words)
 
-    return until_drawn(rows, draws, xp.zeros((*numbers.shape, length), np.int32), count)
+    def count_on_host(first: Integers, left: Array) -> tuple[Array, Array]:
+        blocks = first + np.arange(1 + int(left.max()) // PER_BLOCK, dtype=np.int32)
+        places, lost = zip(*single_draws(stream, rows, numbers, blocks, left), strict=True)
+        by_lane = np.minimum(np.concatenate(places), length).T.reshape(len(numbers), -1)
+        return counts_of(by_lane, length + 1)[:, :length], joined_halves(sum(lost))
+
+    empty = xp.zeros((*numbers.shape, length), np.int32)
+    return until_drawn(rows, draws, empty, count_on_host if xp is np else count)
 
 
-def _replaced(values: Array, condition: Array, by: Array | np.uint32) -> Array:
-    xp = namespace(values, condition)
-    if xp is np:  # Its `where` does not vectorise.
-        return values ^ (values ^ by) * condition
-    return xp.where(condition, by, values)
+def joined_halves(totals: np.ndarray | int) -> np.ndarray:
+    """Each lane's total, from those of its two columns in `single_draws`."""
+    return np.add(totals[::2], totals[1::2]) if isinstance(totals, np.ndarray) else np.array(totals)

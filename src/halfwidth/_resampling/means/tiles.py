@@ -4,6 +4,7 @@ Each replicate's draws are shared among the tiles by a multinomial draw, and are
 a tile. That is exactly a uniform resample, with no cache miss and 16 random bits a draw.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 
 from halfwidth._arrays.loops import counted_loop, rows_from
 from halfwidth._arrays.padding import bucket, ceil_div, pad_rows
-from halfwidth._arrays.tracing import namespace
+from halfwidth._arrays.tracing import namespace, unfused
 from halfwidth._arrays.types import Array, Integers
 from halfwidth._random.generator import Stream
 from halfwidth._resampling import looping
@@ -20,6 +21,7 @@ from halfwidth._resampling.means import tile_draws
 from halfwidth._resampling.means.tile_draws import PER_BLOCK
 from halfwidth._resampling.means.tile_draws import TILE as TILE
 from halfwidth._running.host import by_lanes
+from halfwidth._running.runner import quick_to_compile
 from halfwidth._statistics.means import Pairs
 
 # With more features, counting the draws and multiplying is faster than gathering rows.
@@ -36,21 +38,24 @@ class Form(NamedTuple):
     pairs: Pairs = ()
 
 
+@quick_to_compile
 def tile_sums(
     form: Form,
     lanes: tuple[Array, Array],
-    stream: Stream,
+    streams: Array,
     slab: Array,
-    first: Integers,
     rows: Integers,
 ) -> Array:
-    """Sums over the first `rows` rows of `slab`, which starts at tile number `first`."""
+    """Sums over the first `rows` rows of `slab`, given a row of `streams` for each tile."""
     numbers, counts = lanes
     xp, length = namespace(lanes), min(TILE, len(slab))
 
     def add_tile(tile: Integers, sums: Array) -> Array:
         table, used = rows_from(slab, tile * length, length), xp.minimum(rows - tile * TILE, TILE)
-        own, draws = stream.child(first + tile), rows_from(counts, tile, 1, axis=1)[:, 0]
+        own, draws = (
+            Stream(*rows_from(streams, tile, 1)[0]),
+            rows_from(counts, tile, 1, axis=1)[:, 0],
+        )
         if not form.gathers:
             return sums + _by_product(own, table, used, numbers, draws)
         # Masking places to this padded size lets the compiler drop its bounds checks.
@@ -93,23 +98,61 @@ def _gathered(
     xp = namespace(numbers)
 
     def term(blocks: Array) -> tuple[Array, Array]:
-        block = looping.by_position(blocks)
-        words = tile_draws.paired_draws(stream, rows, looping.by_lane(numbers), first_block + block)
-        words = tile_draws.first_draws(words, looping.by_lane(counts) - block * PER_BLOCK)
-        words = words if form.wide or xp is np else _stored_together(*words)
-        sums = looping.gathered_sums(form.wide, table, tile_draws.places_of(words), form.pairs)
-        return sums, tile_draws.paired_rejections(words)
+        def words_for(rows: Integers) -> list[Array]:
+            words = tile_draws.paired_draws(stream, rows, numbers[:, None], first_block + blocks)
+            return tile_draws.first_draws(words, counts[:, None] - blocks * PER_BLOCK)
+
+        if form.wide:
+            words = words_for(rows)
+            rejected = tile_draws.rejections(words)
+        else:
+            words, rejected = _stored_words(words_for, rows)
+        places = tile_draws.places_of(words)
+        return looping.gathered_sums(form.wide, table, places, form.pairs), rejected
+
+    def term_on_host(blocks: Array) -> tuple[Array, Array]:
+        draws = tile_draws.single_draws(stream, rows, numbers, first_block + blocks, counts)
+        (first, lost), (second, more_lost) = (
+            (looping.gathered_sums(False, table, [places], form.pairs), lost)
+            for places, lost in draws
+        )
+        return first + second, lost + more_lost
 
     width, most = table.shape[1] + len(form.pairs), tile_draws.most_draws(TILE) // PER_BLOCK
-    depth = looping.step_depth(form.wide, numbers, width, most)
-    sums, rejected = looping.summed_steps(xp, term, ceil_div(counts.max(), PER_BLOCK), depth)
-    return sums, tile_draws.unpaired(looping.lane_totals(rejected))
+    depth, blocks = (
+        looping.step_depth(form.wide, numbers, width, most),
+        ceil_div(counts.max(), PER_BLOCK),
+    )
+    if xp is not np:
+        return looping.summed_steps(xp, term, blocks, depth)
+    sums, rejected = map(
+        tile_draws.joined_halves, looping.summed_steps(xp, term_on_host, blocks, depth)
+    )
+    return sums, rejected
 
 
-def _stored_together(low: Array, high: Array) -> list[Array]:
-    """XLA's CPU loops have one output each, and would run the generator once for each word.
+def _stored_words(
+    words_for: Callable[[Integers], list[Array]], rows: Integers
+) -> tuple[list[Array], Array]:
+    """On a CPU, a step's words made apart from the gather, and its rejections.
 
-    So the two words pass as the bits of one complex number, on which no arithmetic is done.
+    XLA's loops have one output each, and would run the generator once for each word. So the two
+    pass as the bits of one complex number, on which no arithmetic is done.
     """
-    pair = looping.stored(False, jax.lax.complex(low.view(np.float32), high.view(np.float32)))
-    return [pair.real.view(np.uint32), pair.imag.view(np.uint32)]
+
+    def joined(words: list[Array]) -> Array:
+        return jax.lax.complex(*(word.view(np.float32) for word in words))
+
+    def parted(pair: Array) -> list[Array]:
+        return [pair.real.view(np.uint32), pair.imag.view(np.uint32)]
+
+    def in_full_tile() -> tuple[Array, Array]:
+        pair = joined(words_for(TILE))
+        return pair, jnp.zeros(len(pair), np.int32)
+
+    def in_short_tile() -> tuple[Array, Array]:
+        pair = unfused(joined(words_for(rows)))
+        return pair, tile_draws.rejections(parted(pair))
+
+    pair, rejected = jax.lax.cond(rows == TILE, in_full_tile, in_short_tile)
+    return parted(pair), rejected

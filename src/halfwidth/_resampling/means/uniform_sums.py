@@ -12,10 +12,11 @@ from halfwidth._arrays.types import Array, Integers
 from halfwidth._random.generator import Stream
 from halfwidth._random.multinomial import EvenCells, cell_counts
 from halfwidth._resampling.means import tile_draws, tiles
-from halfwidth._resampling.means.sizes import BINOMIAL_COST, uniform_cost
+from halfwidth._resampling.means.sizes import uniform_cost
 from halfwidth._resampling.means.sizes import lane_count as lane_count
 from halfwidth._resampling.means.sizes import slab_rows as slab_rows
 from halfwidth._resampling.means.summer import FeatureRows, placed_pieces
+from halfwidth._resampling.means.tile_counts import TileCounts
 from halfwidth._resampling.means.tile_draws import TILE
 from halfwidth._running.host import Host, host_if_small
 from halfwidth._running.runner import Runner
@@ -23,7 +24,6 @@ from halfwidth._statistics.means import Pairs
 
 _TREE, _TILES = 0, 1
 _FEW_TILES = 8
-_MOST_TILES_COUNTED_AT_ONCE = 2**12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,22 +53,16 @@ class UniformDraws:
     ) -> "UniformDraws":
         return cls(runner, stream.child(_TREE), stream.child(_TILES), n, draws, pairs)
 
-    @property
-    def counts_on_host(self) -> bool:
-        """The multinomial is little of the work, and takes longer to compile than all the rest."""
-        if self.runner.xp is not np or self.runner.wide:
-            return False
-        return self.runner.is_small(BINOMIAL_COST * ceil_div(int(self.n), TILE))
-
     def piece(self, start: int, features: Array) -> Callable[[Array], tuple[Array, Array]]:
         """A function from replicate numbers to their sums over the rows from `start` on.
 
         It also gives the draws that fell in those rows' tiles.
         """
         slab = self.slab(start, features)
+        shares = self.counts(slab.first, slab.tiles)
 
         def sums(numbers: Array) -> tuple[Array, Array]:
-            counts = self.counts(numbers, slab.first, slab.tiles, slab.capacity)
+            counts = shares.of(numbers, slab.first, slab.tiles, slab.capacity)
             return slab.sums(numbers, counts), self.runner.xp.asarray(counts).sum(axis=1)
 
         return sums
@@ -89,23 +83,16 @@ class UniformDraws:
         if most_rows <= TILE and not gathers:
             capacity, length = 1, tiles.only_tile_length(most_rows)
         table = pad_rows(features[:, : width - len(form.pairs)], length, before=skipped)
-        shared = (self.tiles, runner.place(table), first, rows)
+        streams = runner.xp.stack(self.tiles.child(first + np.arange(capacity)), axis=1)
+        shared = (streams, runner.place(table), rows)
 
         def sums(numbers: Array, counts: Array) -> Array:
             return runner.run(tiles.tile_sums, form, (numbers, counts), *shared)
 
         return Slab(first, ceil_div(rows, TILE), capacity, sums)
 
-    def counts(self, numbers: Array, first: int, count: Integers, capacity: int) -> Array:
-        """Each replicate's draws in `count` tiles from `first` on, and zeros up to `capacity`."""
-        xp, static = self.runner.xp, (capacity, self.runner.wide)
-        if self.n <= TILE if xp is np else capacity == 1:  # There is no multinomial to compile.
-            counts = xp.where(xp.arange(capacity) == 0, self.draws, 0).astype(np.int32)
-            return xp.broadcast_to(counts, (len(numbers), capacity))
-        shared = (self.tree, self.draws, EvenCells(self.n, TILE), first, count)
-        if self.counts_on_host:
-            return cell_counts(static, numbers, *shared)
-        return self.runner.launch(cell_counts, static, numbers, *shared)
+    def counts(self, first: int, count: Integers) -> TileCounts:
+        return TileCounts(self.runner, self.tree, self.n, self.draws, first, count)
 
     def weights(self, number: Array, length: int) -> Array:
         """Under tracing, how often one replicate draws each of `length` rows."""
@@ -131,20 +118,15 @@ class UniformSums:
         self.runner = runner = runner.elastic(rows.n, rows.width)
         self.lanes, self._length = lane_count(runner, rows.n, rows.width), rows.n
         self._draws = UniformDraws.of(runner, stream, n, draws, rows.pairs)
+        self._counts = self._draws.counts(0, ceil_div(rows.n, TILE))
         self._slabs = placed_pieces(runner, rows, self._draws.slab)
 
     def __call__(self, numbers: Array) -> tuple[Array, Integers]:
-        counts = self._counter(numbers)
-        total = sum(slab.sums(numbers, counts(slab)) for slab in self._slabs())
+        total = sum(
+            slab.sums(numbers, self._counts.of(numbers, slab.first, slab.tiles, slab.capacity))
+            for slab in self._slabs()
+        )
         return self.runner.xp.asarray(total), self._draws.draws
 
     def weights(self, number: Array) -> Array:
         return self._draws.weights(number, self._length)
-
-    def _counter(self, numbers: Array) -> Callable[[Slab], Array]:
-        """NumPy's time goes by the levels of the tree, so it descends once for all slabs."""
-        draws, count = self._draws, ceil_div(self._length, TILE)
-        if not draws.counts_on_host or count > _MOST_TILES_COUNTED_AT_ONCE:
-            return lambda slab: draws.counts(numbers, slab.first, slab.tiles, slab.capacity)
-        counts = draws.counts(numbers, 0, count, count + slab_rows(1) // TILE)
-        return lambda slab: counts[:, slab.first :][:, : slab.capacity]
