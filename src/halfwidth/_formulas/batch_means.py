@@ -58,7 +58,7 @@ def skewness_of_mean(xp: Namespace, centred: Array, n: Array | int) -> Array:
     """That of the means of short batches, over the root of their number."""
     size = xp.full(centred.shape[1], xp.maximum(n // _SHORT_BATCHES, 1), centred.dtype)
     means, count = _window_means(xp, centred, n, size), n / size
-    peak = abs(means).max(axis=0)
+    peak = xp.abs(means).max(axis=0)
     means = means / xp.where(peak > 0, peak, 1)
     second, third = ((means**power).sum(axis=0) / (n - size + 1) for power in (2, 3))
     return third / xp.where(peak > 0, second, 1) ** 1.5 * xp.sqrt(count - 1) / (count - 2)
@@ -75,7 +75,7 @@ def _window_means(xp: Namespace, centred: Array, n: Array | int, size: Array) ->
 def _memory(xp: Namespace, centred: Array, n: Array | int) -> Array:
     """2 Σ k ρ(k) / (1 + 2 Σ ρ(k)), summed until two neighbouring ρ no longer add up above zero."""
     length, pairs = bucket(len(centred) * 3 // 2), len(centred) // 4
-    peak = abs(centred).max(axis=0)
+    peak = xp.abs(centred).max(axis=0)
     spectrum = xp.fft.rfft(centred / xp.where(peak > 0, peak, 1), length, axis=0)
     products = xp.fft.irfft(abs(spectrum) ** 2, length, axis=0)[: 2 * pairs]
     correlations = products / xp.where(products[0] > 0, products[0], 1)

@@ -28,7 +28,9 @@ def coded(column: Table) -> Coded:
         )
     if hasattr(column, "factorize"):
         return _of_pandas(column)
-    categories = getattr(getattr(column, "dtype", None), "categories", None)  # A Polars Enum's.
+    categories: Table = getattr(
+        getattr(column, "dtype", None), "categories", None
+    )  # A Polars Enum's.
     if hasattr(column, "to_pylist"):
         column = column.to_pylist()
     elif hasattr(column, "to_list") and getattr(column.dtype, "time_unit", None) != "ns":

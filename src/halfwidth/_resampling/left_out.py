@@ -45,13 +45,14 @@ def condensed(parts: Iterable[Array], most: int | None = None) -> LeftOut:
 
     The sums of squares and of cubes of any linear function of them keep their expectations.
     """
-    totals, start = [], 0
+    total: Array = np.zeros((), np.float32)
+    start = 0
     for shifts in parts:
         xp, groups = namespace(shifts), most or units_to_keep(shifts.shape[1])
         codes = uniform_below(_GROUPING.words(0, start + xp.arange(len(shifts))), groups)
         counted = xp.concatenate([shifts, xp.ones_like(shifts[:, :1])], axis=1)
-        totals, start = [sum(totals, _sums_by_code(counted, codes, groups))], start + len(shifts)
-    sums, sizes = totals[0][:, :-1], totals[0][:, -1:]
+        total, start = total + _sums_by_code(counted, codes, groups), start + len(shifts)
+    sums, sizes = total[:, :-1], total[:, -1:]
     return LeftOut(sums - sizes * (sums.sum(axis=0) / start), len(sums))
 
 

@@ -76,7 +76,7 @@ def _depends_on(inputs: IntervalInputs, call: ComponentFunction, drawn: Array, o
     xp, seen = inputs.xp, drawn[:_PROBES]
     held = xp.where(on, inputs.value, inputs.replicates.values.T[:_PROBES])
     again = call.on_each(held, "partly fixed replicate")
-    same = abs(again - seen) <= 4 * call.eps * abs(seen)
+    same = xp.abs(again - seen) <= 4 * call.eps * xp.abs(seen)
     return ~(same | (again == seen) | (xp.isnan(again) & xp.isnan(seen))).all(axis=0)
 
 
@@ -135,7 +135,7 @@ def _left_out(
         after = len(inputs.value) - start - shifts.shape[1]
         points = inputs.value + xp.pad(shifts, [(0, 0), (start, after)])
         change = call.on_each(points, "leave-out value") - call.value
-        return xp.where(abs(change) <= 4 * call.eps * abs(call.value), 0, change)
+        return xp.where(abs(change) <= 4 * call.eps * xp.abs(call.value), 0, change)
 
     @functools.cache
     def spreads() -> Array:

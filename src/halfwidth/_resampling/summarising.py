@@ -69,7 +69,7 @@ class PointEstimate:
             (~xp.isfinite(value), Status.NON_FINITE),
             (undefined > 0, Status.UNDEFINED_REPLICATES),
             (len(values) < 2, Status.TOO_FEW_RESAMPLES),
-            ((spread == 0), Status.DEGENERATE),
+            (spread == 0, Status.DEGENERATE),
             (True, ending),
         )
         acceleration, no_acceleration = self._acceleration(dtype)

@@ -67,6 +67,7 @@ class Layout:
         def spread(given: PyTree, like: PyTree) -> list[Array]:
             if isinstance(like, np.ndarray):
                 return [xp.broadcast_to(xp.asarray(given), like.shape).ravel()]
+            kind: PyTree
             parts, kind = jax.tree.flatten(like, is_leaf=lambda part: part is not like)
             given = dict(given.items()) if hasattr(given, "iloc") else given
             if isinstance(like, dict) and isinstance(given, Mapping):

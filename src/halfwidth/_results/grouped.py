@@ -54,7 +54,8 @@ def joined_results(
     results: Mapping[Hashable, Result], by: ColumnNames, n_unlabelled: int, **others: PyTree
 ) -> Result:
     """Static fields are the first group's. `others` take the place of joined fields."""
-    first, fields = next(iter(results.values())), {}
+    first = next(iter(results.values()))
+    fields: dict[str, PyTree] = {}
     for name in _array_fields(first):
         own = collections.OrderedDict((k, getattr(r, name)) for k, r in results.items())
         fields[name] = None if any(part is None for part in own.values()) else own

@@ -39,7 +39,9 @@ class MeanOptions(NamedTuple):
         return 2 * rows if isinstance(self.warm_up, str) else rows + (self.warm_up or 0)
 
 
-def mean_of_table(table: Table | None, omitted: int, data: Table, request: MeanOptions) -> Estimate:
+def mean_of_table(
+    table: Table | None, omitted: int | Array, data: Table, request: MeanOptions
+) -> Estimate:
     """`data` is what the user gave: the source of a name, or the `Moments` in place of a table."""
     confidence, method, std, bounds, alternative, simultaneous, warm_up = request
     layout = Layout.of(data.mean) if table is None else row_layout(table)
@@ -57,6 +59,7 @@ def mean_of_table(table: Table | None, omitted: int, data: Table, request: MeanO
     moments = _checked_moments(data, method, level) if table is None else Moments.of(table)
 
     xp, n = namespace(moments, known, goal), moments.count
+    dropped: PyTree = warm_up
     with np.errstate(all="ignore"):
         evidence = _evidence(xp, moments, layout)
         if known is not None:
@@ -65,8 +68,8 @@ def mean_of_table(table: Table | None, omitted: int, data: Table, request: MeanO
             estimate, dropped = after_warm_up(
                 xp, _flat(xp, table, layout), level, goal, alternative
             )
-            warm_up = int(dropped) if xp is np else dropped
-            n = n - warm_up
+            dropped = int(dropped) if xp is np else dropped
+            n = n - dropped
         elif method == BATCH_MEANS:
             series = _flat(xp, table, layout)
             estimate = of_stationary(xp, series, evidence, level, goal, alternative)
@@ -80,7 +83,7 @@ def mean_of_table(table: Table | None, omitted: int, data: Table, request: MeanO
             )
     name = tables.series_name(data) if layout.shapes == ((),) else None
     return results.shaped(
-        estimate, layout, n=n, n_omitted=omitted, names=(name,) if name else None, warm_up=warm_up
+        estimate, layout, n=n, n_omitted=omitted, names=(name,) if name else None, warm_up=dropped
     )
 
 
@@ -101,8 +104,10 @@ def _evidence(xp: Namespace, moments: Moments, layout: Layout) -> Evidence:
         for tree in (moments.mean, moments.variance, moments._sums["least"], moments._sums["most"])
     )
     n = moments._float_count(np if not has_tracers(moments._digits) else xp)
-    finite = xp.isfinite(value)
-    return Evidence(n, value, variance, 0, 1, least, most, (most > least) & finite, finite)
+    finite, zero = xp.isfinite(value), xp.zeros_like(value)
+    return Evidence(
+        n, value, variance, zero, zero + 1, least, most, (most > least) & finite, finite
+    )
 
 
 def _flat(xp: Namespace, table: Table, layout: Layout) -> Array:
@@ -113,7 +118,7 @@ def _flat(xp: Namespace, table: Table, layout: Layout) -> Array:
 def _products(xp: Namespace, table: Table, layout: Layout, evidence: Evidence) -> Array:
     slices = tables.row_slices(table) if xp is np else [slice(None)]
     parts = (_flat(xp, tables.take_rows(table, rows), layout) - evidence.value for rows in slices)
-    return sum(matrix_product(xp, part.T, part) for part in parts)
+    return xp.asarray(sum(matrix_product(xp, part.T, part) for part in parts))
 
 
 def _require_binary(table: Table, evidence: Evidence, method: str) -> None:

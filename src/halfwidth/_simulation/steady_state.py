@@ -45,7 +45,10 @@ def after_warm_up(
     centred = xp.where(kept, rows - mean, 0)
     batches = batch_means(xp, centred, level.crossed, n, _BATCHES_AFTER_MSER)
     batches = batches._replace(too_short=batches.too_short | unsettled)
-    evidence = Evidence(size, mean, batches.variance, 0, 1, least, most, most > least, finite)
+    zero = xp.zeros_like(mean)
+    evidence = Evidence(
+        size, mean, batches.variance, zero, zero + 1, least, most, most > least, finite
+    )
     estimate = _from_batches(xp, batches, evidence, level, goal, alternative)
     skewness = _SKEWNESS_ALLOWANCE * skewness_of_mean(xp, centred, n)
     return _allowing_for(xp, skewness, estimate, alternative), dropped

@@ -79,7 +79,7 @@ def basic(inputs: IntervalInputs, p: Numeric) -> Endpoint:
 def normal(inputs: IntervalInputs, p: Numeric) -> Endpoint:
     z, replicates = normal_quantile(p), inputs.replicates
     value = inputs.value + inputs.xp.where(z == 0, 0, z * replicates.standard_deviation)
-    return Endpoint(value, p, lambda: abs(z) * replicates.error_of_standard_deviation())
+    return Endpoint(value, p, lambda: inputs.xp.abs(z) * replicates.error_of_standard_deviation())
 
 
 def expanded(inputs: IntervalInputs, p: Numeric) -> Endpoint:

@@ -80,7 +80,7 @@ class Replicates:
     def _in_units(self) -> tuple[Array, Array]:
         """The largest distance from the mean, and all in that unit, whose powers stay in range."""
         distances = self._distances(self.mean)
-        unit = abs(distances).max(axis=1, initial=0)
+        unit = self.xp.abs(distances).max(axis=1, initial=0)
         unit = self.xp.where(unit > 0, unit, 1)
         unit = unit if self.xp is np else jax.lax.stop_gradient(unit)
         return unit, distances / unit[:, None]
