@@ -76,9 +76,17 @@ def for_each_series(call: Callable[[tuple[int, ...], Samples], PyTree], samples:
     """`call(index, series)`, with the series' axes last. Masks leave series of unequal length."""
     others = samples[0].shape[:-1]
     results = [call(at, tuple(sample[at] for sample in samples)) for at in np.ndindex(others)]
-    return jax.tree.map(
-        lambda *parts: np.stack(parts, axis=-1).reshape(np.shape(parts[0]) + others), *results
-    )
+
+    def stacked(*parts: np.ndarray) -> np.ndarray:
+        if len(set(map(np.shape, parts))) > 1:  # Exact null distributions, filled out with NaN.
+            most = max(map(len, parts))
+            parts = tuple(
+                np.concatenate([part, np.full((most - len(part), *part.shape[1:]), np.nan)])
+                for part in parts
+            )
+        return np.stack(parts, axis=-1).reshape(np.shape(parts[0]) + others)
+
+    return jax.tree.map(stacked, *results)
 
 
 def generator_from(rng: Seed, random_state: Seed) -> Generator:

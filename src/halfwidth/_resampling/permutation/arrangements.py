@@ -1,0 +1,120 @@
+"""The ways to rearrange the samples that each null hypothesis leaves equally likely."""
+
+import abc
+import dataclasses
+import itertools
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from halfwidth._arrays.padding import ceil_div
+from halfwidth._arrays.tracing import namespace
+from halfwidth._arrays.types import Array, Integers, Namespace
+from halfwidth._random.generator import Stream
+from halfwidth._random.subsets import ROWS_PER_DRAW, coin_flips, members, shuffled
+from halfwidth._resampling.permutation.enumeration import ranked_orders, ranked_partition
+
+_MOST_COUNTED = 2**40
+
+
+@dataclasses.dataclass(frozen=True)
+class Arrangements(abc.ABC):
+    """Rearrangements of samples of these lengths, by number. If `exact`, 0 is the observed one."""
+
+    lengths: tuple[int, ...]
+    exact: bool = False
+
+    # Whether rows are numbered through all the samples, one after the other.
+    pools: ClassVar[bool] = True
+
+    def count(self) -> float:
+        """How many there are: a whole number, or infinity if far too many to list."""
+        return self._count() if self._log_count() < math.log(_MOST_COUNTED) else math.inf
+
+    def rows(self, stream: Stream, number: Integers) -> tuple[Array, ...]:
+        """The rows that each sample gets. On the host `number` may be a column of numbers."""
+        xp = namespace(stream, number)
+        if self.exact:
+            return self.listed(xp, xp.atleast_1d(number).astype(np.int32))
+        return self._drawn(xp, stream, number)
+
+    @abc.abstractmethod
+    def listed(self, xp: Namespace, rank: Array) -> tuple[Array, ...]: ...
+    @abc.abstractmethod
+    def _drawn(self, xp: Namespace, stream: Stream, number: Integers) -> tuple[Array, ...]: ...
+    @abc.abstractmethod
+    def _log_count(self) -> float: ...
+    @abc.abstractmethod
+    def _count(self) -> int: ...
+
+
+class Partitions(Arrangements):
+    """Any row may be in any sample."""
+
+    def listed(self, xp: Namespace, rank: Array) -> tuple[Array, ...]:
+        return ranked_partition(xp, rank, self.lengths)
+
+    def _drawn(self, xp: Namespace, stream: Stream, number: Integers) -> tuple[Array, ...]:
+        order = shuffled(stream, number, (sum(self.lengths),))
+        return tuple(xp.split(order, list(itertools.accumulate(self.lengths[:-1])), axis=-1))
+
+    def _log_count(self) -> float:
+        return math.lgamma(sum(self.lengths) + 1) - sum(math.lgamma(n + 1) for n in self.lengths)
+
+    def _count(self) -> int:
+        return math.prod(map(math.comb, itertools.accumulate(self.lengths), self.lengths))
+
+
+class Swaps(Arrangements):
+    """Each row keeps its place, and may be in any sample."""
+
+    def listed(self, xp: Namespace, rank: Array) -> tuple[Array, ...]:
+        return self.from_orders(xp, ranked_orders(xp, rank, self.lengths[0], len(self.lengths)))
+
+    def from_orders(self, xp: Namespace, orders: Array) -> tuple[Array, ...]:
+        """`orders` has an order of the samples for each row."""
+        n = self.lengths[0]
+        return tuple(orders[..., i] * n + xp.arange(n) for i in range(len(self.lengths)))
+
+    def _drawn(self, xp: Namespace, stream: Stream, number: Integers) -> tuple[Array, ...]:
+        n = self.lengths[0]
+        if len(self.lengths) > 2:
+            return self.from_orders(xp, shuffled(stream, number, (n, len(self.lengths))))
+        flips = coin_flips(stream, number, ceil_div(n, ROWS_PER_DRAW) * ROWS_PER_DRAW)
+        moved = members(flips)[..., :n].astype(np.int32) * n
+        return xp.arange(n) + moved, xp.arange(n, 2 * n) - moved
+
+    def _log_count(self) -> float:
+        return self.lengths[0] * math.lgamma(len(self.lengths) + 1)
+
+    def _count(self) -> int:
+        return math.factorial(len(self.lengths)) ** self.lengths[0]
+
+
+class Orders(Arrangements):
+    """Each sample keeps its rows, which may come in any order."""
+
+    pools = False
+
+    def listed(self, xp: Namespace, rank: Array) -> tuple[Array, ...]:
+        return tuple(
+            xp.moveaxis(ranked_orders(xp, rank, len(self.lengths), self.lengths[0]), -2, 0)
+        )
+
+    def _drawn(self, xp: Namespace, stream: Stream, number: Integers) -> tuple[Array, ...]:
+        orders = shuffled(stream, number, (len(self.lengths), self.lengths[0]))
+        return tuple(xp.moveaxis(orders, -2, 0))
+
+    def _log_count(self) -> float:
+        return len(self.lengths) * math.lgamma(self.lengths[0] + 1)
+
+    def _count(self) -> int:
+        return math.factorial(self.lengths[0]) ** len(self.lengths)
+
+
+BY_TYPE: dict[str, type[Arrangements]] = {
+    "independent": Partitions,
+    "samples": Swaps,
+    "pairings": Orders,
+}

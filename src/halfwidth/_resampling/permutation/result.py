@@ -1,0 +1,47 @@
+"""The result of a permutation test."""
+
+import dataclasses
+
+import jax
+
+from halfwidth._arrays.pytrees import STATIC
+from halfwidth._arrays.types import Integers, PyTree
+from halfwidth._results.summary import Tabular
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class PermutationTest(Tabular, kind="permutation test"):
+    """A statistic, its distribution under the null hypothesis, and p-values. An immutable pytree.
+
+    Attributes:
+        value: the statistic on the data.
+        pvalue: for each component, how often a rearrangement is at least as extreme.
+        pvalue_error: how much `pvalue` would vary with another key; 0 if `exact`.
+        replicates: the statistic on each rearrangement, along a new axis 0. With
+            `n_resamples="auto"` under `jit`, NaN fills it up to `max_resamples`.
+        n_undefined: how many replicates are NaN. The p-value is a share of the others.
+        status: a `Status` for each component.
+        n: the number of rows, over all independent samples.
+        n_omitted: the rows that `nan_policy="omit"` dropped.
+        n_resamples: the number of replicates.
+        exact: whether the replicates are those of every arrangement, once each.
+        names: a name for each component, where the data had column names.
+    """
+
+    value: PyTree
+    pvalue: PyTree
+    pvalue_error: PyTree
+    replicates: PyTree
+    n_undefined: PyTree
+    status: PyTree
+    n: Integers
+    n_omitted: Integers
+    n_resamples: Integers
+    exact: bool = dataclasses.field(metadata=STATIC)
+    permutation_type: str = dataclasses.field(metadata=STATIC)
+    alternative: str = dataclasses.field(metadata=STATIC)
+    names: tuple[str, ...] | None = dataclasses.field(metadata=STATIC)
+
+    _per_component = ("value", "pvalue", "pvalue_error", "n_undefined", "status")
+    _overall = ("permutation_type", "alternative", "exact", "n_resamples", "n", "n_omitted")

@@ -1,0 +1,86 @@
+"""From flat replicates to a `PermutationTest`."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from halfwidth._arrays.types import Array, Integers, Namespace
+from halfwidth._resampling.permutation.counting import Rounding, Tails
+from halfwidth._resampling.permutation.result import PermutationTest
+from halfwidth._results.components import Layout
+from halfwidth._results.status import Status, first_status
+
+
+class Question(NamedTuple):
+    """What is asked, and of how many rows. `alpha` is None unless it may stop early. Hashable."""
+
+    permutation_type: str
+    alternative: str
+    exact: bool
+    resamples: int
+    alpha: float | None
+    risk: float
+    n: int
+    n_omitted: int
+    names: tuple[str, ...] | None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Observed:
+    """All of a result that does not depend on the replicates. `value` runs over components."""
+
+    xp: Namespace
+    question: Question
+    layout: Layout
+    value: Array
+    rounding: Rounding
+
+    def is_settled(self, drawn: Array) -> Array:
+        """Whether every component's decision is."""
+        return self._settled(self._counted(drawn)[1]).all()
+
+    def summarise(
+        self, drawn: Array, count: Integers, ending: Status = Status.OK
+    ) -> PermutationTest:
+        """`drawn` has a row for each of `count` arrangements, and then any rows of NaN."""
+        xp, layout, question = self.xp, self.layout, self.question
+        replicates, tails = self._counted(drawn)
+        unknown = xp.isnan(self.value)
+        pvalue, error = tails.pvalue(xp, question.alternative, question.exact)
+        alike = (tails.below == tails.defined) & (tails.above == tails.defined)
+        status = first_status(
+            xp,
+            (unknown, Status.NON_FINITE),
+            (tails.defined < count, Status.UNDEFINED_PERMUTATIONS),
+            (alike, Status.DEGENERATE),
+            (ending != Status.OK, ending),
+            (question.alpha is not None and ~self._settled(tails), Status.UNDECIDED),
+        )
+        return PermutationTest(
+            value=layout.unflatten(self.value),
+            pvalue=layout.unflatten(xp.where(unknown, xp.nan, pvalue)),
+            pvalue_error=layout.unflatten(xp.where(unknown, xp.nan, error)),
+            replicates=layout.unflatten(replicates),
+            n_undefined=layout.unflatten(count - tails.defined),
+            status=layout.unflatten_status(status),
+            n=question.n,
+            n_omitted=question.n_omitted,
+            n_resamples=int(count) if xp is np else count,
+            exact=question.exact,
+            permutation_type=question.permutation_type,
+            alternative=question.alternative,
+            names=question.names,
+        )
+
+    def _counted(self, drawn: Array) -> tuple[Array, Tails]:
+        replicates = self.rounding.with_ties(self.xp, self.value, drawn, self.question.exact)
+        return replicates, Tails.of(self.xp, self.value, replicates)
+
+    def _settled(self, tails: Tails) -> Array:
+        question = self.question
+        assert question.alpha is not None
+        hopeless = self.xp.isnan(self.value) | (tails.defined == 0)
+        return hopeless | tails.settled(
+            self.xp, question.alternative, question.alpha, question.risk
+        )
