@@ -22,6 +22,7 @@ from halfwidth._statistics.order import ExpectedShortfall, OrderStatistic
 # Values kept whole: in the first pass, by a lone reader or by one of many, and in later passes.
 _FIRST_ROOM, _SHARED_FIRST_ROOM, _LATER_ROOM = 2**20, 2**13, 2**23
 _MOST_TAIL_ROWS = 2**26
+_ROWS_IN_CACHE = 2**14
 
 Sieves = dict[Part, dict[int, Sieve]]  # For each level that is still sought.
 
@@ -155,9 +156,12 @@ def _blank(n: int, column: np.ndarray) -> np.ndarray:
 
 def _checksum(values: np.ndarray) -> int:
     """The bits are mixed first, so that two changes do not cancel in the sum."""
-    bits = np.ascontiguousarray(values).view(np.uint64)
-    mixed = bits >> np.uint64(29)
-    mixed ^= bits
-    mixed *= np.uint64(0x9E3779B97F4A7C15)
-    mixed ^= mixed >> np.uint64(32)
-    return int(mixed.sum())
+    total = 0
+    for rows in tables.row_slices(values, _ROWS_IN_CACHE):
+        bits = values[rows].view(np.uint64)
+        mixed = bits >> np.uint64(29)
+        mixed ^= bits
+        mixed *= np.uint64(0x9E3779B97F4A7C15)
+        mixed ^= mixed >> np.uint64(32)
+        total += int(mixed.sum())
+    return total

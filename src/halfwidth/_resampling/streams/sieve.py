@@ -43,7 +43,9 @@ class Sieve:
         self.below_low += int(np.count_nonzero(values < self.low))
         self.up_to_low += len(values) - int(np.count_nonzero(above_low))
         self.up_to_high += int(np.count_nonzero(values <= self.high))
-        self._keep(values[above_low & (values < self.high)], 0)
+        inside = above_low & (values < self.high)
+        # Thinning makes a copy too, and one is needed: a reader may fill its buffer again.
+        self._keep(values if self.halvings and inside.all() else values[inside], 0)
 
     def merge(self, other: "Sieve") -> "Sieve":
         """Neither sieve is changed, so that Dask can repeat the step."""
@@ -98,8 +100,10 @@ class Sieve:
         if halvings == 0:
             return values
         rng = np.random.default_rng([self.seed, self.inside, use])
-        count = rng.binomial(len(values), 0.5**halvings)
-        return values[rng.choice(len(values), count, replace=False, shuffle=False)]
+        expected = len(values) * 0.5**halvings
+        gaps = rng.geometric(0.5**halvings, int(expected + 8 * expected**0.5 + 16))
+        places = np.cumsum(gaps) - 1
+        return values[places[places < len(values)]]
 
     def _kept(self) -> np.ndarray:
         return np.concatenate([np.empty(0), *self.pieces])
