@@ -12,9 +12,9 @@ from halfwidth._arrays.types import Array, Integers
 from halfwidth._random.generator import Stream
 from halfwidth._random.multinomial import EvenCells, cell_counts
 from halfwidth._resampling.means import tile_draws, tiles
-from halfwidth._resampling.means.sizes import uniform_cost
 from halfwidth._resampling.means.sizes import lane_count as lane_count
 from halfwidth._resampling.means.sizes import slab_rows as slab_rows
+from halfwidth._resampling.means.sizes import uniform_cost
 from halfwidth._resampling.means.summer import FeatureRows, placed_pieces
 from halfwidth._resampling.means.tile_counts import TileCounts
 from halfwidth._resampling.means.tile_draws import TILE

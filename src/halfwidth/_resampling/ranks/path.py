@@ -1,7 +1,6 @@
 """Quantiles and expected shortfall of one column: only the ranks that matter are drawn."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -10,8 +9,9 @@ from halfwidth._arrays.types import Array
 from halfwidth._inputs import tables
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream
+from halfwidth._resampling.influence import InfluenceSums
 from halfwidth._resampling.means.sizes import gather_lanes
-from halfwidth._resampling.path import LeftOut, Path, power_sums
+from halfwidth._resampling.path import LeftOut, Path
 from halfwidth._resampling.ranks.positions import likely_ranks, rank_positions, tail_sums
 from halfwidth._resampling.ranks.selection import sorted_runs
 from halfwidth._results.components import Layout
@@ -74,18 +74,18 @@ class OrderPath(Path):
             ]
         )
         self.lanes = 2048
-        self._tail = None
+        self._tail: tuple[Stream, Array] | tuple[()] = ()
         if len(self._windows[0][1]) > 2:
             own = host_if_small(runner, _TAIL_DRAW_COST * len(self._windows[0][1]))
             self.runner = own = own.elastic(len(runs[0]), 1)
             self.lanes = ceil_div(gather_lanes(own, len(runs[0]), 1) * own.devices, runner.devices)
             self.most_lanes, self.threaded = own.most_lanes, not isinstance(own, Host)
             length = bucket(len(runs[0]) + 1) if xp is np else len(runs[0]) + 1
-            tail = pad_rows(runs[0][::-1] - self.value[0], length)
+            tail = pad_rows(runs[0][::-1] - self._origin(), length)
             self._tail = own.place((stream.child(_TAIL), tail))
 
-    def draw(self, numbers: Any) -> Any:
-        if self._tail is not None:
+    def draw(self, numbers: Array) -> Array:
+        if self._tail:
             return self._draw_tail_mean(numbers)[:, None]
         ranks = sorted({first + i for first, shares in self._windows for i in range(len(shares))})
         places, _ = rank_positions(self._rank_stream, numbers, ranks, self._draws, self._n)
@@ -95,15 +95,20 @@ class OrderPath(Path):
             values.append(average(run.take(own.T - start, mode="clip"), shares))
         return self.runner.xp.stack(values, axis=1)
 
-    def _draw_tail_mean(self, numbers: Any) -> Any:
+    def _draw_tail_mean(self, numbers: Array) -> Array:
         """Given the lowest draw in the tail, the others are uniform above it."""
         (first, shares), (start, run) = self._windows[0], self._runs[0]
         place, fraction = rank_positions(self._rank_stream, numbers, [first], self._draws, self._n)
         place = self.runner.xp.maximum(place[:, 0], start)
         lanes = (numbers, self._n - 1 - place, 1 - fraction[:, 0])
-        above = self.runner.run(tail_sums, self.runner.wide, lanes, *self._tail, len(shares) - 1)  # type: ignore[misc]
-        lowest = run[place - start] - self.value[0]
-        return self.value[0] + (float(shares[0]) * lowest + float(shares[1]) * above)
+        above = self.runner.run(tail_sums, self.runner.wide, lanes, *self._tail, len(shares) - 1)
+        lowest = run[place - start] - self._origin()
+        return self._origin() + (float(shares[0]) * lowest + float(shares[1]) * above)
+
+    def _origin(self) -> Array:
+        """Tails are measured from the value, so that ties are exact, unless it is infinite."""
+        xp = self.runner.xp
+        return xp.where(xp.isfinite(self.value[0]), self.value[0], 0)
 
     def left_out(self, groups: int | None = None) -> list[LeftOut]:
         xp = self.runner.xp
@@ -114,7 +119,16 @@ class OrderPath(Path):
             columns.append(shifts.take(rank - first, mode="clip"))
         return [LeftOut(xp.stack(columns, axis=1), self._n)]
 
-    def influence_sums(self) -> Any:
+    def brief_left_out(self) -> list[LeftOut]:
+        """A row for each rank whose shift differs from the last one's, which needs no sort."""
+        levels = [self._shifts_by_rank(level) for level in range(len(self._runs))]
+        ranks = np.unique(np.concatenate([first + np.arange(len(s)) for first, s in levels]))
+        repeats = np.diff(ranks, append=self._n)
+        repeats[0] += ranks[0]
+        columns = [shifts.take(ranks - first, mode="clip") for first, shifts in levels]
+        return [LeftOut(self.runner.xp.stack(columns, axis=1), self._n, repeats=repeats)]
+
+    def influence_sums(self) -> Array:
         xp, n, sums = self.runner.xp, self._n, []
         for level in range(len(self._runs)):
             first, shifts = self._shifts_by_rank(level)
@@ -122,10 +136,10 @@ class OrderPath(Path):
             repeats[0], repeats[-1] = first + 1, n - first - len(shifts) + 1
             shifts = shifts - shifts[0]
             influence = ((repeats * shifts).sum() / n - shifts) * ((n - 1) / n)
-            sums.append(power_sums(xp, influence, repeats))
+            sums.append(InfluenceSums.of(xp, influence, repeats).stacked())
         return xp.stack(sums, axis=1)
 
-    def _shifts_by_rank(self, level: int) -> tuple[int, Any]:
+    def _shifts_by_rank(self, level: int) -> tuple[int, Array]:
         """The shift on leaving out each rank from `first` on; ranks past either end act alike.
 
         Leaving out a rank moves every later one down a place, across the gap before it.
@@ -133,9 +147,10 @@ class OrderPath(Path):
         xp = self.runner.xp
         first, shares = self._statistic.rank_weights(self._statistic.levels[level], self._n - 1)
         ordered = self._ranked(level, first, len(shares) + 1)
-        crossed = xp.pad(xp.cumsum(shares.astype(ordered.dtype) * xp.diff(ordered)), (1, 0))
+        gaps = xp.where(shares == 0, 0, xp.diff(ordered))  # A gap may be infinite.
+        crossed = xp.pad(xp.cumsum(shares.astype(ordered.dtype) * gaps), (1, 0))
         return first, (average(ordered[1:], shares) - self.value[level]) - crossed
 
-    def _ranked(self, level: int, first: int, count: int) -> Any:
+    def _ranked(self, level: int, first: int, count: int) -> Array:
         start, run = self._runs[level]
         return run[first - start : first - start + count]
