@@ -27,6 +27,20 @@ def x64(request):
 
 
 @pytest.fixture
+def compiling(monkeypatch):
+    """Makes every job count as large enough to compile."""
+    monkeypatch.setattr("halfwidth._running.workers.SMALL_JOB", 0)
+
+
+@pytest.fixture(params=["small", "large"])
+def job(request):
+    """Runs a test once as the small job that it is, and once as if it were large."""
+    if request.param == "large":
+        request.getfixturevalue("compiling")
+    return request.param
+
+
+@pytest.fixture
 def reference_folder():
     folder = os.environ.get("HALFWIDTH_REFERENCE_DATA")
     if not folder:

@@ -51,5 +51,15 @@ assert {name: jax.config.values[name] for name in before} == before
 print(*sys.modules)
 """
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    extras = {"click", "dask", "joblib", "matplotlib", "pandas", "pyarrow", "scipy.stats", "tqdm"}
+    extras = {
+        "click",
+        "dask",
+        "joblib",
+        "matplotlib",
+        "openpyxl",
+        "pandas",
+        "pyarrow",
+        "scipy.stats",
+        "tqdm",
+    }
     assert not extras & set(loaded)

@@ -7,7 +7,7 @@ from halfwidth import schemes, stats
 from halfwidth._resampling.bootstrap import bootstrap
 from halfwidth._resampling.jackknife import Jackknife, jackknife
 from halfwidth._resampling.result import Bootstrap
-from halfwidth._resampling.streams.one_pass import bootstrap_stream
+from halfwidth._resampling.streams.bootstrap_stream import bootstrap_stream
 from halfwidth._resampling.streams.state import BootstrapStream
 from halfwidth._results.estimate import Estimate
 from halfwidth._results.saving import load
@@ -15,9 +15,11 @@ from halfwidth._results.status import Status, StatusWarning
 from halfwidth._simulation import (
     Coverage,
     Moments,
+    brownian_path,
     coverage,
     host_model,
     mean_interval,
+    quasi_model,
     required_samples,
     sequential,
     simulate,
@@ -38,11 +40,13 @@ __all__ = [
     "StatusWarning",
     "bootstrap",
     "bootstrap_stream",
+    "brownian_path",
     "coverage",
     "host_model",
     "jackknife",
     "load",
     "mean_interval",
+    "quasi_model",
     "required_samples",
     "schemes",
     "sequential",

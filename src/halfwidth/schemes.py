@@ -5,6 +5,7 @@ from halfwidth._resampling.schemes.cluster import cluster
 from halfwidth._resampling.schemes.iid import iid, m_out_of_n
 from halfwidth._resampling.schemes.little import little_bootstraps
 from halfwidth._resampling.schemes.parametric import parametric
+from halfwidth._resampling.schemes.residuals import residual, wild
 from halfwidth._resampling.schemes.stratified import stratified
 from halfwidth._resampling.schemes.weights import bayesian, poisson
 
@@ -18,6 +19,8 @@ __all__ = [
     "moving_block",
     "parametric",
     "poisson",
+    "residual",
     "stationary",
     "stratified",
+    "wild",
 ]

@@ -108,7 +108,9 @@ def test_too_few_resamples_for_the_level(method):
 
 
 @quietly
-@pytest.mark.parametrize("statistic", [stats.variance(), stats.median(), lambda y: jnp.mean(y**3)])
+@pytest.mark.parametrize(
+    "statistic", [stats.variance(), stats.median(), lambda y: jnp.mean((1.0 * y) ** 3)]
+)
 @pytest.mark.parametrize(
     "data",
     [Y > 1, (10 * Y).astype(np.int8), (Y * 2**40).astype(np.int64)],
@@ -215,6 +217,7 @@ def test_bad_arguments_are_named(call, message):
         call()
 
 
+@quietly
 def test_missing_values_are_refused_or_counted():
     y = Y.copy()
     y[[4, 9]] = np.nan, np.inf
@@ -254,7 +257,7 @@ def test_containers_go_in_as_they_are(convert):
 
 
 @pytest.mark.parametrize("frame", [dict, pd.DataFrame, pl.DataFrame])
-def test_a_function_gets_a_frame_as_a_dict(frame):
+def test_a_function_reads_a_frames_columns(frame):
     boot = run(
         frame({"a": Y, "b": Y**2}), lambda t: {"gap": (t["b"] - t["a"]).mean()}, n_resamples=9
     )
@@ -267,16 +270,15 @@ def test_legacy_keys_equal_typed_ones():
     )
 
 
-def test_an_untraceable_function_runs_on_the_host_with_one_notice():
+@pytest.mark.filterwarnings("error")
+def test_an_untraceable_function_runs_on_the_host_without_a_warning():
     def sorting_in_place(y):
         y.sort()
         return scipy.stats.trim_mean(y, 0.1)
 
     y = Y.copy()
-    with pytest.warns(UserWarning, match="cannot trace.*slower") as notices:
-        hosted = run(y, sorting_in_place, n_resamples=200)
+    hosted = run(y, sorting_in_place, n_resamples=200)
     traced = run(Y, lambda y: jnp.sort(y)[len(y) // 10 : -(len(y) // 10)].mean(), n_resamples=200)
-    assert [notice.filename for notice in notices] == [__file__]
     np.testing.assert_array_equal(y, Y)
     np.testing.assert_allclose(hosted.replicates, traced.replicates)
     assert hosted.acceleration == pytest.approx(traced.acceleration)

@@ -12,9 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import halfwidth as hw
 from halfwidth import schemes
-from halfwidth._resampling.general.compiled import shapes_of, trace_of
-from halfwidth._resampling.general.counting_sort import sorted_resample
-from halfwidth._statistics.recognition import as_statistic
+from halfwidth._inputs.programs import equations
+from halfwidth._resampling.general.counting_sort import call_with_sorted, sorted_resample
 
 run = functools.partial(hw.bootstrap, jax.random.key(0), n_resamples=20)
 X, Y = np.random.default_rng(0).normal(size=(2, 90)).round(1)
@@ -68,8 +67,7 @@ def by_numpy(function, data, options):
     def on_host(*tables):
         return function(np, *jax.tree.map(np.asarray, tables))
 
-    with pytest.warns(UserWarning, match="runs on the host"):
-        return summary(run(data, on_host, **options))
+    return summary(run(data, on_host, **options))
 
 
 @pytest.mark.parametrize(("function", "data", "options"), CASES.values(), ids=CASES)
@@ -94,9 +92,13 @@ def test_the_derivative_is_that_of_a_sort():
     ("function", "counts"), [(spread, (2, 2)), (deviation, (2, 1)), (not_columns, (5, 0))]
 )
 def test_sorts_of_a_column_are_recognised(x64, function, counts):
-    data = (jnp.asarray(Y),)
-    trace = trace_of(as_statistic(functools.partial(function, jnp), data), *shapes_of(data))
-    assert (trace.sorts, trace.column_sorts) == counts
+    def sorts(function):
+        steps = equations(jax.make_jaxpr(function)(Y).jaxpr)
+        return sum(step.primitive.name == "sort" for step in steps)
+
+    plain = functools.partial(function, jnp)
+    left = sorts(lambda y: call_with_sorted(plain, y, [y]))
+    assert (sorts(plain), sorts(plain) - left) == counts
 
 
 @given(st.lists(st.integers(0, 8), min_size=12, max_size=12))

@@ -7,6 +7,7 @@ import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers
 from halfwidth._arrays.types import Namespace
+from halfwidth._inputs import frames
 
 
 class Groups(NamedTuple):
@@ -61,18 +62,13 @@ def checked_labels(labels: Any, name: str) -> np.ndarray:
     """Concrete labels as an array that can be sorted. A missing label is refused."""
     if isinstance(labels, tuple) and any(map(np.ndim, labels)):
         raise ValueError(f"{name} must be one column; put the samples in one table")
-    array = np.asarray(labels)
+    array = frames.to_numpy(labels)
     if array.ndim > 1:
         raise ValueError(
             f"{name} must hold one label for each row, got shape {array.shape}; to cross several "
             "columns, join them into one label"
         )
-    if hasattr(labels, "isna"):
-        missing = np.asarray(labels.isna())
-    else:
-        missing = array != array
-        if array.dtype == object:
-            missing |= np.equal(array, np.array(None))
+    missing = frames.is_missing(array)
     if np.any(missing):
         raise ValueError(
             f"{name} has {np.sum(missing):,} missing label(s), "

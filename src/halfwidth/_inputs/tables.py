@@ -10,6 +10,7 @@ import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers
 from halfwidth._arrays.types import Namespace
+from halfwidth._inputs import frames
 
 Table = Any
 NAN_POLICIES = ("raise", "omit")
@@ -27,8 +28,12 @@ def as_table(data: Any, name: str = "data") -> Table:
         data = collections.OrderedDict((label, data[label]) for label in labels)
     if not isinstance(data, Mapping):
         return _as_array(data, name)
-    table = _like(data, [(k, as_table(v, f"{name}[{k!r}]")) for k, v in data.items()])
-    lengths = sorted({len(array) for array in arrays_of(table)})
+    items = [(k, as_table(v, f"{name}[{k!r}]")) for k, v in data.items()]
+    return of_one_length(mapping_like(data, items), name)
+
+
+def of_one_length(table: Table, name: str) -> Table:
+    lengths = sorted({frames.length(array) for array in arrays_of(table)})
     if len(lengths) != 1:
         raise ValueError(f"{name} must have columns of one length, got lengths {lengths}")
     return table
@@ -52,18 +57,18 @@ def arrays_of(table: Table) -> list[Any]:
 def map_arrays(function: Callable[[Any], Any], table: Table) -> Table:
     """Like `jax.tree.map`, but a dict keeps its order."""
     if isinstance(table, Mapping):
-        return _like(table, [(k, map_arrays(function, v)) for k, v in table.items()])
+        return mapping_like(table, [(k, map_arrays(function, v)) for k, v in table.items()])
     if isinstance(table, tuple):
         return tuple(map_arrays(function, part) for part in table)
     return function(table)
 
 
 def row_count(table: Table) -> int:
-    return len(arrays_of(table)[0])
+    return frames.length(arrays_of(table)[0])
 
 
 def take_rows(table: Table, rows: Any) -> Table:
-    return map_arrays(lambda array: array[rows], table)
+    return map_arrays(lambda array: frames.take(array, rows), table)
 
 
 def as_floats(table: Table, xp: Namespace) -> Table:
@@ -73,7 +78,9 @@ def as_floats(table: Table, xp: Namespace) -> Table:
 
     def convert(array: Any) -> jax.Array:
         if jnp.issubdtype(array.dtype, jnp.floating):
-            return jnp.asarray(array, jnp.result_type(array.dtype, jnp.float32))
+            return jnp.asarray(
+                array, jax.dtypes.canonicalize_dtype(jnp.promote_types(array.dtype, jnp.float32))
+            )
         return jnp.asarray(array.astype(jnp.result_type(float)))
 
     return map_arrays(convert, table)
@@ -133,7 +140,7 @@ def series_name(data: Any) -> str | None:
     return None if name is None or name == "" else str(name)
 
 
-def _like(mapping: Mapping[Any, Any], items: list[tuple[Any, Any]]) -> dict[Any, Any]:
+def mapping_like(mapping: Mapping[Any, Any], items: list[tuple[Any, Any]]) -> dict[Any, Any]:
     ordered = isinstance(mapping, collections.OrderedDict)
     return collections.OrderedDict(items) if ordered else dict(items)
 
@@ -141,11 +148,10 @@ def _like(mapping: Mapping[Any, Any], items: list[tuple[Any, Any]]) -> dict[Any,
 def _as_array(data: Any, name: str) -> Any:
     if has_tracers(data):
         array: Any = jnp.asarray(data)
-    elif isinstance(data, np.ma.MaskedArray):
-        array = np.ma.filled(data.astype(np.float64), np.nan)
     else:
         array = _host_array(data, name)
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+    kinds = (jnp.floating, jnp.integer, bool)
+    if array.dtype.kind not in "biufV" or not any(jnp.issubdtype(array.dtype, k) for k in kinds):
         raise TypeError(f"{name} must hold real numbers, got dtype {array.dtype}")
     if array.ndim == 0:
         raise ValueError(f"{name} must have rows along axis 0, got a single value")
@@ -156,7 +162,7 @@ def _as_array(data: Any, name: str) -> Any:
 
 def _host_array(data: Any, name: str) -> np.ndarray:
     try:
-        array = np.asarray(data)
+        array = frames.to_numpy(data)
     except ValueError as error:
         raise ValueError(
             f"{name} must have rows of one length; pass samples of unequal length as a tuple"
@@ -165,8 +171,7 @@ def _host_array(data: Any, name: str) -> np.ndarray:
         raise TypeError(f"{name} must hold real numbers; convert durations to a unit first")
     if array.dtype != object:
         return array
-    if hasattr(data, "isna"):  # pandas' own missing value does not convert to NaN by itself.
-        array = np.where(np.asarray(data.isna()), np.nan, array)
+    array = np.where(frames.is_missing(array), np.nan, array)
     if not any(isinstance(cell, str | bytes) for cell in array.flat):
         try:
             return array.astype(np.float64)

@@ -5,7 +5,10 @@ from halfwidth._arrays.types import Array, Numeric
 from halfwidth._random.generator import Stream, uniform_below
 
 
-def uniform_rows(stream: Stream, number: Numeric, n: int, count: int) -> Array:
+def lavish_rows(stream: Stream, number: Numeric, n: int, count: int) -> Array:
     """`count` rows below `n`, on a last axis. On the host `number` may be a column of numbers."""
     xp = namespace(stream, number)
     return uniform_below(stream.words(number, xp.arange(count)), n)
+
+
+uniform_rows = lavish_rows

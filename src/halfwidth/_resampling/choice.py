@@ -29,6 +29,8 @@ def choose_path(
         sides = zip(two_samples(data), task.plans, strict=True)
         tasks = [ResamplingTask(side, (own,), statistic.inner) for side, own in sides]
         first, second = (choose_path(runner, stream.child(i), tasks[i], batch_size) for i in (0, 1))
+        if first.names != second.names:  # Labels in another order, which only the results show.
+            return GeneralPath(runner, stream, task, batch_size)
         return DifferencePath(first, second, task)
     if isinstance(plan, Subsets):
         n = tables.row_count(data)

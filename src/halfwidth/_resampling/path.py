@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +16,9 @@ from halfwidth._resampling.schemes.stratified import centred_within
 from halfwidth._results.components import Layout
 from halfwidth._running.runner import Runner
 from halfwidth._statistics.base import Statistic
+
+if TYPE_CHECKING:
+    from halfwidth._resampling.result import Bootstrap
 
 
 @pytree
@@ -35,12 +38,14 @@ def samples_of(data: tuple[Table, ...], count: int) -> list[tuple[Table, ...]]:
 class LeftOut(NamedTuple):
     """How far each component moves when each unit of one sample is left out.
 
-    Only the first `used` rows of `shifts` count.
+    Only the first `used` rows of `shifts` count. `eps` is the relative rounding error of the
+    values that were subtracted to get them, if any were.
     """
 
     shifts: Any
     used: Any
     strata: Groups | None = None
+    eps: float = 0.0
 
     def mean_shift(self, xp: Namespace) -> Any:
         return self._used_only(xp, self.shifts).sum(axis=0) / self.used
@@ -75,7 +80,8 @@ class Path(abc.ABC):
         most_lanes: if `draw` takes any number of replicates without compiling, the most to give.
         eps: the rounding error of the arithmetic behind a replicate.
         threaded: whether `draw` may be called from several threads at once.
-        notice: why this path is slower than it might be.
+        names: the components' names, if they are labels that `layout` does not hold.
+        further: how many more numbers `draw` gives for each component, last, for `completed`.
     """
 
     runner: Runner
@@ -85,7 +91,8 @@ class Path(abc.ABC):
     lanes: int
     most_lanes: int | None = None
     threaded: bool = True
-    notice: str | None = None
+    names: tuple[str, ...] | None = None
+    further: int = 0
 
     @property
     def eps(self) -> float:
@@ -98,6 +105,10 @@ class Path(abc.ABC):
     def draw_batches(self, batches: Any) -> Any:
         """Under tracing: `draw` for each row of `batches`."""
         return jax.lax.map(self.draw, batches)
+
+    def completed(self, result: "Bootstrap", further: Any) -> "Bootstrap":
+        """The result, with the further numbers of its resamples put in."""
+        return result
 
     def left_out(self, groups: int | None = None) -> list[LeftOut]:
         """The jackknife of each sample. A path with no closed form leaves out at most `groups`."""

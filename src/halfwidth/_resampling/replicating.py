@@ -1,19 +1,23 @@
-"""Drawing the replicates of a concrete call: in batches, resumably, and as many as are needed."""
+"""Drawing the replicates of a concrete call: in batches, and as many as are needed."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+import contextlib
+import time
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from halfwidth._arrays.types import Array
 from halfwidth._resampling.result import Bootstrap
 from halfwidth._resampling.summarising import PointEstimate
 from halfwidth._results.components import Layout
-from halfwidth._results.status import Status
+from halfwidth._results.status import Status, warn_caller
+from halfwidth._running.cores import usable_cores
 from halfwidth._running.job import Job
+from halfwidth._running.sharing import shared_out
+from halfwidth._running.workers import Workers
 
 FIRST_AUTO_RESAMPLES = 1000
-
-Draw = Callable[[np.ndarray], np.ndarray]
+_SECONDS_TO_JUDGE, _LONG_JOB_SECONDS = 5, 60
 
 
 class Replication:
@@ -21,83 +25,78 @@ class Replication:
 
     def __init__(
         self,
-        draw: Draw,
+        workers: Workers,
+        point: PointEstimate,
+        draw: Callable[[np.ndarray], Array],
         batch_size_for: Callable[[int], int],
-        mapper: Callable[..., Iterator[Any]],
+        threaded: bool,
         most: int,
-        width: int,
     ) -> None:
-        self._draw, self._batch_size_for, self._mapper = draw, batch_size_for, mapper
-        self._drawn = np.empty((most, width))
+        self.workers, self.point, self.draw = workers, point, draw
+        self.batch_size_for, self._threaded = batch_size_for, threaded
+        self._drawn = np.empty((most, point.width))
         self._done = 0
+        self._in_order: Callable[[Iterable[np.ndarray]], Iterator[Array]]
+        self._may_advise = False
 
     def adopt(self, earlier: np.ndarray) -> None:
         if len(earlier) > self._done:
             self._done = min(len(earlier), len(self._drawn))
             self._drawn[: self._done] = earlier[: self._done]
 
-    def batches(self, start: int, stop: int) -> Iterator[np.ndarray]:
-        """Whole batches of replicates from `start` on, until they pass `stop`."""
-        size = self._batch_size_for(max(stop - start, 1))
-        return self._mapper(
-            lambda first: self._draw(np.arange(first, first + size, dtype=np.uint32)),
-            range(start, stop, size),
-        )
+    @contextlib.contextmanager
+    def running(self, is_users: bool) -> Iterator[None]:
+        """Start the threads or the processes. Only a user's function is worth a process."""
+        workers, is_plain = self.workers, is_users and not self._threaded
+        self._may_advise = is_plain and workers.most_threads is None and usable_cores() > 1
+        if not (is_plain or self._threaded):
+            self._in_order = lambda batches: map(self.draw, batches)
+            yield
+            return
+        with shared_out(workers, self.draw, self._threaded) as self._in_order:
+            yield
 
     def first(self, count: int, job: Job) -> np.ndarray:
         """The first `count` replicates, drawing those that are missing."""
-        for batch in self.batches(self._done, count):
+        start, started = self._done, time.monotonic()
+        size = self.batch_size_for(max(count - start, 1))
+        # A compiled kernel wants whole batches. A function must not see a resample too many.
+        end = count + size if self._threaded else count
+        batches = (
+            np.arange(first, min(first + size, end), dtype=np.uint32)
+            for first in range(start, count, size)
+        )
+        for batch in self._in_order(batches):
             stop = min(self._done + len(batch), len(self._drawn))
             self._drawn[self._done : stop] = batch[: stop - self._done]
             self._done = stop
             job.record(self._drawn[:stop], min(stop, count), count)
+            self._advise(time.monotonic() - started, (count - start) / (stop - start))
         return self._drawn[:count]
 
-    def until_precise(
-        self, point: PointEstimate, mc_rtol: float, least: int, job: Job
-    ) -> Bootstrap:
+    def until_precise(self, mc_rtol: float, least: int, job: Job) -> Bootstrap:
         """Double the resamples until the endpoints of the default interval are steady."""
         most = len(self._drawn)
         count = min(FIRST_AUTO_RESAMPLES, most)
         while True:
             drawn = self.first(count, job)
-            result = point.summarise(drawn)
+            result = self.point.summarise(drawn)
             if count >= least and _is_precise(result, mc_rtol):
                 return result
             if count == most:
-                return point.summarise(drawn, Status.BUDGET_SPENT)
+                return self.point.summarise(drawn, Status.BUDGET_SPENT)
             count = min(2 * count, most)
 
-
-def replicates_of(earlier: Bootstrap, point: PointEstimate, replication: Replication) -> np.ndarray:
-    """The flat replicates of an earlier result, if this call would have drawn the same."""
-    layout = point.layout
-
-    def alike(first: Any, second: Any, scale: Any) -> bool:
-        slack = 1000 * point.eps * abs(point.value) + max(1e-6, 100 * point.eps) * np.nan_to_num(
-            scale
-        )
-        return bool(
-            np.all(np.isclose(first, second, rtol=0, atol=np.nan_to_num(slack), equal_nan=True))
-        )
-
-    if Layout.of(earlier.value) != layout or earlier.n != point.n:
-        raise _refusal("data or statistic")
-    spread = layout.flatten(np, earlier.standard_error)
-    if not alike(layout.flatten(np, earlier.value), point.value, spread):
-        raise _refusal("data or statistic")
-    if earlier.scheme != point.scheme or (earlier._errors is not None) != point.studentized:
-        raise _refusal("scheme or studentize")
-    stored = layout.flatten(np, earlier.replicates)
-    again = next(replication.batches(0, 1))[: len(stored), : layout.size]
-    if not alike(stored[: len(again)], again, spread):
-        raise _refusal("key or scheme")
-    parts = [stored, layout.flatten(np, earlier._errors)] if point.studentized else [stored]
-    return np.concatenate(parts, axis=1)
-
-
-def _refusal(what: str) -> ValueError:
-    return ValueError(f"resume comes from a call with another {what}; repeat that call's arguments")
+    def _advise(self, seconds: float, times_as_much: float) -> None:
+        if self._may_advise and seconds > _SECONDS_TO_JUDGE:
+            self._may_advise = False
+            if seconds * times_as_much > _LONG_JOB_SECONDS:
+                warn_caller(
+                    f"This statistic runs on one core, and will take about "
+                    f"{seconds * times_as_much:,.0f} s. workers=-1 spreads it over all "
+                    f"{usable_cores()}, and a statistic from halfwidth.stats is faster still.",
+                    UserWarning,
+                )
 
 
 def _is_precise(result: Bootstrap, mc_rtol: float) -> bool:

@@ -2,14 +2,18 @@
 
 import abc
 import collections
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from halfwidth._arrays.settings import own_settings
 from halfwidth._arrays.tracing import has_tracers, namespace
 from halfwidth._arrays.types import Namespace
 from halfwidth._inputs import tables
+from halfwidth._inputs.calls import plain_call
+from halfwidth._inputs.samples import own_sample
 from halfwidth._inputs.tables import Table
 
 
@@ -22,16 +26,24 @@ class Statistic(abc.ABC):
     takes_weights = True
     # Whether, under a scheme that draws rows, it still gets all rows and a count for each.
     counts_rows = False
+    # Whether it is a user's function, which gets the user's own objects and not tables of numbers.
+    reads_own_objects = False
 
+    @own_settings()
     def __call__(self, *data: Any) -> Any:
         """The statistic on the data."""
         if len(data) == 1 and isinstance(data[0], tuple):
             data = data[0]
+        if self.reads_own_objects and not has_tracers(data):
+            own = tuple(map(own_sample, data))
+            return plain_call(functools.partial(self.evaluate, np), own).value
         settled = self.for_samples(data)
         checked = tuple(tables.as_table(table) for table in settled.as_numbers(data))
         xp = namespace(checked)
         with np.errstate(all="ignore"):
-            return settled.evaluate(xp, tables.as_floats(checked, xp))
+            return settled.evaluate(
+                xp, checked if self.counts_rows else tables.as_floats(checked, xp)
+            )
 
     def for_samples(self, samples: tuple[object, ...]) -> "Statistic":
         """This statistic, with what it reads off the whole of the user's samples settled."""

@@ -6,10 +6,11 @@ import numpy as np
 
 from halfwidth._arrays.types import Array, PyTree
 from halfwidth._inputs import checks
+from halfwidth._inputs.calls import checked_function
 from halfwidth._statistics.base import Statistic
 from halfwidth._statistics.columnwise import Mean, TailMean, Variance
 from halfwidth._statistics.difference import Difference, Lift
-from halfwidth._statistics.functions import Function, Plain, Weighted
+from halfwidth._statistics.functions import Plain, Weighted
 from halfwidth._statistics.linear import MinVarianceWeights, Ols
 from halfwidth._statistics.metrics.classes import F1, Accuracy, Precision, Recall, class_metric
 from halfwidth._statistics.metrics.labels import Label, checked_label
@@ -260,7 +261,7 @@ def of_means(features: Callable[..., PyTree], combine: Callable[[PyTree], PyTree
     >>> round(float(of_means(jnp.log, jnp.exp)([1, 100])), 6)
     10.0
     """
-    return OfMeans(Function("features", features), Function("combine", combine))
+    return OfMeans(checked_function("features", features), checked_function("combine", combine))
 
 
 def weighted(function: Callable[[PyTree, PyTree], PyTree]) -> Statistic:
@@ -272,7 +273,7 @@ def weighted(function: Callable[[PyTree, PyTree], PyTree]) -> Statistic:
     >>> float(weighted(lambda y, w: (w * y).sum() / w.sum())([1, 2, 6]))
     3.0
     """
-    return Weighted(Function("function", function))
+    return Weighted(checked_function("function", function))
 
 
 def _of_each_side(statistic: Callable[..., PyTree]) -> Statistic:
@@ -280,7 +281,7 @@ def _of_each_side(statistic: Callable[..., PyTree]) -> Statistic:
         return statistic
     if getattr(statistic, "__module__", None) == __name__:
         raise TypeError(f"statistic must be built first: write stats.{statistic.__name__}(...)")
-    return Plain(Function("statistic", statistic))
+    return Plain(checked_function("statistic", statistic))
 
 
 def _levels(

@@ -2,117 +2,161 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from halfwidth._arrays.padding import bucket, pad_rows
-from halfwidth._arrays.types import Namespace
-from halfwidth._inputs import tables
-from halfwidth._inputs.tables import Table
+from halfwidth._arrays.tracing import has_tracers
+from halfwidth._arrays.types import Array, Namespace, PyTree
+from halfwidth._inputs import calls, samples, tables
+from halfwidth._inputs.calls import Data, UserFunction
+from halfwidth._inputs.outputs import agree
 from halfwidth._results.components import Layout
-from halfwidth._statistics.functions import Function, Untraceable, tracing
+from halfwidth._statistics import rowwise
 from halfwidth._statistics.means import Form, MeanFunction, row_layout
+from halfwidth._statistics.rowwise import RowMap
 
-_PROBE_ROWS = 7919  # No feature is likely to have an axis of this length by chance.
+_PROBE_ROWS, _REAL_PROBE_ROWS = 11, 4096
+_MOST_CHECKED_CELLS = 2**22
+
+
+class _Maps(NamedTuple):
+    features: RowMap
+    combiner: RowMap
 
 
 @dataclasses.dataclass(frozen=True)
 class OfMeans(MeanFunction):
-    features: Function
-    combiner: Function
+    """It holds users' functions, whose results may change: never make it a static argument.
 
-    def form(self, data: tuple[Table, ...]) -> Form:
-        return _form(self, row_layout(data))
+    With `computed`, the data are a matrix of features already, each row in that layout.
+    """
 
-    def columns(self, xp: Namespace, form: Form, data: tuple[Table, ...]) -> Any:
-        return _call(xp, _columns, self, form, data)
+    features: UserFunction
+    combiner: UserFunction
+    computed: Layout | None = None
+    _forms: dict[Hashable, Form] = dataclasses.field(
+        default_factory=dict, init=False, compare=False
+    )
 
-    def combine(self, xp: Namespace, form: Form, means: Any, covariances: Any, n: Any) -> Any:
-        values = _call(xp, _combine, self, form, means.reshape(-1, form.width))
+    def __call__(self, *data: object) -> PyTree:
+        given = data[0] if len(data) == 1 and isinstance(data[0], tuple) else data
+        fresh = dataclasses.replace(self)
+        if not has_tracers(given):
+            fresh, given = settled(fresh, tuple(map(samples.own_sample, given)))
+        return MeanFunction.__call__(fresh, *given)
+
+    def form(self, data: Data) -> Form:
+        row = row_layout(samples.as_arrays(data))
+        if row not in self._forms:
+            with jax.enable_x64(True), jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+                self._forms[row] = self._found_form(data, row)
+        return self._forms[row]
+
+    def columns(self, xp: Namespace, form: Form, data: Data) -> Array:
+        assert isinstance(form.detail, _Maps)
+        return data[0] if self.computed else form.detail.features.apply(xp, self.features, data)
+
+    def combine(
+        self, xp: Namespace, form: Form, means: Array, covariances: Array, n: Array
+    ) -> Array:
+        assert isinstance(form.detail, _Maps)
+        rows = means.reshape(-1, form.width)
+        combine = functools.partial(_of_flat, self.combiner, form.detail.features.layout)
+        values = form.detail.combiner.apply(xp, combine, (rows,))
         return values.reshape((*means.shape[:-1], form.layout.size))
 
-    def evaluate(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
+    def __repr__(self) -> str:
+        return f"OfMeans({calls.name_of(self.features)}, {calls.name_of(self.combiner)})"
+
+    def _found_form(self, data: Data, row: Layout) -> Form:
+        """Made-up rows show what equal ones would hide. Real ones serve a choosier function."""
+        count = max([_PROBE_ROWS, *(size + 1 for s in row.shapes for size in s if size <= 4096)])
+        uniform = np.random.default_rng(0).uniform
+        made_up = row.structure.unflatten(uniform(0.1, 0.9, (count, *s)) for s in row.shapes)
         try:
-            return super().evaluate(xp, data)
-        except Untraceable:
-            if xp is not np:
+            return self._form_on(made_up)
+        except Exception as error:
+            has_rows = not has_tracers(data) and tables.row_count(data) > 1
+            if not (has_rows and calls.is_from_user(error)):
                 raise
-            return self.on_host(*data)
+        return self._form_on(tables.as_floats(tables.take_rows(data, slice(_REAL_PROBE_ROWS)), np))
 
-    def on_host(self, *data: Table) -> Any:
-        """For `features` and `combine` written in NumPy, with `features` given whole columns."""
-        features = self.features(*data)
-        if any(np.shape(f)[:1] != (tables.row_count(data),) for f in jax.tree.leaves(features)):
-            raise ValueError("features that JAX cannot trace must return a row for each data row")
-        return self.combiner(jax.tree.map(lambda column: np.mean(column, axis=0), features))
-
-
-@functools.lru_cache(maxsize=64)
-def _form(statistic: OfMeans, row: Layout) -> Form:
-    shapes = [jax.ShapeDtypeStruct((_PROBE_ROWS, *shape), jnp.float32) for shape in row.shapes]
-    table = row.structure.unflatten(shapes)
-    layouts, failure = {}, None
-    for by_row in (True, False):
-        try:
-            with tracing("features"):
-                out = jax.eval_shape(functools.partial(_features, statistic, by_row), table)
-        except Untraceable as error:
-            failure = failure or error
-            continue
-        if all(leaf.shape[:1] == (_PROBE_ROWS,) for leaf in jax.tree.leaves(out)):
-            layouts[by_row] = row_layout(out)
-    if not layouts:
-        raise failure or ValueError("features must return the features of one row")
-    # `column_stack` gives one row a spurious axis, so whole columns win a disagreement.
-    by_row = layouts.get(False, layouts.get(True)) == layouts.get(True)
-    means = layouts[by_row]
-    with tracing("combine"):
-        out = jax.eval_shape(
-            lambda flat: _as_arrays(statistic.combiner(means.unflatten(flat))),
-            jax.ShapeDtypeStruct((means.size,), jnp.float32),
-        )
-    return Form(Layout.of(out), means.size, detail=(by_row, means))
+    def _form_on(self, rows: Data) -> Form:
+        if self.computed is None:
+            features = rowwise.mapping_of(self.features, rows)
+            means = features.mean_of(self.features, rows)
+        else:
+            features, means = RowMap(self.computed, True, False, False), rows[0].mean(axis=0)
+        combine = functools.partial(_of_flat, self.combiner, features.layout)
+        combiner, _ = rowwise.by_row(combine, (means[None],), "combine")
+        return Form(combiner.layout, features.layout.size, detail=_Maps(features, combiner))
 
 
-def _as_arrays(tree: Any) -> Any:
-    return jax.tree.map(jnp.asarray, tree)
+def settled(statistic: OfMeans, own: Data) -> tuple[OfMeans, Data]:
+    """The statistic and the tables of numbers that give what it does on the user's own objects.
+
+    Those are the data, if `features` reads them alike as floats, and otherwise its results.
+    """
+    arrays = samples.as_arrays(own)
+    parts = tables.arrays_of(arrays)
+    are_floats = all(samples.is_numeric(part) and samples.fits_floats(part) for part in parts)
+    is_as_given = (
+        are_floats and not samples.has_frames(own) and not any(map(samples.is_whole, parts))
+    )
+    if is_as_given and sum(part.size for part in parts) > _MOST_CHECKED_CELLS:
+        return statistic, own
+    with jax.enable_x64(True), jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+        columns = _whole_columns(statistic, own)
+        if are_floats and (
+            is_as_given or columns is None or _reads_floats(statistic, own, columns)
+        ):
+            return statistic, tuple(map(tables.as_table, own))
+        return computed(statistic, own)
 
 
-def _features(statistic: OfMeans, by_row: bool, data: tuple[Table, ...]) -> Any:
-    def features(*data: Table) -> Any:
-        return _as_arrays(statistic.features(*data))
-
-    return jax.vmap(features)(*data) if by_row else features(*data)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _columns(statistic: OfMeans, form: Any, data: tuple[Table, ...]) -> jax.Array:
-    by_row, means = form.detail
-    dtype = jnp.result_type(*jax.tree.leaves(data))
-    features = jax.tree.map(lambda f: f.astype(dtype), _features(statistic, by_row, data))
-    return means.flatten(jnp, features)
+def computed(statistic: OfMeans, own: Data) -> tuple[OfMeans, Data]:
+    """The statistic as one of its features, and those of the user's own objects as a matrix."""
+    with jax.enable_x64(True), jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+        if (columns := _whole_columns(statistic, own)) is not None:
+            mapping, matrix = columns[0], rowwise.flat_columns(*columns)
+        else:
+            arrays = samples.as_arrays(own)
+            mapping = rowwise.by_row(statistic.features, arrays, "features")[0]
+            matrix = mapping.looped(statistic.features, arrays)
+    return dataclasses.replace(statistic, computed=mapping.layout), (matrix,)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _combine(statistic: OfMeans, form: Any, means: jax.Array) -> jax.Array:
-    def combine(flat: jax.Array) -> jax.Array:
-        values = statistic.combiner(form.detail[1].unflatten(flat))
-        return form.layout.flatten(jnp, values).astype(flat.dtype)
+def _whole_columns(statistic: OfMeans, own: Data) -> tuple[RowMap, PyTree] | None:
+    """The plain call of `features` on all rows, if it is written for that."""
+    found = rowwise.by_column(statistic.features, own)
+    if found is None or has_tracers(found[1]):
+        return None
+    # A function of one row may fit a square table by chance.
+    is_square = any(len(a) in a.shape[1:] for a in tables.arrays_of(samples.as_arrays(own)))
+    if not is_square and rowwise.treats_rows_alone(statistic.features, own, *found):
+        return found
+    arrays = samples.as_arrays(own)
+    if not all(map(samples.is_numeric, tables.arrays_of(arrays))):
+        raise ValueError(rowwise.ACROSS_ROWS)
+    detail = statistic.form(arrays).detail
+    assert isinstance(detail, _Maps)
+    has_long_rows = any(array.ndim > 1 for array in tables.arrays_of(arrays))
+    if not is_square and (detail.features.whole or not has_long_rows):
+        raise ValueError(rowwise.ACROSS_ROWS)
+    return None
 
-    return jax.vmap(combine)(means)
+
+def _reads_floats(statistic: OfMeans, own: Data, plain: tuple[RowMap, PyTree]) -> bool:
+    floats = tables.as_floats(samples.as_arrays(own), np)
+    found = rowwise.by_column(statistic.features, floats)
+    if found is None or found[0].layout != plain[0].layout:
+        return False
+    expected = rowwise.flat_columns(*plain)
+    return agree(rowwise.flat_columns(*found), expected, np.dtype(np.float32))
 
 
-def _call(
-    xp: Namespace, function: Callable[..., Any], statistic: OfMeans, form: Form, rows: Any
-) -> Any:
-    """On the host: in float64, and padded so that a new row count seldom compiles."""
-    if xp is not np:
-        return function(statistic, form, rows)
-    count = tables.row_count(rows)
-    padded = tables.map_arrays(lambda array: pad_rows(array, bucket(count), "edge"), rows)
-    with jax.enable_x64(True), jax.ensure_compile_time_eval():
-        return np.asarray(function(statistic, form, padded))[:count]
+def _of_flat(combiner: UserFunction, means: Layout, flat: Array) -> PyTree:
+    return combiner(means.unflatten(flat))

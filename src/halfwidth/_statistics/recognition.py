@@ -2,21 +2,22 @@
 
 import dataclasses
 import functools
+import inspect
 import statistics
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
 
-from halfwidth._inputs.tables import Table
+from halfwidth._inputs import frames
+from halfwidth._inputs.calls import Data, UserFunction, checked_function, name_of
 from halfwidth._statistics import factories
 from halfwidth._statistics.base import Statistic
-from halfwidth._statistics.difference import Difference
-from halfwidth._statistics.functions import Function, Plain, Weighted
+from halfwidth._statistics.difference import Difference, innermost
+from halfwidth._statistics.functions import Plain
 from halfwidth._statistics.of_means import OfMeans
 
-_EQUIVALENTS: list[tuple[tuple[Any, ...], Any]] = [
+_EQUIVALENTS: list[tuple[tuple[UserFunction, ...], Callable[..., Statistic]]] = [
     ((np.mean, jnp.mean, np.average, jnp.average), factories.mean),
     ((np.median, jnp.median), factories.median),
     ((np.var, jnp.var), lambda ddof=0: factories.variance(ddof)),
@@ -30,42 +31,58 @@ _EQUIVALENTS: list[tuple[tuple[Any, ...], Any]] = [
 ]
 
 
-def as_statistic(statistic: Any, data: tuple[Table, ...] | None = None) -> Statistic:
+def as_statistic(statistic: object, data: Data | None = None) -> Statistic:
     """A built-in as it is, a well-known function as its built-in, and any other as `Plain`.
 
     Without `data`, the statistic is taken to be for one column.
     """
-    if getattr(statistic, "__module__", None) == factories.__name__:
+    if inspect.isfunction(statistic) and statistic.__module__.startswith(__package__ or ""):
         raise TypeError(f"statistic must be built first: write stats.{statistic.__name__}(...)")
     if isinstance(statistic, Difference):
         sides = data[:1] if data is not None and len(data) == 2 else None
         inner = statistic.inner
-        inner = as_statistic(inner.function.function if type(inner) is Plain else inner, sides)
+        if type(inner) is Plain and data is not None and len(data) > 2:
+            return statistic
+        inner = as_statistic(inner.function if type(inner) is Plain else inner, sides)
         return dataclasses.replace(statistic, inner=inner)
-    # Wrapped anew, since the variables that they read may have been rebound.
-    if isinstance(statistic, OfMeans):
-        return factories.of_means(statistic.features, statistic.combiner)
-    if isinstance(statistic, Weighted):
-        return dataclasses.replace(statistic, function=Function("function", statistic.function))
+    if isinstance(statistic, OfMeans):  # A copy, which has learnt nothing of its functions yet.
+        return dataclasses.replace(statistic)
     if isinstance(statistic, Statistic):
         return statistic
-    return _equivalent(statistic, data) or Plain(Function("statistic", statistic))
+    function = checked_function("statistic", statistic)
+    return _equivalent(function, data) or Plain(function)
 
 
-def _equivalent(function: Any, data: tuple[Table, ...] | None) -> Statistic | None:
-    options: dict[str, Any] = {}
+def holds_function(statistic: Statistic) -> bool:
+    """Whether a user's function is part of it, so that its results may change between calls."""
+    inner = innermost(statistic)
+    return inner.reads_own_objects or isinstance(inner, OfMeans)
+
+
+def _equivalent(function: UserFunction, data: Data | None) -> Statistic | None:
+    options: dict[str, object] = {}
     if isinstance(function, functools.partial) and not function.args:
         function, options = function.func, dict(function.keywords)
+    factory = next((f for known, f in _EQUIVALENTS if any(function is k for k in known)), None)
     axis = options.pop("axis", None)
-    if data is not None:
-        # Without an axis NumPy pools a matrix's columns, which is another statistic.
-        by_column = isinstance(data[0], Mapping) or data[0].ndim == 1 or axis == 0
-        if len(data) != 1 or not by_column:
-            return None
-    for known, factory in _EQUIVALENTS:
-        if any(function is candidate for candidate in known):
-            try:
-                return factory(**options)
-            except TypeError:  # An option that the built-in lacks.
-                return None
-    return None
+    if factory is None:
+        return None
+    try:
+        found = factory(**options)
+    except TypeError:  # An option that the built-in lacks, or an argument that is still to come.
+        return None
+    if data is not None and len(data) > 1 and function not in (np.average, jnp.average):
+        raise TypeError(
+            f"each of the {len(data)} samples is an argument of the statistic, and "
+            f"{name_of(function)} takes one; to compare two, use stats.difference"
+            f"({name_of(function)})"
+        )
+    if data is None:
+        return found if axis in (None, 0, -1) else None
+    if len(data) > 1:
+        return None
+    # Without an axis NumPy pools a matrix's columns, which is another statistic.
+    if isinstance(data[0], Mapping) or frames.is_frame(data[0]):
+        return found if axis in (None, 0) else None
+    is_column = len(np.shape(data[0])) == 1
+    return found if axis in ((None, 0, -1) if is_column else (0,)) else None

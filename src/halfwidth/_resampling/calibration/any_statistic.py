@@ -6,10 +6,10 @@ import numpy as np
 
 from halfwidth._arrays.padding import ceil_div
 from halfwidth._arrays.pytrees import STATIC, pytree
-from halfwidth._arrays.types import Array, Namespace, PyTree
+from halfwidth._arrays.types import Array, Namespace
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.calibration.levels import levels_of
-from halfwidth._resampling.general.drawings import Resamples
+from halfwidth._resampling.general.drawings import Drawn, Resamples
 from halfwidth._resampling.general.path import GeneralPath
 
 _INNER_STREAMS = 2**16 + 1  # Beyond the children that the samples take.
@@ -22,12 +22,12 @@ class _Within(Resamples):
     inner_streams: tuple[Stream, ...]
     inner: int = dataclasses.field(metadata=STATIC)
 
-    def draw(self, xp: Namespace, number: Array, data: PyTree) -> tuple[Array, ...]:
+    def describe(self, number: int) -> str:
+        return "resample {1} of resample {0} (counting from 0)".format(*divmod(number, self.inner))
+
+    def _drawn(self, xp: Namespace, number: Array) -> Drawn:
         outer, inner = xp.divmod(number, np.uint32(self.inner))
-        parts = zip(self.plans, self.streams, self.inner_streams, strict=True)
-        return tuple(
-            plan.draw_within(stream, outer, own.child(inner)) for plan, stream, own in parts
-        )
+        return self.draw_within(outer, tuple(own.child(inner) for own in self.inner_streams))
 
 
 class NestedResamples:
@@ -36,9 +36,13 @@ class NestedResamples:
     def __init__(self, main: GeneralPath, stream: Stream, inner: int) -> None:
         plans = main.resamples.plans
         streams = tuple(stream.child(_INNER_STREAMS, i) for i in range(len(plans)))
-        within = _Within(plans, main.resamples.streams, streams, inner)
+        within = _Within(plans, main.resamples.streams, main.resamples.form, streams, inner)
         self._main, self._inner = main, inner
-        self._evaluate, self._at_once = main.evaluator.over(within), main.evaluator.lanes(within)
+        self._evaluate = main.evaluator.over(within, times=inner)
+        self._at_once, self.threaded = (
+            self._evaluate.lanes,
+            main.threaded and self._evaluate.threaded,
+        )
         self.lanes = max(1, self._at_once // inner)
 
     def draw(self, numbers: Array) -> Array:

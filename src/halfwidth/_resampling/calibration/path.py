@@ -80,7 +80,7 @@ class CalibratedPath(Path):
         main, self._inner = self._main, inner
         self.runner, self.layout, self.lanes = runner, main.layout, self._nested.lanes
         self.value, self.parameter = main.value, main.parameter
-        self.threaded, self.notice = main.threaded, main.notice
+        self.threaded, self.names = getattr(self._nested, "threaded", main.threaded), main.names
 
     @property
     def eps(self) -> float:

@@ -1,128 +1,183 @@
-"""A statistic as a JAX program: what tracing it shows, and the kernel that maps it."""
+"""A statistic as a JAX program, and the kernel that maps it over drawings."""
 
+import contextlib
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
+from halfwidth._arrays.pytrees import pytree
 from halfwidth._arrays.tracing import unfused
-from halfwidth._inputs import programs
-from halfwidth._resampling.general.counting_sort import call_with_sorted
+from halfwidth._arrays.types import Array, Namespace, PyTree
+from halfwidth._inputs import calls, samples, tables
+from halfwidth._inputs.calls import Data
+from halfwidth._inputs.outputs import Template
+from halfwidth._inputs.programs import Program, Untraceable, equations, trace, trace_repeatable
+from halfwidth._resampling.general import counting_sort, folded_sums
 from halfwidth._resampling.general.drawings import Drawing
-from halfwidth._resampling.general.host_sort import count_large_sorts, with_host_sorts
 from halfwidth._resampling.looping import stored
 from halfwidth._results.components import Layout
-from halfwidth._running.cpu_rewrites import for_statistics, rewritten
 from halfwidth._statistics.base import Statistic
-from halfwidth._statistics.functions import (
-    traced_alike,
-    tracing,
-)
+
+_MOST_EQUATIONS = 5000
+_FEW_ROWS = 64
 
 
-class Trace(NamedTuple):
-    """`sorts` counts the large sorts, and `column_sorts` those of them that sort a plain column."""
+@pytree
+class TracedFunction(Statistic):
+    """A statistic that holds a user's function, as the program that it traced to in this call."""
 
-    layout: Layout
-    dtype: Any
-    largest_bytes: int
-    sorts: int
-    column_sorts: int
-    discards: bool
+    program: Program
 
+    def evaluate(self, xp: Namespace, data: Data) -> PyTree:
+        return self.program(data)
 
-def float_type(array: Any) -> np.dtype:
-    narrow = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4
-    return np.dtype(np.float32 if narrow else np.float64)
+    def weighted(self, xp: Namespace, prepared: PyTree, weights: tuple[Array, ...]) -> PyTree:
+        return self.program(prepared, weights)
 
 
-def checked_layout(value: Any) -> Layout:
-    leaves = jax.tree.leaves(value)
-    kinds = [
-        leaf.dtype.kind if hasattr(leaf, "dtype") else np.asarray(leaf).dtype.kind
-        for leaf in leaves
-    ]
-    if not all(kind in "biufV" for kind in kinds) or Layout.of(value).size == 0:
-        raise TypeError(
-            f"statistic must return real numbers, in arrays or a pytree, got {value!r:.80}"
-        )
-    return Layout.of(value)
+class _Tracing(Statistic):
+    """Stands in for a statistic, and traces it on the shapes that a drawing gives it."""
+
+    program: Program | None = None
+
+    def __init__(self, statistic: Statistic, is_concrete: bool) -> None:
+        self._statistic, self._is_concrete = statistic, is_concrete
+
+    def evaluate(self, xp: Namespace, data: Data) -> PyTree:
+        return self._result(functools.partial(self._statistic.evaluate, jnp), data)
+
+    def weighted(self, xp: Namespace, prepared: PyTree, weights: tuple[Array, ...]) -> PyTree:
+        def of_data(data: Data, weights: tuple[Array, ...]) -> PyTree:
+            return self._statistic.weighted(jnp, self._statistic.prepare(jnp, data), weights)
+
+        return self._result(of_data, prepared, weights)
+
+    def _result(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+        if self.program is None:
+            self.program = _program_of(function, arguments, self._is_concrete)
+        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), self.program.shapes)
 
 
-def shapes_of(tree: Any) -> tuple[Any, tuple[Any, ...]]:
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(
-        (leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)) for leaf in leaves
-    )
-
-
-def _placeholders(structure: Any, shapes: tuple[Any, ...]) -> Any:
-    return structure.unflatten(
-        jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in shapes
-    )
-
-
-def trace_of(statistic: Statistic, structure: Any, shapes: tuple[Any, ...]) -> Trace:
-    batch = _placeholders(structure, tuple(((1, *shape), *rest) for shape, *rest in shapes))
-    evaluate = jax.vmap(lambda data: statistic.evaluate(jnp, data))
-    with tracing("the statistic"):
-        program, result = traced_alike(evaluate, batch)
-    one = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), result)
-    layout = checked_layout(one)
-    dtype = jax.dtypes.canonicalize_dtype(np.result_type(*map(float_type, jax.tree.leaves(one))))
-    made = [v.aval for step in programs.equations(program.jaxpr) for v in step.outvars]
-    sizes = [a.size * a.dtype.itemsize for a in (*made, *program.in_avals) if hasattr(a, "dtype")]
-    sorts, discards = count_large_sorts(program), programs.discards_an_array(program.jaxpr)
-    column_sorts = sorts and sorts - _count_other_sorts(statistic, _placeholders(structure, shapes))
-    return Trace(layout, dtype, max(sizes), sorts, column_sorts, discards)
-
-
-def _count_other_sorts(statistic: Statistic, like: Any) -> int:
-    def as_if_sorted(data: Any) -> Any:
-        columns = [array if array.ndim == 1 else None for array in jax.tree.leaves(data)]
-        return call_with_sorted(functools.partial(statistic.evaluate, jnp), data, columns)
-
-    return count_large_sorts(jax.make_jaxpr(as_if_sorted)(like))
-
-
-@functools.lru_cache(maxsize=128)
-def cached_trace(
-    _x64: bool, statistic: Statistic, structure: Any, shapes: tuple[Any, ...]
-) -> Trace:
-    return trace_of(statistic, structure, shapes)
-
-
-@functools.lru_cache(maxsize=64)
-def staged(static: tuple[Any, ...], lanes: int, structure: Any, shapes: tuple[Any, ...]) -> Any:
-    numbers = jax.ShapeDtypeStruct((lanes,), np.uint32)
-    kernel = functools.partial(evaluate_each, static)
-    return with_host_sorts(jax.make_jaxpr(kernel)(numbers, *_placeholders(structure, shapes)))
-
-
-def evaluate_each(static: tuple[Any, ...], numbers: Any, drawing: Drawing, data: Any) -> jax.Array:
-    statistic, layout, dtype, wide, at_once = static
-
-    def hold(array: Any) -> Any:
-        """Or a CPU would draw and gather again for each use that the statistic makes of them."""
-        if wide or isinstance(array, slice):
-            return array
-        return stored(wide, array) if array.dtype.kind == "i" else unfused(array)
-
-    def hold_all(arrays: Any) -> Any:
-        return jax.tree.map(hold, arrays)
-
-    def evaluate(number: Any) -> jax.Array:
-        result = drawing.evaluate(
-            jnp, statistic, data, hold_all(drawing.draw(jnp, number, data)), hold_all
-        )
-        return layout.flatten(jnp, jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), result))
-
+def _program_of(
+    function: Callable[..., PyTree], arguments: tuple[PyTree, ...], is_concrete: bool
+) -> Program:
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
     with jax.default_matmul_precision("highest"):
-        program = jax.make_jaxpr(evaluate)(jax.ShapeDtypeStruct((), numbers.dtype))
-    of_one = jax.extend.core.jaxpr_as_fun(program if wide else rewritten(program, for_statistics))
-    if len(numbers) <= at_once:
-        return jax.vmap(of_one)(numbers)[0]
-    return jax.lax.map(of_one, numbers, batch_size=at_once)[0]
+        if is_concrete:
+            _refuse_a_step_for_each_row(function, shapes)
+        program = trace_repeatable(function, *shapes, what="the statistic")
+    if is_concrete and program.size > _MOST_EQUATIONS:
+        raise Untraceable("the statistic's program is too long to compile")
+    return program
+
+
+def traced_function(
+    statistic: Statistic, drawing: Drawing, data: PyTree, is_concrete: bool
+) -> TracedFunction:
+    """Raises `Untraceable` if JAX cannot trace the statistic, or should not."""
+    tracing = _Tracing(statistic, is_concrete)
+
+    def evaluate(drawing: Drawing, data: PyTree, number: Array) -> PyTree:
+        return drawing.evaluate(jnp, tracing, data, drawing.draw(jnp, number, data), lambda x: x)
+
+    jax.eval_shape(evaluate, drawing, data, np.uint32(0))
+    assert tracing.program is not None
+    return TracedFunction(tracing.program)
+
+
+def digest_of(statistic: Statistic, data: Data) -> str | None:
+    """Of the program on data of these shapes, with all its constants. None if there is none."""
+    arrays = samples.numbers_only(samples.as_arrays(data))
+    if not all(map(samples.is_numeric, tables.arrays_of(arrays))) or not tables.arrays_of(arrays):
+        return None
+    for form in calls.array_forms(arrays):
+        with contextlib.suppress(Untraceable), jax.enable_x64(True):
+            return _program_of(functools.partial(statistic.evaluate, jnp), (form,), True).digest()
+    return None
+
+
+def _refuse_a_step_for_each_row(function: Callable[..., PyTree], shapes: PyTree) -> None:
+    """Tracing a Python loop over all rows, as in `sum(x)`, would take longer than the job."""
+
+    def size_for(rows: int) -> int:
+        def cut(like: jax.ShapeDtypeStruct) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct((rows, *like.shape[1:]), like.dtype)
+
+        try:
+            return trace(function, *jax.tree.map(cut, shapes)).size
+        except Untraceable:  # It may need all its rows.
+            return 0
+
+    if max(like.shape[0] for like in jax.tree.leaves(shapes)) > 4 * _FEW_ROWS:
+        size = size_for(_FEW_ROWS)
+        if size >= _FEW_ROWS // 2 and size_for(2 * _FEW_ROWS) >= size + _FEW_ROWS // 2:
+            raise Untraceable("the statistic loops over the rows in Python")
+
+
+def sorts(function: TracedFunction) -> bool:
+    return any(step.primitive.name == "sort" for step in equations(function.program.jaxpr.jaxpr))
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel:
+    """What the compiled code depends on, besides its arguments.
+
+    Attributes:
+        built_in: the statistic, unless it is passed as a `TracedFunction`.
+        at_once: the drawings in one step.
+    """
+
+    built_in: Statistic | None
+    layout: Layout
+    dtype: np.dtype
+    wide: bool
+    at_once: int
+
+
+def evaluate_each(
+    kernel: Kernel,
+    numbers: Array,
+    used: Array | None,
+    function: TracedFunction | None,
+    drawing: Drawing,
+    data: PyTree,
+    orders: list[Array | None] | None,
+) -> jax.Array:
+    """The flat result for each number, or the first `used`. `counting_sort` explains `orders`."""
+    statistic = kernel.built_in or function
+    assert statistic is not None
+    template = Template.of_layout(kernel.layout, kernel.dtype)
+    if function is not None and not kernel.wide:
+        statistic = folded_sums.applied(function)
+
+    def hold(array: Array) -> Array:
+        """Or a CPU would draw and gather again for each use that the statistic makes of them."""
+        if kernel.wide:
+            return array
+        return stored(False, array) if array.dtype.kind == "i" else unfused(array)
+
+    def evaluate(number: Array) -> Array:
+        hold_all = functools.partial(jax.tree.map, hold)
+        drawn = hold_all(drawing.draw(jnp, number, data))
+        own = statistic if orders is None else counting_sort.Sparing(statistic, data, orders, drawn)
+        with jax.default_matmul_precision("highest"):
+            return template.flat(jnp, drawing.evaluate(jnp, own, data, drawn, hold_all))
+
+    if len(numbers) <= kernel.at_once:
+        return jax.vmap(evaluate)(numbers)
+    if used is None:
+        return jax.lax.map(evaluate, numbers, batch_size=kernel.at_once)
+    steps = numbers.reshape(-1, kernel.at_once)
+    of_step = jax.jit(jax.vmap(evaluate))  # Traced once for both uses.
+    like = jax.eval_shape(of_step, steps[0])
+    results = jax.lax.fori_loop(
+        0,
+        -(-used // kernel.at_once),
+        lambda step, results: results.at[step].set(of_step(steps[step])),
+        jnp.zeros((len(steps), *like.shape), like.dtype),
+    )
+    return results.reshape(len(numbers), -1)

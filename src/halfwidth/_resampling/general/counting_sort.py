@@ -4,6 +4,7 @@ A sorted resample is the sorted column with each value repeated as often as its 
 takes linear time, where XLA's sort is slow on any CPU and NumPy's is slow on some.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -13,20 +14,55 @@ import numpy as np
 from jax.extend import core
 
 from halfwidth._arrays.totals import running_totals
+from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._inputs import programs
+from halfwidth._inputs.calls import Data
 from halfwidth._resampling.looping import counts_of, rows_at
+from halfwidth._resampling.path import samples_of
+from halfwidth._statistics.base import Statistic
 
 
-def sorted_resample(column: Any, order: Any, rows: Any) -> jax.Array:
+class Sparing(Statistic):
+    """A statistic of one resample, which is spared its sorts of the resampled columns.
+
+    `orders` has an entry for each leaf of the data: the order that sorts it, if it is a column.
+    """
+
+    def __init__(
+        self, statistic: Statistic, data: Data, orders: list[Array | None], drawn: tuple[Array, ...]
+    ) -> None:
+        samples = zip(samples_of(data, len(drawn)), drawn, strict=True)
+        leaves = [(array, rows) for sample, rows in samples for array in jax.tree.leaves(sample)]
+        self._statistic = statistic
+        self._ordered = [
+            None if order is None else sorted_resample(array, order, rows)
+            for (array, rows), order in zip(leaves, orders, strict=True)
+        ]
+
+    def evaluate(self, xp: Namespace, data: Data) -> PyTree:
+        return call_with_sorted(
+            functools.partial(self._statistic.evaluate, xp), data, self._ordered
+        )
+
+    def weighted(self, xp: Namespace, prepared: PyTree, weights: tuple[Array, ...]) -> PyTree:
+        return self._statistic.weighted(xp, prepared, weights)
+
+
+def orders_of(xp: Namespace, data: Data) -> list[Array | None]:
+    leaves = jax.tree.leaves(data)
+    return [xp.argsort(array).astype(np.int32) if array.ndim == 1 else None for array in leaves]
+
+
+def sorted_resample(column: Array, order: Array, rows: Array) -> jax.Array:
     """`jnp.sort(column[rows])`, given the `order` that sorts the column."""
     ordered = rows_at(jnp.asarray(column), order)
-    if isinstance(rows, slice):
-        return ordered
     ends = running_totals(rows_at(counts_of(rows, len(column)), order))
     return rows_at(ordered, running_totals(counts_of(ends, len(rows) + 1)[:-1]))
 
 
-def call_with_sorted(function: Callable[[Any], Any], data: Any, ordered: Sequence[Any]) -> Any:
+def call_with_sorted(
+    function: Callable[[Data], PyTree], data: Data, ordered: Sequence[Array | None]
+) -> PyTree:
     """`function(data)`, where `ordered` holds each leaf of `data` sorted, or None."""
     program, like = jax.make_jaxpr(function, return_shape=True)(data)
     leaves = zip(jax.tree.leaves(data), ordered, strict=True)
@@ -46,7 +82,7 @@ class _Value(NamedTuple):
         return self.is_repeated or np.size(self.array) == 1
 
 
-def _run(program: Any, arguments: Sequence[_Value]) -> list[_Value]:
+def _run(program: core.ClosedJaxpr, arguments: Sequence[_Value]) -> list[_Value]:
     jaxpr = program.jaxpr
     values = [*map(_Value, program.consts), *arguments]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
@@ -59,7 +95,7 @@ def _run(program: Any, arguments: Sequence[_Value]) -> list[_Value]:
     return read(jaxpr.outvars)
 
 
-def _results(jaxpr: Any, step: Any, operands: list[_Value]) -> list[_Value]:
+def _results(jaxpr: core.Jaxpr, step: core.JaxprEqn, operands: list[_Value]) -> list[_Value]:
     name, is_known = step.primitive.name, any(x.ordered is not None for x in operands)
     if is_known and name == "jit":
         return _run(step.params["jaxpr"], operands)
@@ -73,7 +109,7 @@ def _results(jaxpr: Any, step: Any, operands: list[_Value]) -> list[_Value]:
     return [_Value(array, None, is_repeated) for array in arrays]
 
 
-def _keeps_order(step: Any, operands: list[_Value]) -> bool:
+def _keeps_order(step: core.JaxprEqn, operands: list[_Value]) -> bool:
     """The steps that JAX's quantiles take before they sort: a cast, and a guard against NaN."""
     if step.primitive.name == "convert_element_type":
         return bool(jnp.issubdtype(step.params["new_dtype"], jnp.floating))
@@ -83,6 +119,6 @@ def _keeps_order(step: Any, operands: list[_Value]) -> bool:
     return False
 
 
-def _apply(jaxpr: Any, step: Any, arrays: list[Any]) -> Sequence[Any]:
+def _apply(jaxpr: core.Jaxpr, step: core.JaxprEqn, arrays: list[Any]) -> Sequence[Any]:
     given = {a: x for a, x in zip(step.invars, arrays, strict=True) if isinstance(a, core.Var)}
     return programs.excerpt(jaxpr, [step], list(given), step.outvars)(*given.values())

@@ -1,44 +1,69 @@
 """The ways to disturb the data before a statistic is evaluated, numbered from 0."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.pytrees import STATIC, pytree
-from halfwidth._arrays.types import Namespace
-from halfwidth._inputs import tables
-from halfwidth._inputs.tables import Table
+from halfwidth._arrays.types import Array, Namespace, PyTree
+from halfwidth._inputs import samples, tables
+from halfwidth._inputs.calls import Data
 from halfwidth._random.generator import Stream
-from halfwidth._resampling.general.counting_sort import call_with_sorted, sorted_resample
 from halfwidth._resampling.looping import rows_at
 from halfwidth._resampling.path import samples_of
 from halfwidth._resampling.schemes.base import Plan
-from halfwidth._running.runner import Runner
 from halfwidth._statistics.base import Statistic
 
-Hold = Callable[[Any], Any]  # Marks arrays that are worth keeping rather than computing again.
+Hold = Callable[[PyTree], PyTree]  # Marks arrays that are worth keeping rather than making again.
+Drawn = tuple[PyTree, ...]
+
+THE_DATA = np.uint32(2**32 - 1)  # The number that stands for the data as they are.
 
 
 class Drawing:
     """A pytree. With `gives == "weights"`, `data` is what the statistic's `prepare` made."""
 
-    gives: Any = "rows"
+    @property
+    def gives(self) -> str:
+        """Whether it draws "rows", "weights" or new "data"."""
+        return "rows"
 
-    def draw(self, xp: Namespace, number: Any, data: Any) -> tuple[Any, ...]:
+    @property
+    def is_traceable(self) -> bool:
+        """False if what it draws varies in length."""
+        return True
+
+    @property
+    def needs_tracing(self) -> bool:
+        """True if it takes derivatives, which only JAX can."""
+        return False
+
+    @property
+    def numbers_the_data(self) -> bool:
+        """Whether, under tracing, the number `THE_DATA` draws the data as they are."""
+        return False
+
+    @property
+    def takes_rows_as_they_are(self) -> bool:
+        """Whether `evaluate` gives the statistic the drawn rows, once, and does nothing else."""
+        return self.gives == "rows" and type(self).evaluate is Drawing.evaluate
+
+    def describe(self, number: int) -> str:
+        return f"resample {number} (counting from 0)"
+
+    def draw(self, xp: Namespace, number: Array, data: PyTree) -> Drawn:
         """For each sample, its rows, its weights or its new tables."""
         raise NotImplementedError
 
-    def draw_on_host(self, runner: Runner, numbers: np.ndarray, data: Any) -> list[Any]:
-        return [self.draw(np, int(number), data) for number in numbers]
+    def draw_on_host(self, numbers: np.ndarray, data: PyTree) -> Sequence[Drawn]:
+        return [self.draw(np, number, data) for number in numbers]
 
     def evaluate(
-        self, xp: Namespace, statistic: Statistic, data: Any, drawn: Any, hold: Hold
-    ) -> Any:
+        self, xp: Namespace, statistic: Statistic, data: PyTree, drawn: Drawn, hold: Hold
+    ) -> PyTree:
         if self.gives == "weights":
             return statistic.weighted(xp, data, drawn)
         if self.gives == "rows":
@@ -46,123 +71,83 @@ class Drawing:
         return statistic.evaluate(xp, hold(sum(drawn, ())))
 
 
-class RandomDrawing(Drawing):
-    """Its draws are made by a compiled kernel even for a statistic that runs on the host."""
-
-    def draw_on_host(self, runner: Runner, numbers: np.ndarray, data: Any) -> list[Any]:
-        drawn = runner.run(_draw_each, None, numbers, self, data if self.gives == "data" else None)
-        return [jax.tree.map(lambda x, i=i: np.array(x[i]), drawn) for i in range(len(numbers))]
-
-
 @pytree
-class Whole(Drawing):
-    gives = "data"
+class Resamples(Drawing):
+    """What each sample's plan draws, as rows or as weights, whichever the statistic takes."""
 
-    def draw(self, xp: Namespace, number: Any, data: Any) -> tuple[Any, ...]:
-        return (tables.map_arrays(np.array, data) if xp is np else data,)  # A function may write.
-
-
-@pytree
-class Resamples(RandomDrawing):
     plans: tuple[Plan, ...]
     streams: tuple[Stream, ...]
+    form: str = dataclasses.field(metadata=STATIC)
+
+    @classmethod
+    def of(cls, plans: tuple[Plan, ...], stream: Stream, statistic: Statistic) -> "Resamples":
+        streams = tuple(stream.child(sample) for sample in range(len(plans)))
+        if statistic.takes_weights:
+            as_rows = not statistic.counts_rows and all(plan.gives == "rows" for plan in plans)
+        else:
+            as_rows = all(plan.has_rows for plan in plans)
+        form = "data" if plans[0].gives == "data" else "rows" if as_rows else "weights"
+        return cls(plans, streams, form)
 
     @property
-    def gives(self) -> str:  # type: ignore[override]
-        return self.plans[0].gives
+    def gives(self) -> str:
+        return self.form
 
-    def draw(self, xp: Namespace, number: Any, data: Any) -> tuple[Any, ...]:
-        count = len(self.plans)
-        samples = samples_of(data, count) if self.gives == "data" else [None] * count
-        return tuple(
-            plan.draw(stream, number, sample)
-            for plan, stream, sample in zip(self.plans, self.streams, samples, strict=True)
-        )
+    @property
+    def is_traceable(self) -> bool:
+        return self.form != "rows" or all(plan.has_one_length for plan in self.plans)
 
-    def draw_on_host(self, runner: Runner, numbers: np.ndarray, data: Any) -> list[Any]:
-        if self.gives == "data":
-            return super().draw_on_host(runner, numbers, data)
-        return list(zip(*self.draw(np, numbers[:, None], data), strict=True))
+    @property
+    def numbers_the_data(self) -> bool:
+        return self.form != "data" and all(plan.keeps_length for plan in self.plans)
 
+    @property
+    def takes_rows_as_they_are(self) -> bool:
+        return self.form == "rows" and not any(plan.renames for plan in self.plans)
 
-@pytree
-class RowsLeftOut(Drawing):
-    """Group g is `size` consecutive places of `order` in one sample; the last may overlap."""
+    def draw(self, xp: Namespace, number: Array, data: PyTree) -> Drawn:
+        drawn = self._drawn(xp, number)
+        if xp is np or not self.numbers_the_data:
+            return drawn
+        whole = jnp.arange if self.form == "rows" else jnp.ones
+        return tuple(jnp.where(number == THE_DATA, whole(len(x), dtype=x.dtype), x) for x in drawn)
 
-    order: Any
-    sample: int = dataclasses.field(metadata=STATIC)
-    lengths: tuple[int, ...] = dataclasses.field(metadata=STATIC)
-    size: int = dataclasses.field(metadata=STATIC)
+    def _drawn(self, xp: Namespace, number: Array) -> Drawn:
+        parts = zip(self.plans, self.streams, strict=True)
+        return tuple(plan.draw_as(self.form, stream, number) for plan, stream in parts)
 
-    def draw(self, xp: Namespace, number: Any, data: Any) -> tuple[Any, ...]:
-        kept = len(self.order) - self.size
-        start = xp.minimum(xp.asarray(number).astype(np.int32) * self.size, kept)
-        rows = xp.where(xp.arange(kept) < start, self.order[:kept], self.order[self.size :])
-        return tuple(
-            rows if i == self.sample else slice(None) if xp is not np else np.arange(n)
-            for i, n in enumerate(self.lengths)
-        )
+    def draw_within(self, number: Array, inner: tuple[Stream, ...]) -> Drawn:
+        """A resample of resample `number`. On the host, `inner` may be columns of streams."""
+        parts = zip(self.plans, self.streams, inner, strict=True)
+        return tuple(plan.draw_as(self.form, outer, number, own) for plan, outer, own in parts)
 
-
-@pytree
-class WeightsLeftOut(Drawing):
-    """The rows of one sample whose `group` is g get no weight."""
-
-    group: Any
-    sample: int = dataclasses.field(metadata=STATIC)
-    lengths: tuple[int, ...] = dataclasses.field(metadata=STATIC)
-
-    gives = "weights"
-
-    def draw(self, xp: Namespace, number: Any, data: Any) -> tuple[Any, ...]:
-        kept = (self.group != xp.asarray(number).astype(np.int32)).astype(float)
-        return tuple(kept if i == self.sample else xp.ones(n) for i, n in enumerate(self.lengths))
-
-
-@pytree
-class SortedByCounting(Drawing):
-    """A drawing of rows, which spares the statistic its sorts of the resampled columns.
-
-    `orders` has an entry for each leaf of the data: the order that sorts it, if it is a column.
-    """
-
-    drawing: Drawing
-    orders: list[Any]
-
-    def draw(self, xp: Namespace, number: Any, data: Any) -> tuple[Any, ...]:
-        return self.drawing.draw(xp, number, data)
+    def draw_on_host(self, numbers: np.ndarray, data: PyTree) -> Sequence[Drawn]:
+        if self.form != "data":
+            return list(zip(*self.draw(np, numbers[:, None], data), strict=True))
+        models = tuple(samples_of(data, len(self.plans)))
+        return [samples.like(models, self.draw(np, number, data)) for number in numbers]
 
     def evaluate(
-        self, xp: Namespace, statistic: Statistic, data: Any, drawn: Any, hold: Hold
-    ) -> Any:
-        samples = samples_of(data, len(drawn))
-        leaves = [
-            (array, rows)
-            for sample, rows in zip(samples, drawn, strict=True)
-            for array in jax.tree.leaves(sample)
-        ]
-        ordered = [
-            None if order is None else sorted_resample(array, order, rows)
-            for (array, rows), order in zip(leaves, self.orders, strict=True)
-        ]
-        resample = hold(sum(map(resampled, samples, drawn), ()))
-        return call_with_sorted(functools.partial(statistic.evaluate, xp), resample, ordered)
+        self, xp: Namespace, statistic: Statistic, data: PyTree, drawn: Drawn, hold: Hold
+    ) -> PyTree:
+        if self.form != "rows" or self.takes_rows_as_they_are:
+            return super().evaluate(xp, statistic, data, drawn, hold)
+        parts = zip(self.plans, samples_of(data, len(drawn)), drawn, strict=True)
+        named = (
+            plan.renamed(sample, resampled(sample, rows), rows) for plan, sample, rows in parts
+        )
+        return statistic.evaluate(xp, hold(sum(named, ())))
 
 
-def resampled(sample: tuple[Table, ...], rows: Any) -> tuple[Table, ...]:
+def resampled(sample: Data, rows: Array | slice) -> Data:
     if isinstance(rows, jax.Array):
         return tables.map_arrays(lambda array: rows_at(jnp.asarray(array), rows), sample)
     return tables.take_rows(sample, rows)
 
 
-def each(xp: Namespace, function: Callable[[Any], Any], stacked: Any) -> Any:
-    """`function` along axis 0 of a pytree, with the results stacked."""
+def each(xp: Namespace, function: Callable[[Drawn], PyTree], stacked: Drawn) -> PyTree:
+    """`function` along axis 0 of each sample's draws, with the results stacked."""
     if xp is not np:
         return jax.lax.map(function, stacked)
-    count = len(jax.tree.leaves(stacked)[0])
-    results = [function(jax.tree.map(lambda x, i=i: x[i], stacked)) for i in range(count)]
+    results = list(map(function, zip(*stacked, strict=True)))
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
-
-
-def _draw_each(_: None, numbers: Any, drawing: Drawing, data: tuple[Table, ...] | None) -> Any:
-    return jax.vmap(lambda number: drawing.draw(jnp, number, data))(numbers)

@@ -1,211 +1,268 @@
-"""Evaluating a statistic on many drawings: vmapped if JAX can trace it, else on the host."""
+"""Evaluating a statistic on many drawings: by the plain call, or by a program that matches it."""
 
+import dataclasses
 import functools
+import threading
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from halfwidth._arrays.padding import bucket, ceil_div
-from halfwidth._arrays.tracing import jax_config
-from halfwidth._arrays.types import Namespace
-from halfwidth._inputs import tables
-from halfwidth._inputs.tables import Table
-from halfwidth._resampling.general.compiled import (
-    Trace,
-    cached_trace,
-    checked_layout,
-    evaluate_each,
-    float_type,
-    shapes_of,
-    staged,
-    trace_of,
-)
-from halfwidth._resampling.general.drawings import (
-    Drawing,
-    Resamples,
-    RowsLeftOut,
-    SortedByCounting,
-    Whole,
-)
-from halfwidth._results.components import Layout
+from halfwidth._arrays.padding import bucket, ceil_div, pad_rows
+from halfwidth._arrays.settings import own_settings
+from halfwidth._arrays.types import Array, PyTree
+from halfwidth._inputs import calls, samples, tables
+from halfwidth._inputs.calls import Data
+from halfwidth._inputs.outputs import ChangedShape, Template, agree
+from halfwidth._inputs.programs import Untraceable
+from halfwidth._resampling.general import compiled, counting_sort, inlined
+from halfwidth._resampling.general.compiled import Kernel, TracedFunction
+from halfwidth._resampling.general.drawings import THE_DATA, Drawing
+from halfwidth._resampling.general.plain import Batches, PlainCall
 from halfwidth._running.runner import Runner
 from halfwidth._statistics.base import Statistic
 from halfwidth._statistics.difference import innermost
-from halfwidth._statistics.functions import (
-    Plain,
-    Untraceable,
-    Weighted,
-)
 from halfwidth._statistics.order import OrderStatistic
+from halfwidth._statistics.recognition import holds_function
 
 _CACHED_BYTES = 2**20  # On a CPU, a step that stays in the cache beats one that fills the budget.
 _BYTES_PER_CALL = 2**25
 _LIVE_ARRAYS = 4  # About how many of the largest array of a function exist at once.
+_HOST_CELLS, _MOST_HOST_LANES = 2**17, 256
+_ROWS_PER_CALL = 2000  # What calling a function costs, in rows.
+_LEAST_COMPILED_CELLS = 2**22
+_ONE_CALLER = threading.Lock()
+
+
+class Evaluation(NamedTuple):
+    """A function from the numbers of drawings to their flat results.
+
+    Attributes:
+        lanes: how many numbers each device should get in one call.
+        threaded: whether it gains from, and is safe on, several threads.
+    """
+
+    function: Callable[[Array], Array]
+    lanes: int
+    threaded: bool
+
+    def __call__(self, numbers: Array) -> Array:
+        return self.function(numbers)
 
 
 class Evaluator:
-    """A statistic, its data, and the way that it can be run.
+    """A statistic and its data.
 
     Attributes:
-        data: the tables as the statistic gets them.
-        notice: why the statistic runs on the host, if it has to.
+        data: the tables as the statistic gets them; on the host, perhaps the user's own objects.
+        value: the flat statistic on the data.
     """
 
     def __init__(
-        self, runner: Runner, statistic: Statistic, data: tuple[Table, ...], batch_size: int | None
+        self, runner: Runner, statistic: Statistic, data: Data, batch_size: int | None
     ) -> None:
         self.runner, self.statistic = runner, statistic
         self._given_lanes = None if batch_size is None else ceil_div(batch_size, runner.devices)
-        self.notice: str | None = None
-        self._trace: Trace | None = None
-        versions = _data_versions(runner.xp, statistic, data)
-        # NumPy sorts faster than XLA does on a CPU, and needs no compiling for a new length.
-        if not (
-            runner.xp is np and not runner.wide and isinstance(innermost(statistic), OrderStatistic)
-        ):
-            try:
-                self.data, self._trace = _first_that_works(versions, self._traced)
-                self.layout, self.dtype = self._trace.layout, self._trace.dtype
-                if runner.xp is np and self._trace.discards:
-                    self._require_numpys_answer()
-            except Untraceable as error:
-                self._trace = None
-                if runner.xp is not np:
-                    raise Untraceable(
-                        f"{error}; such a function works outside jit and vmap"
-                    ) from error
-                self.notice = (
-                    f"{error}, so it runs on the host, one resample at a time, which is slower. "
-                    "Write it with jax.numpy, or use halfwidth.stats."
-                )
-        if self._trace is None:
-            self.data, value = _first_that_works(versions, self._on_host)
-            self.layout = checked_layout(value)
-            self.dtype = np.result_type(
-                *(float_type(np.asarray(x)) for x in jax.tree.leaves(value))
+        self._is_users = holds_function(statistic)
+        self._plain: PlainCall | None = None
+        self.value: Array
+        if runner.xp is np:
+            self._plain = plain = PlainCall.of(statistic, data)
+            self.data, self.value, self.template = plain.data, plain.value, plain.template
+        else:
+            self.data, self.value, self.template = inlined.on_data(statistic, data)
+        self.layout, self.dtype = self.template.layout, self.template.dtype
+
+    @functools.cached_property
+    def prepared(self) -> PyTree:
+        """The `data` of a drawing that gives weights."""
+        return self.data if self._is_users else self.statistic.prepare(self.runner.xp, self.data)
+
+    def on(self, data: Data) -> Array | None:
+        """The flat statistic on other data of this kind. None if a user's function fails there."""
+        if self._plain is None:
+            return self.template.flat(jnp, self.statistic.evaluate(jnp, data))
+        try:
+            result = calls.attempt(
+                functools.partial(self._plain.evaluate, np), samples.copied(data)
             )
-            self._value = self.layout.flatten(np, value).astype(np.float64)
+        except ChangedShape:
+            return None
+        return None if result is None else self.template.flat(np, result)
 
-    def value(self) -> Any:
-        if self._trace is None:
-            return self._value
-        return self.over(Whole(), self.data)(np.zeros(self.runner.devices, np.uint32))[0]
+    def match(self, template: Template) -> None:
+        """Give results the components that another evaluator of the statistic found."""
+        self.value = template.flat(self.runner.xp, self.template.labelled(self.value))
+        self.template, self.layout = template, template.layout
+        if self._plain is not None:
+            self._plain = dataclasses.replace(self._plain, template=template, value=self.value)
 
-    def lanes(self, drawing: Drawing, copies: int = 1) -> int:
-        """The drawings for one call, if each holds `copies` resamples."""
-        if self._given_lanes is not None:
-            return self._given_lanes
-        if self._trace is None:
-            return max(1, min(64, 2**18 // bucket(copies * tables.row_count(self.data))))
-        if self.runner.wide or self._sorts_on_host(drawing):
-            return self._at_once(copies)
-        # Several steps in one call reuse its buffers, whose first touch is slow.
-        return max(1, min(512, _BYTES_PER_CALL // self._bytes_each(copies)))
+    def over(
+        self,
+        drawing: Drawing,
+        data: PyTree = None,
+        copies: int = 1,
+        times: int = 1,
+        count: int | None = None,
+    ) -> Evaluation:
+        """For a drawing that holds `copies` resamples.
 
-    def _at_once(self, copies: int) -> int:
-        if self._given_lanes is not None:
-            return self._given_lanes
-        budget = self.runner.batch_bytes // _LIVE_ARRAYS if self.runner.wide else _CACHED_BYTES
-        return max(1, min(4096 if self.runner.wide else 512, budget // self._bytes_each(copies)))
-
-    def _bytes_each(self, copies: int) -> int:
-        largest = 0 if self._trace is None else self._trace.largest_bytes
-        return bucket(max(largest, 8 * copies * tables.row_count(self.data)))
-
-    def _counted_sorts(self, drawing: Drawing) -> int:
-        takes_rows = isinstance(drawing, Resamples | RowsLeftOut) and drawing.gives == "rows"
-        if self._trace is None or self.runner.wide or not takes_rows:
-            return 0
-        return self._trace.column_sorts
-
-    def _sorts_on_host(self, drawing: Drawing) -> bool:
-        runner, sorts = self.runner, self._trace.sorts if self._trace else 0
-        on_one_cpu = runner.xp is np and not runner.wide and runner.devices == 1
-        return on_one_cpu and sorts > self._counted_sorts(drawing)
-
-    @functools.cached_property
-    def _orders(self) -> list[Any]:
-        return [
-            self.runner.xp.argsort(array).astype(np.int32) if array.ndim == 1 else None
-            for array in jax.tree.leaves(self.data)
-        ]
-
-    @functools.cached_property
-    def prepared(self) -> Any:
-        return self.statistic.prepare(self.runner.xp, self.data)
-
-    def over(self, drawing: Drawing, data: Any = None, copies: int = 1) -> Callable[[Any], Any]:
-        """A function from drawing numbers to flat results."""
-        runner = self.runner
+        It is wanted `times` for each resample of the job, or `count` times in all. A program is
+        used if the job is large enough to gain, and if it agrees with the plain call.
+        """
         if data is None:
             data = self.prepared if drawing.gives == "weights" else self.data
-        if self._trace is None:
-            return lambda numbers: np.stack(
-                [
-                    self._flat(drawing, data, drawn)
-                    for drawn in drawing.draw_on_host(runner, numbers, data)
-                ]
-            )
-        static = (self.statistic, self.layout, self.dtype, runner.wide, self._at_once(copies))
-        sorts_on_host = self._sorts_on_host(drawing)
-        if self._counted_sorts(drawing):
-            drawing = SortedByCounting(drawing, self._orders)
-        shared = runner.place((drawing, data))
-        if sorts_on_host:
-            leaves = jax.tree.leaves(shared)
-            shapes = shapes_of(shared)
-            return lambda numbers: np.asarray(
-                staged(static, len(numbers), *shapes)(numbers, *leaves)[0]
-            )
-        return lambda numbers: runner.run(evaluate_each, static, numbers, *shared)
+        if self._plain is None:
+            function = None
+            if self._is_users:
+                function = inlined.traced_function(self.statistic, drawing, data)
+            return self._compiled(drawing, data, function, copies)
+        if self._may_gain(drawing, copies * times, count):
+            for arrays in self._array_forms(data):
+                if (proven := self._proven(drawing, data, arrays, copies)) is not None:
+                    return proven
+        return self._on_host(drawing, data, copies)
 
-    def _traced(self, data: tuple[Table, ...]) -> Trace:
-        if self.runner.xp is not np:
-            return trace_of(self.statistic, *shapes_of(data))
-        return cached_trace(jax_config.jax_enable_x64, self.statistic, *shapes_of(data))
+    def _may_gain(self, drawing: Drawing, copies: int, count: int | None) -> bool:
+        inner = innermost(self.statistic)
+        has_weights = drawing.gives == "weights"
+        if not drawing.is_traceable or (has_weights and not self.statistic.takes_weights):
+            return False
+        # A function written with JAX would compile each of its steps in any case.
+        if drawing.needs_tracing or self.template.is_jax or drawing.gives == "data":
+            return drawing.needs_tracing or not self._numpy_sorts_faster
+        if self._numpy_sorts_faster:
+            return False
+        if self._is_users and not inner.reads_own_objects:
+            return True
+        rows = copies * self._rows
+        if count is not None and count * rows < _LEAST_COMPILED_CELLS:
+            return False
+        return not self.runner.is_small(2 * (rows + copies * _ROWS_PER_CALL))
 
-    def _require_numpys_answer(self) -> None:
-        """Compare on shuffled rows, since sorted ones would hide a sort that was lost."""
-        shuffled = tables.map_arrays(lambda x: np.random.default_rng(0).permutation(x), self.data)
+    @property
+    def _numpy_sorts_faster(self) -> bool:
+        return isinstance(innermost(self.statistic), OrderStatistic) and not self.runner.wide
+
+    @functools.cached_property
+    def _rows(self) -> int:
+        return max(map(tables.row_count, self.data))
+
+    def _array_forms(self, data: PyTree) -> list[PyTree]:
+        """What a program may take in place of the data, the likeliest to agree first."""
+        if not innermost(self.statistic).reads_own_objects:
+            return [_in_order(data)]
+        arrays = samples.numbers_only(samples.as_arrays(data))
+        parts = tables.arrays_of(arrays)
+        if not parts or not all(map(samples.is_numeric, parts)):
+            return []
+        return [arrays, samples.with_floats(arrays)][: 1 + any(map(samples.is_whole, parts))]
+
+    def _proven(
+        self, drawing: Drawing, data: PyTree, arrays: PyTree, copies: int
+    ) -> Evaluation | None:
+        if not self._is_users:
+            return self._compiled(drawing, arrays, None, copies)
         try:
-            expected = self.layout.flatten(np, self._on_host(shuffled))
-        except Exception:  # It was written for JAX alone.
-            return
-        found = self.over(Whole(), shuffled)(np.zeros(self.runner.devices, np.uint32))[0]
-        if not np.allclose(found, expected, np.finfo(self.dtype).eps ** 0.5, 0, equal_nan=True):
-            raise Untraceable("JAX cannot trace the statistic (it changes an array in place)")
+            with own_settings():
+                function = compiled.traced_function(self.statistic, drawing, arrays, True)
+            traced = Template.of(function.program.shapes)
+            self.template.matched(traced.tree)
+        except (Untraceable, ChangedShape):
+            if drawing.needs_tracing:
+                raise
+            return None
+        if traced.dtype.itemsize < self.dtype.itemsize:
+            return None
+        evaluation = self._compiled(drawing, arrays, function, copies)
+        if not innermost(self.statistic).reads_own_objects:
+            return evaluation
+        plain = self._plainly(drawing, data, self._plain)
+        numbers = np.arange(1 if self.template.is_jax or copies > 1 else 3, dtype=np.uint32)
+        expected = plain(numbers)
+        if drawing.numbers_the_data:
+            numbers, expected = np.append(numbers, THE_DATA), np.vstack([expected, self.value])
+        found = evaluation(np.resize(numbers, len(numbers) * self.runner.devices))[: len(numbers)]
+        if not agree(found, expected, self.dtype, abs(expected).max(axis=0)):
+            return None
+        if self.template.is_jax:
+            return evaluation
+        return evaluation._replace(function=functools.partial(_mended, evaluation, plain))
 
-    def _on_host(self, data: tuple[Table, ...]) -> Any:
-        return self.statistic.evaluate(np, Whole().draw(np, 0, data)[0])
+    def _on_host(self, drawing: Drawing, data: PyTree, copies: int) -> Evaluation:
+        assert self._plain is not None
+        caller = Batches.proven(self._plain, drawing, data) or self._plain
+        lanes = max(1, min(_MOST_HOST_LANES, _HOST_CELLS // (copies * self._rows)))
+        # A user's function may keep state, and NumPy's short steps hold the interpreter.
+        threaded = not self._is_users and self._rows >= 2**13
+        return Evaluation(
+            self._plainly(drawing, data, caller), self._given_lanes or lanes, threaded
+        )
 
-    def _flat(self, drawing: Drawing, data: Any, drawn: Any) -> np.ndarray:
-        result = drawing.evaluate(np, self.statistic, data, drawn, lambda arrays: arrays)
-        if Layout.of(result) != self.layout:
-            raise ValueError("statistic must return the same shape for every resample")
-        return self.layout.flatten(np, result).astype(np.float64)
+    @staticmethod
+    def _plainly(
+        drawing: Drawing, data: PyTree, caller: PlainCall | Batches | None
+    ) -> Callable[[Array], np.ndarray]:
+        assert caller is not None
+
+        def evaluate(numbers: Array) -> np.ndarray:
+            numbers = np.asarray(numbers)
+            return caller.each(drawing, data, numbers, drawing.draw_on_host(numbers, data))
+
+        return evaluate
+
+    def _compiled(
+        self, drawing: Drawing, data: PyTree, function: TracedFunction | None, copies: int
+    ) -> Evaluation:
+        runner = self.runner
+        cells = max(copies * self._rows, *(np.size(array) for array in jax.tree.leaves(data)))
+        each = 8 * bucket(max(cells, 0 if function is None else function.program.footprint))
+        if runner.wide:
+            lanes = at_once = max(1, min(4096, runner.batch_bytes // (_LIVE_ARRAYS * each)))
+        else:  # Several steps in one call reuse its buffers, whose first touch is slow.
+            at_once, lanes = (max(1, min(512, b // each)) for b in (_CACHED_BYTES, _BYTES_PER_CALL))
+        lanes, at_once = self._given_lanes or lanes, self._given_lanes or at_once
+        orders = None
+        if not runner.wide and drawing.takes_rows_as_they_are:
+            inner = innermost(self.statistic)
+            if compiled.sorts(function) if function else isinstance(inner, OrderStatistic):
+                orders = counting_sort.orders_of(runner.xp, data)
+        built_in = self.statistic if function is None else None
+        kernel = Kernel(built_in, self.layout, self.dtype, runner.wide, at_once)
+        shared = runner.place((function, drawing, data, orders))
+        return Evaluation(
+            functools.partial(_in_batches, runner, kernel, lanes, shared), lanes, True
+        )
 
 
-def _data_versions(xp: Namespace, statistic: Statistic, data: tuple[Table, ...]) -> list[Any]:
-    """Whole numbers as floats, so that they give float64's answers; failing that, as they are."""
-    if not isinstance(innermost(statistic), Plain | Weighted):
-        return [tables.as_floats(data, xp)]
+def _in_batches(
+    runner: Runner, kernel: Kernel, lanes: int, shared: tuple[PyTree, ...], numbers: Array
+) -> Array:
+    """On the host every call has the same length, so that the kernel compiles once."""
+    if runner.xp is jnp:
+        return runner.run(compiled.evaluate_each, kernel, numbers, None, *shared)
+    size, results = lanes * runner.devices, []
+    for start in range(0, len(numbers), size):
+        part = numbers[start : start + size]
+        used = np.int32(len(part)) if runner.devices == 1 else None
+        found = runner.run(compiled.evaluate_each, kernel, pad_rows(part, size), used, *shared)
+        results.append(found[: len(part)])
+    return np.concatenate(results, dtype=np.float64)
 
-    def as_float(array: Any) -> Any:
-        return np.asarray(array, float_type(array)) if xp is np else tables.as_floats(array, xp)
 
-    def as_given(array: Any) -> Any:
-        return array if array.dtype.kind in "biu" else as_float(array)
+def _mended(evaluation: Evaluation, plain: Callable[[Array], Array], numbers: Array) -> Array:
+    """Where JAX gives NaN, the plain call may raise an error, or skip what is missing."""
+    found = np.asarray(evaluation(numbers))
+    again = ~np.isfinite(found).all(axis=1)
+    if again.any():
+        with _ONE_CALLER:
+            found[again] = plain(numbers[again])
+    return found
 
-    has_integers = any(array.dtype.kind in "biu" for array in tables.arrays_of(data))
-    return [tables.map_arrays(cast, data) for cast in (as_float, as_given)[: 1 + has_integers]]
 
-
-def _first_that_works(versions: list[Any], attempt: Callable[[Any], Any]) -> tuple[Any, Any]:
-    try:
-        return versions[0], attempt(versions[0])
-    except Exception:  # A function that indexes or masks with a column cannot take it as floats.
-        if len(versions) == 1:
-            raise
-    return versions[1], attempt(versions[1])
+def _in_order(data: PyTree) -> PyTree:
+    """JAX would sort a plain dict. What `prepare` made is not the user's, and stays."""
+    is_data = isinstance(data, tuple) and type(data) is tuple
+    return tuple(samples.as_arrays(t) if type(t) is dict else t for t in data) if is_data else data

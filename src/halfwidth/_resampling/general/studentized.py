@@ -1,7 +1,6 @@
 """Replicates together with a standard error from each resample, for the bootstrap-t interval."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,19 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.pytrees import STATIC, pytree
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._inputs import tables
+from halfwidth._inputs.outputs import ChangedShape
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.general.drawings import (
     Drawing,
+    Drawn,
     Hold,
-    RandomDrawing,
     Resamples,
     each,
     resampled,
 )
+from halfwidth._resampling.general.evaluator import Evaluator
 from halfwidth._resampling.general.path import GeneralPath
-from halfwidth._resampling.path import Path, ResamplingTask, samples_of
+from halfwidth._resampling.path import LeftOut, Path, ResamplingTask, samples_of
 from halfwidth._resampling.schemes.base import Plan
 from halfwidth._running.runner import Runner
 from halfwidth._statistics.base import Statistic
@@ -52,50 +53,44 @@ class StudentizedPath(Path):
         batch_size: int | None,
     ) -> None:
         self._main = main = GeneralPath(runner, stream, task, batch_size)
-        self.runner, self.layout, self.value, self.parameter = (
-            runner,
-            main.layout,
-            main.value,
-            main.parameter,
-        )
-        self.lanes, self.threaded, self.notice = main.lanes, main.threaded, main.notice
-        self.value_error: Any = None
-        self._errors: Callable[[Any], Any]
+        self.runner, self.layout, self.names = runner, main.layout, main.names
+        self.value, self.parameter = main.value, main.parameter
+        self.value_error: Array | None = None
+        evaluator = main.evaluator
         if error is not None:
-            errors = GeneralPath(
-                runner, stream, dataclasses.replace(task, statistic=error), batch_size
-            )
-            if errors.layout != main.layout:
+            of_errors = Evaluator(runner, error, task.data, batch_size)
+            try:
+                of_errors.match(evaluator.template)
+            except ChangedShape:
                 raise ValueError(
                     "studentize must return a standard error for each component, "
                     "in the statistic's shape"
-                )
-            self._errors, self.value_error = errors.draw, errors.value
-            self.lanes, self.threaded = (
-                min(main.lanes, errors.lanes),
-                main.threaded and errors.threaded,
-            )
-            self.notice = main.notice or errors.notice
+                ) from None
+            self._errors = of_errors.over(Resamples.of(task.plans, stream, error))
+            self.value_error = of_errors.value
         elif has_derivative(task.statistic):
-            data, delta = main.evaluator.data, _DeltaErrors(main.resamples, False)
-            self._errors = main.evaluator.over(delta, data, main.layout.size)
-            on_data = main.evaluator.over(_DeltaErrors(main.resamples, True), data)
-            self.value_error = on_data(np.zeros(runner.devices, np.uint32))[0]
-            self.lanes = main.evaluator.lanes(delta, copies=main.layout.size)
+            delta, on_data = (_DeltaErrors(main.resamples, same) for same in (False, True))
+            self._errors = evaluator.over(delta, evaluator.data, main.layout.size)
+            numbers = np.zeros(runner.devices, np.uint32)
+            self.value_error = evaluator.over(on_data, evaluator.data)(numbers)[0]
         else:
             inner = tuple(stream.child(_INNER_STREAMS, i) for i in range(len(task.plans)))
             nested = _NestedErrors(main.resamples, inner)
-            self._errors = main.evaluator.over(nested, copies=INNER_RESAMPLES)
-            self.lanes = main.evaluator.lanes(nested, copies=INNER_RESAMPLES)
+            self._errors = evaluator.over(nested, copies=INNER_RESAMPLES)
+        self.lanes = min(main.lanes, self._errors.lanes)
+        self.threaded = main.threaded and self._errors.threaded
 
     @property
     def eps(self) -> float:
         return self._main.eps
 
-    def draw(self, numbers: Any) -> Any:
+    def draw(self, numbers: Array) -> Array:
         return self.runner.xp.concatenate([self._main.draw(numbers), self._errors(numbers)], axis=1)
 
-    def influence_sums(self) -> Any:
+    def brief_left_out(self) -> list[LeftOut] | None:
+        return self._main.brief_left_out()
+
+    def influence_sums(self) -> Array:
         return self._main.influence_sums()
 
 
@@ -106,16 +101,24 @@ class _DeltaErrors(Drawing):
     resamples: Resamples
     undisturbed: bool = dataclasses.field(metadata=STATIC)
 
-    def draw(self, xp: Namespace, number: Any, data: Any) -> tuple[Any, ...]:
+    @property
+    def gives(self) -> str:
+        return "data"
+
+    @property
+    def needs_tracing(self) -> bool:
+        return True
+
+    def draw(self, xp: Namespace, number: Array, data: PyTree) -> Drawn:
         if self.undisturbed:
             plans = self.resamples.plans
             lengths = map(tables.row_count, samples_of(data, len(plans)))
-            return tuple(plan.undisturbed(xp, n) for plan, n in zip(plans, lengths, strict=True))
+            return tuple(map(xp.arange if self.resamples.gives == "rows" else xp.ones, lengths))
         return self.resamples.draw(xp, number, data)
 
     def evaluate(
-        self, xp: Namespace, statistic: Statistic, data: Any, drawn: Any, hold: Hold
-    ) -> Any:
+        self, xp: Namespace, statistic: Statistic, data: PyTree, drawn: Drawn, hold: Hold
+    ) -> PyTree:
         plans: tuple[Plan, ...] = self.resamples.plans
         if self.resamples.gives == "weights":
             weights = drawn
@@ -129,7 +132,7 @@ class _DeltaErrors(Drawing):
                 tuple(jnp.ones(tables.row_count(s)) for s in drawn),
             )
 
-        def error(*influences: Any) -> Any:
+        def error(*influences: Array) -> Array:
             variance = sum(
                 plan.variance_of_sum(jnp, influence.reshape(-1, len(weight)).T, weight)
                 for plan, influence, weight in zip(plans, influences, weights, strict=True)
@@ -145,31 +148,32 @@ class _DeltaErrors(Drawing):
 
 
 @pytree
-class _NestedErrors(RandomDrawing):
+class _NestedErrors(Drawing):
     """The spread of the statistic over resamples of the resample."""
 
     resamples: Resamples
     inner_streams: tuple[Stream, ...]
 
     @property
-    def gives(self) -> str:  # type: ignore[override]
+    def gives(self) -> str:
         return self.resamples.gives
 
-    def draw(self, xp: Namespace, number: Any, data: Any) -> tuple[Any, ...]:
-        def within(inner: Any) -> tuple[Any, ...]:
-            parts = zip(
-                self.resamples.plans, self.resamples.streams, self.inner_streams, strict=True
-            )
-            return tuple(
-                plan.draw_within(outer, number, own.child(inner)) for plan, outer, own in parts
-            )
+    @property
+    def is_traceable(self) -> bool:
+        return self.resamples.is_traceable
 
-        return jax.vmap(within)(jnp.arange(INNER_RESAMPLES))
+    def draw(self, xp: Namespace, number: Array, data: PyTree) -> Drawn:
+        def within(inner: Array) -> Drawn:
+            streams = tuple(stream.child(inner) for stream in self.inner_streams)
+            return self.resamples.draw_within(number, streams)
+
+        inner = xp.arange(INNER_RESAMPLES)
+        return within(inner[:, None]) if xp is np else jax.vmap(within)(inner)
 
     def evaluate(
-        self, xp: Namespace, statistic: Statistic, data: Any, drawn: Any, hold: Hold
-    ) -> Any:
-        def spread(values: Any) -> Any:
+        self, xp: Namespace, statistic: Statistic, data: PyTree, drawn: Drawn, hold: Hold
+    ) -> PyTree:
+        def spread(values: Array) -> Array:
             values = xp.asarray(values).astype(xp.result_type(values, np.float32))
             defined = xp.isfinite(values)
             count = defined.sum(axis=0)

@@ -10,9 +10,11 @@ from halfwidth._arrays.padding import bucket, pad_rows
 from halfwidth._arrays.pytrees import STATIC, pytree
 from halfwidth._arrays.tracing import namespace
 from halfwidth._arrays.types import Array, Namespace
+from halfwidth._inputs.calls import Data
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream
+from halfwidth._resampling.looping import counts_of
 from halfwidth._resampling.means.summer import FeatureRows
 
 
@@ -47,9 +49,41 @@ class Plan:
         """A resample, drawn by `inner`, of the resample that `draw` gives."""
         raise NotImplementedError
 
-    def undisturbed(self, xp: Namespace, n: int) -> Any:
-        """What `draw` would return for the data as they are."""
-        return xp.arange(n) if self.gives == "rows" else xp.ones(n)
+    def draw_as(self, form: str, stream: Stream, number: Array, inner: Stream | None = None) -> Any:
+        """`draw`, or `draw_within`, as "rows", "weights" or "data"."""
+        drawn = (
+            self.draw(stream, number, None)
+            if inner is None
+            else self.draw_within(stream, number, inner)
+        )
+        return drawn if form == self.gives else counts_of(drawn, self.row_count).astype(float)
+
+    @property
+    def row_count(self) -> int:
+        """`n`, as a number that is known while tracing."""
+        return self.size
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether `draw_as` can give rows, in an order that means something."""
+        return self.gives == "rows"
+
+    @property
+    def has_one_length(self) -> bool:
+        """Whether those rows are equally many in every resample."""
+        return True
+
+    @property
+    def keeps_length(self) -> bool:
+        return self.size == self.row_count
+
+    @property
+    def renames(self) -> bool:
+        """Whether a resample of rows must pass through `renamed`."""
+        return False
+
+    def renamed(self, sample: Data, resample: Data, rows: Array) -> Data:
+        return resample
 
     def units(self, xp: Namespace, rows: FeatureRows) -> FeatureRows | None:
         """If groups of rows are resampled whole: their sums, with their sizes as a last column."""

@@ -4,10 +4,11 @@ import dataclasses
 from typing import Any
 
 from halfwidth._arrays.pytrees import STATIC, pytree
+from halfwidth._arrays.types import Array
 from halfwidth._inputs import checks
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream
-from halfwidth._random.rows import uniform_rows
+from halfwidth._random.rows import lavish_rows, uniform_rows
 from halfwidth._resampling.schemes.base import Plan, Scheme, taken
 
 
@@ -32,15 +33,23 @@ def m_out_of_n(m: int, *, rate: float = 0.5) -> Scheme:
 @pytree
 class Uniform(Plan):
     n: int = dataclasses.field(metadata=STATIC)
+    # Results of release 0.1 spent 64 bits on every draw, and are resumed in the same way.
+    spends_64_bits: bool = dataclasses.field(default=False, kw_only=True, metadata=STATIC)
 
     has_acceleration = True
 
+    @property
+    def row_count(self) -> int:
+        return self.n
+
     def draw(self, stream: Stream, number: Any, sample: tuple[Table, ...] | None) -> Any:
-        return uniform_rows(stream, number, self.n, self.size)
+        return self._rows(stream, number, self.n)
 
     def draw_within(self, stream: Stream, number: Any, inner: Stream) -> Any:
-        chosen = uniform_rows(inner, number, self.size, self.size)
-        return taken(self.draw(stream, number, None), chosen)
+        return taken(self.draw(stream, number, None), self._rows(inner, number, self.size))
+
+    def _rows(self, stream: Stream, number: Array, n: int) -> Array:
+        return (lavish_rows if self.spends_64_bits else uniform_rows)(stream, number, n, self.size)
 
 
 @pytree

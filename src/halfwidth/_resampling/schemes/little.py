@@ -3,9 +3,10 @@
 import dataclasses
 from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
 
 from halfwidth._arrays.pytrees import STATIC, pytree
+from halfwidth._arrays.tracing import namespace
 from halfwidth._arrays.types import Namespace
 from halfwidth._inputs import checks
 from halfwidth._inputs.tables import Table
@@ -51,4 +52,6 @@ class Subsets(Plan):
 
     def draw(self, stream: Stream, number: Any, sample: tuple[Table, ...] | None) -> Any:
         shared = (stream.child(_COUNTS), self.n, EvenCells(self.size, 1), 0, self.size)
-        return cell_counts((self.size, False), jnp.asarray(number)[None], *shared)[0].astype(float)
+        numbers = namespace(stream, number).asarray(number).reshape(-1)
+        counts = cell_counts((self.size, False), numbers, *shared).astype(float)
+        return counts if np.ndim(number) else counts[0]

@@ -1,8 +1,10 @@
 """Resamples simulated from a fitted model."""
 
+import collections
 import contextlib
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -10,11 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.pytrees import STATIC, pytree
-from halfwidth._arrays.tracing import is_traced, jax_config
-from halfwidth._inputs.tables import Table, arrays_of, as_floats
+from halfwidth._arrays.tracing import has_tracers, is_traced, jax_config, namespace
+from halfwidth._arrays.types import Array
+from halfwidth._inputs import calls, samples
+from halfwidth._inputs.calls import Data
+from halfwidth._inputs.programs import Program, trace_repeatable
+from halfwidth._inputs.tables import Table, arrays_of, as_floats, map_arrays
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.schemes.base import Plan, Scheme
-from halfwidth._statistics.functions import Function, tracing
 
 
 def parametric(sampler: Callable[[jax.Array, Any], Any]) -> Scheme:
@@ -24,46 +29,74 @@ def parametric(sampler: Callable[[jax.Array, Any], Any]) -> Scheme:
     time. Like a model, the sampler runs in the caller's x64 mode, since the mode changes its
     draws; but data whose spread float32 would blur are always simulated in float64.
     """
-    return Scheme("parametric", Simulated, (Function("sampler", sampler),))
+    return Scheme("parametric", Simulated, (calls.checked_function("sampler", sampler),))
 
 
 @pytree
 class Simulated(Plan):
-    """With `in_float32`, the sampler runs with x64 off inside a call that has turned it on."""
+    """`sampler` maps a key's two words to a sample. The data are among its constants.
 
-    sampler: Function = dataclasses.field(metadata=STATIC)
+    With `in_float32`, it runs with x64 off inside a call that has turned it on.
+    """
+
+    sampler: Program
     in_float32: bool = dataclasses.field(metadata=STATIC)
+    dtype: np.dtype = dataclasses.field(metadata=STATIC)
 
     gives = "data"
 
     @classmethod
-    def of(cls, scheme: Scheme, sample: tuple[Table, ...], n: int) -> Plan:
-        narrow = not (is_traced() or jax_config.jax_enable_x64) and _survives_float32(sample)
-        return cls(n, n, Function("sampler", scheme.options[0]), narrow)
+    def of(cls, scheme: Scheme, sample: Data, n: int) -> Plan:
+        arrays = samples.as_arrays(sample)
+        numbers = [array for array in arrays_of(arrays) if samples.is_numeric(array)]
+        is_wide = jax_config.jax_enable_x64 or not (is_traced() or _survives_float32(numbers))
 
-    def draw(self, stream: Stream, number: Any, sample: Any) -> Any:
-        key = jax.random.wrap_key_data(jnp.stack(stream.child(number)), impl="threefry2x32")
-        given = _cast_floats(sample, jnp.float32) if self.in_float32 else sample
-        mode = jax.enable_x64(False) if self.in_float32 else contextlib.nullcontext()
-        with tracing("sampler(key, data)"), mode:
-            drawn = self.sampler(key, given[0] if len(given) == 1 else given)
-        drawn = (drawn,) if len(sample) == 1 else tuple(drawn)
-        if len(jax.tree.leaves(drawn)) != len(jax.tree.leaves(sample)):
-            raise ValueError("sampler must return data with the structure that it is given")
-        return _cast_floats(drawn, jnp.result_type(*jax.tree.leaves(sample), jnp.float32))
+        def traced(data: Data) -> Program:
+            simulate = functools.partial(_simulated, scheme.options[0], data, arrays)
+            return trace_repeatable(simulate, np.zeros(2, np.uint32), what="sampler(key, data)")
+
+        with jax.enable_x64(is_wide):
+            if has_tracers(sample):
+                program = traced(as_floats(sample, jnp))
+            else:  # Only the key is traced, so the fit is a plain call on the user's own objects.
+                program = calls.plain_call(traced, sample).value
+        narrow = all(array.dtype == np.float32 for array in numbers)
+        return cls(n, n, program, not is_wide, np.dtype(np.float32 if narrow else np.float64))
+
+    def draw(self, stream: Stream, number: Array, sample: Data | None) -> Data:
+        xp = namespace(stream, number, self)
+        words = xp.stack(stream.child(number))
+        with jax.enable_x64(False) if self.in_float32 else contextlib.nullcontext():
+            drawn = _run(self.sampler, words)
+        dtype = self.dtype if xp is np else jax.dtypes.canonicalize_dtype(self.dtype)
+        return map_arrays(lambda x: xp.array(x, dtype if x.dtype.kind == "f" else None), drawn)
 
 
-def _cast_floats(tree: Any, dtype: Any) -> Any:
-    return jax.tree.map(
-        lambda x: x.astype(dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, tree
-    )
+@jax.jit
+def _run(sampler: Program, words: Array) -> Data:
+    return sampler(words)
 
 
-def _survives_float32(sample: tuple[Table, ...]) -> bool:
+def _simulated(sampler: calls.UserFunction, data: Data, model: Data, words: Array) -> Data:
+    key = jax.random.wrap_key_data(words, impl="threefry2x32")
+    drawn = calls.call(sampler, key, data[0] if len(data) == 1 else data)
+    drawn = (drawn,) if len(data) == 1 else tuple(drawn)
+    if len(jax.tree.leaves(drawn)) != len(jax.tree.leaves(model)):
+        raise ValueError("sampler must return data with the structure that it is given")
+    return tuple(map(_in_order_of, model, drawn))
+
+
+def _in_order_of(model: Table, drawn: Table) -> Table:
+    if not isinstance(drawn, Mapping):
+        return jnp.asarray(samples.as_arrays(drawn))
+    labels = model if isinstance(model, Mapping) and model.keys() == drawn.keys() else drawn
+    return collections.OrderedDict((k, _in_order_of(labels[k], drawn[k])) for k in labels)
+
+
+def _survives_float32(columns: list[Array]) -> bool:
     """Whether rounding to float32 would move each column by under a thousandth of its spread."""
     eps = np.finfo(np.float32).eps
-    columns = as_floats(tuple(arrays_of(sample)), np)
     return all(
         np.all((eps * abs(x.mean(axis=0)) <= 1e-3 * x.std(axis=0)) | (np.ptp(x, axis=0) == 0))
-        for x in columns
+        for x in as_floats(tuple(columns), np)
     )

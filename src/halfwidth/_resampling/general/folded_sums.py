@@ -1,0 +1,5 @@
+from halfwidth._statistics.base import Statistic
+
+
+def applied(function: Statistic) -> Statistic:
+    return function

@@ -1,0 +1,118 @@
+"""From a checked task to its path, and to all of a result that needs no resample."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from halfwidth._arrays.padding import ceil_div
+from halfwidth._arrays.types import Array, Key, Namespace, PyTree
+from halfwidth._random.generator import Stream
+from halfwidth._resampling.calibration.path import CalibratedPath
+from halfwidth._resampling.choice import choose_path
+from halfwidth._resampling.effective_units import effective_units
+from halfwidth._resampling.general.studentized import StudentizedPath
+from halfwidth._resampling.path import Path, ResamplingTask
+from halfwidth._resampling.setup import (
+    InputSummary,
+)
+from halfwidth._resampling.summarising import (
+    PointEstimate,
+    require_room,
+)
+from halfwidth._resampling.wild.path import regression_path
+from halfwidth._results.components import Layout
+from halfwidth._running.elastic import even_batch
+from halfwidth._running.runner import Runner
+from halfwidth._running.workers import Workers
+from halfwidth._statistics.base import Statistic
+
+
+@dataclasses.dataclass(frozen=True)
+class StaticOptions:
+    inputs: InputSummary
+    resamples: int
+    studentize: bool
+    error: Statistic | None
+    batch_size: int | None
+    inner_resamples: int
+
+
+def prepare(
+    runner: Runner, options: StaticOptions, key: Key, task: ResamplingTask, parameter: PyTree
+) -> tuple[Path, PointEstimate]:
+    xp, stream, inputs = runner.xp, Stream.of(key), options.inputs
+    path: Path
+    if of_fit := regression_path(runner, stream, task, options.studentize, options.error):
+        path = of_fit
+    elif options.inner_resamples:
+        path = CalibratedPath(runner, stream, task, options.inner_resamples, options.batch_size)
+    elif options.studentize:
+        path = StudentizedPath(runner, stream, task, options.error, options.batch_size)
+    else:
+        path = choose_path(runner, stream, task, options.batch_size)
+    require_room(options.resamples, path.layout.size * (1 + path.further))
+    return path, PointEstimate(
+        xp=xp,
+        layout=path.layout,
+        value=path.value,
+        parameter=path.parameter
+        if parameter is None
+        else _flat_parameter(xp, parameter, path.layout),
+        influence_sums=path.influence_sums()
+        if all(plan.has_acceleration for plan in task.plans)
+        else None,
+        eps=path.eps,
+        n=inputs.n,
+        n_omitted=inputs.n_omitted,
+        units=functools.reduce(
+            min if xp is np else xp.minimum, (plan.unit_count() for plan in task.plans)
+        ),
+        scheme=inputs.scheme,
+        names=inputs.component_names(path),
+        studentized=options.studentize,
+        value_error=getattr(path, "value_error", None),
+        effective_units=effective_units(xp, task, inputs.scheme),
+        inner_resamples=options.inner_resamples,
+        further=path.further,
+        completed=path.completed,
+    )
+
+
+def lanes_of(runner: Runner, options: StaticOptions, path: Path) -> int:
+    return (
+        path.lanes if options.batch_size is None else ceil_div(options.batch_size, runner.devices)
+    )
+
+
+def batch_size_for(workers: Workers, options: StaticOptions, path: Path, count: int) -> int:
+    if path.most_lanes is None or options.batch_size is not None:
+        return lanes_of(workers, options, path) * workers.devices
+    return even_batch(count, workers.threads, path.most_lanes)
+
+
+def rescaled(
+    task: ResamplingTask, path: Path, draw: Callable[[Array], Array], numbers: Array
+) -> Array:
+    drawn, factor, size = draw(numbers), task.plans[0].shrinkage(), path.layout.size
+    if factor is None:
+        return drawn
+    values = path.parameter + factor * (drawn[..., :size] - path.parameter)
+    return path.runner.xp.concatenate([values, factor * drawn[..., size:]], axis=-1).astype(
+        drawn.dtype
+    )
+
+
+def _flat_parameter(xp: Namespace, parameter: PyTree, layout: Layout) -> Array:
+    try:
+        leaves = layout.structure.flatten_up_to(parameter)
+        shaped = [
+            xp.broadcast_to(xp.asarray(x, float), shape)
+            for x, shape in zip(leaves, layout.shapes, strict=True)
+        ]
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"parameter must have the shape of the statistic's value ({error})"
+        ) from None
+    return layout.flatten(xp, layout.structure.unflatten(shaped))

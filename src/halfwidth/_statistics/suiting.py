@@ -1,0 +1,107 @@
+"""Fitting a statistic and the user's samples to each other."""
+
+import dataclasses
+
+from halfwidth._arrays.tracing import has_tracers
+from halfwidth._arrays.types import PyTree
+from halfwidth._inputs import samples, tables
+from halfwidth._inputs.calls import Data
+from halfwidth._statistics import of_means
+from halfwidth._statistics.base import Statistic
+from halfwidth._statistics.difference import Difference, for_paired_rows, innermost
+from halfwidth._statistics.functions import Plain, Weighted
+from halfwidth._statistics.means import MeanFunction
+from halfwidth._statistics.metrics.base import Metric
+from halfwidth._statistics.of_means import OfMeans
+from halfwidth._statistics.order import OrderStatistic
+from halfwidth._statistics.recognition import as_statistic, holds_function
+
+
+def read_samples(
+    statistic: object, raw: tuple[object, ...], is_tuple: bool
+) -> tuple[Statistic, Data]:
+    """The statistic, and the samples as their own objects if a user's function is to get them."""
+    if isinstance(statistic, Statistic):
+        statistic = statistic.for_samples(raw)
+        raw = statistic.as_numbers(raw)
+    names = [f"data[{i}]" if is_tuple else "data" for i in range(len(raw))]
+    own = tuple(map(samples.own_sample, raw, names))
+    chosen = as_statistic(statistic, own)
+    return chosen, own if holds_function(chosen) else tuple(map(tables.as_table, own, names))
+
+
+def own_objects(raw: tuple[object, ...], data: Data) -> Data:
+    """The data as objects of the user's kinds, where a built-in statistic has made them arrays."""
+    if has_tracers(data) or samples.has_frames(data) or len(raw) != len(data):
+        return data
+    return samples.like(raw, data)
+
+
+def takes_infinity(statistic: Statistic) -> bool:
+    inner = innermost(statistic)
+    return inner.reads_own_objects or isinstance(inner, OrderStatistic)
+
+
+def with_numbers(
+    statistic: Statistic, data: Data, independent: int, keeps_rows: bool = False
+) -> tuple[Statistic, Data]:
+    """The statistic in the form for so many samples, and for `of_means` its tables of numbers.
+
+    With `keeps_rows`, the data may not be replaced by their features.
+    """
+    inner = innermost(statistic)
+    if isinstance(inner, OfMeans) and has_tracers(data):
+        data = tuple(map(tables.as_table, data))
+    elif isinstance(inner, OfMeans):
+        sides = statistic.sides(data) if isinstance(statistic, Difference) else (data,)
+        found = [of_means.settled(inner, side) for side in sides]
+        if all(own.computed is None for own, _ in found):
+            data = tuple(map(tables.as_table, data))
+        elif keeps_rows:
+            statistic = _with_inner(statistic, Plain(_WholeOfMeans(inner)))
+        else:
+            _require_paired(len(data) if independent > 1 and len(sides) == 1 else 1)
+            found = [of_means.computed(inner, side) for side in sides] if len(sides) > 1 else found
+            statistic, data = _with_inner(statistic, found[0][0]), tuple(m for _, (m,) in found)
+    return _for_samples(statistic, data, independent), data
+
+
+def suited(statistic: object, data: Data, independent: int) -> Statistic:
+    """Any statistic, for data that another has been fitted to."""
+    return _for_samples(as_statistic(statistic, data), data, independent)
+
+
+def _for_samples(statistic: Statistic, data: Data, independent: int) -> Statistic:
+    if isinstance(statistic, Difference):
+        if len(data) == 2:
+            statistic = _with_inner(statistic, _for_samples(statistic.inner, data[:1], 1))
+        return for_paired_rows(statistic) if independent == 1 else statistic
+    if isinstance(statistic, Weighted):
+        return dataclasses.replace(statistic, separate=independent > 1)
+    if isinstance(statistic, MeanFunction):
+        statistic.form(tuple(map(tables.as_table, data)))
+    if isinstance(statistic, MeanFunction | Metric):
+        _require_paired(independent)
+    return statistic
+
+
+def _require_paired(independent: int) -> None:
+    if independent > 1:
+        raise ValueError("this statistic joins its columns row by row, so it needs paired=True")
+
+
+def _with_inner(statistic: Statistic, inner: Statistic) -> Statistic:
+    is_contrast = isinstance(statistic, Difference)
+    return dataclasses.replace(statistic, inner=inner) if is_contrast else inner  # type: ignore[type-var]
+
+
+@dataclasses.dataclass(frozen=True)
+class _WholeOfMeans:
+    """`of_means` as a plain function."""
+
+    statistic: OfMeans
+
+    def __call__(self, *data: tables.Table) -> PyTree:
+        own, (matrix,) = of_means.computed(self.statistic, data)
+        assert own.computed is not None
+        return own.combiner(own.computed.unflatten(matrix.mean(axis=0)))
