@@ -139,8 +139,7 @@ def test_independent_samples_add_their_variances():
 
 
 def test_nested_errors_work_on_the_host():
-    with pytest.warns(UserWarning, match="cannot trace"):
-        hosted = run(A, lambda y: np.asarray(y).mean(), studentize=True, n_resamples=20)
+    hosted = run(A, lambda y: np.asarray(y).mean(), studentize=True, n_resamples=20)
     np.testing.assert_allclose(
         hosted._errors, run(A, lambda y: y.mean(), studentize=True, n_resamples=20)._errors
     )

@@ -239,7 +239,7 @@ def test_independent_samples_get_weights_of_their_own():
     [
         (lambda: run(Y, plain_mean, scheme=schemes.bayesian()), r"stats\.weighted"),
         (
-            lambda: run(Y, plain_mean, scheme=schemes.cluster(list("aabbb"))),
+            lambda: jax.jit(lambda y: run(y, plain_mean, scheme=schemes.cluster(list("aabbb"))))(Y),
             r"varying size.*stats\.weighted",
         ),
         (lambda: run(Y, np.mean, scheme=schemes.cluster([1] * 5)), "at least 2 clusters"),

@@ -45,6 +45,7 @@ class LeftOut(NamedTuple):
     shifts: Any
     used: Any
     strata: Groups | None = None
+    repeats: Any = None
     eps: float = 0.0
 
     def mean_shift(self, xp: Namespace) -> Any:

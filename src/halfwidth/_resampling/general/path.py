@@ -167,7 +167,7 @@ class GeneralPath(Path):
         eps, shifts = float(np.finfo(evaluator.dtype).eps), results - evaluator.value
         # Reordered sums differ in their last bits.
         shifts = runner.xp.where(abs(shifts) <= 4 * eps * abs(self.value), 0, shifts)
-        return LeftOut(shifts, units.used, units.strata, eps)
+        return LeftOut(shifts, units.used, units.strata, eps=eps)
 
 
 def _unless_the_function_fails(compute: Callable[[int], Found], sample: int) -> Found | None:
