@@ -6,6 +6,8 @@ from typing import Any
 from halfwidth import schemes, stats
 from halfwidth._resampling.bootstrap import bootstrap
 from halfwidth._resampling.jackknife import Jackknife, jackknife
+from halfwidth._resampling.permutation.permutation_test import permutation_test
+from halfwidth._resampling.permutation.result import PermutationTest
 from halfwidth._resampling.result import Bootstrap
 from halfwidth._resampling.streams.bootstrap_stream import bootstrap_stream
 from halfwidth._resampling.streams.state import BootstrapStream
@@ -36,6 +38,7 @@ __all__ = [
     "Estimate",
     "Jackknife",
     "Moments",
+    "PermutationTest",
     "Status",
     "StatusWarning",
     "bootstrap",
@@ -46,6 +49,7 @@ __all__ = [
     "jackknife",
     "load",
     "mean_interval",
+    "permutation_test",
     "quasi_model",
     "required_samples",
     "schemes",
