@@ -182,6 +182,8 @@ class Workers:
         if self.mesh is None:
             return jax.device_put(tree, self._device)
         everywhere = jax.NamedSharding(self.mesh, PartitionSpec())
+        if not self.spans_hosts:
+            return jax.device_put(tree, everywhere)
 
         def replicate(leaf: Numeric) -> jax.Array:
             whole = np.asarray(leaf)

@@ -1,0 +1,1 @@
+"""Built-in statistics of arrays that are already on an accelerator, and stay there."""
