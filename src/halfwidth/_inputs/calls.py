@@ -1,6 +1,8 @@
 """The plain call of a user's function, which is the truth that every other way must match."""
 
 import collections
+import contextlib
+import contextvars
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
@@ -19,6 +21,8 @@ Data = tuple[Table, ...]
 _GIVEN = "halfwidth gave the function"
 _PROBES = 4
 
+_is_calling = contextvars.ContextVar("is_calling", default=False)
+
 
 def checked_function(name: str, function: object) -> UserFunction:
     if not callable(function):
@@ -33,11 +37,24 @@ def name_of(function: UserFunction) -> str:
 def call(function: UserFunction, *arguments: object, **options: object) -> PyTree:
     """`function(*arguments, **options)`. An error gains a note of what the function was given."""
     try:
+        if _is_calling.get():
+            return function(*arguments, **options)
         with callers_settings():
             return function(*arguments, **options)
     except Exception as error:
         error.add_note(f"{_GIVEN} {' and '.join(map(_described, arguments))}.")
         raise
+
+
+@contextlib.contextmanager
+def many_calls() -> Iterator[None]:
+    """Restore the user's JAX settings once for a loop: it costs more than a small function."""
+    token = _is_calling.set(True)
+    try:
+        with callers_settings():
+            yield
+    finally:
+        _is_calling.reset(token)
 
 
 def is_from_user(error: BaseException) -> bool:

@@ -21,7 +21,9 @@ class ChangedShape(ValueError):
 
 def normalised(result: PyTree) -> PyTree:
     """Containers that JAX knows, holding arrays, or pandas objects whose labels are not text."""
-    if isinstance(result, float | np.ndarray | np.generic | jax.Array):
+    if isinstance(result, float):
+        return result
+    if isinstance(result, np.ndarray | np.generic | jax.Array):
         return np.ma.filled(result.astype(float), np.nan) if np.ma.isMA(result) else result
     result = as_pytree(result)
     library = frames.library_of(result)

@@ -31,9 +31,9 @@ def of_call(
         "data or index": samples.digest(task.data),
         "scheme": _of_scheme(point.scheme, task),
         "statistic": of_statistic(task.statistic, task.data, point.value),
+        "calibrate": point.inner_resamples,
         # Older checkpoints have no entry for calibrate, and are told apart by this one.
         "studentize": None if point.inner_resamples else studentize,
-        "calibrate": point.inner_resamples,
     }
 
 

@@ -22,7 +22,7 @@ class Plain(Statistic):
     reads_own_objects = True
 
     def evaluate(self, xp: Namespace, data: Data) -> PyTree:
-        if self.axis is None or self.axis.default is not inspect.Parameter.empty:
+        if self.axis is None or self.axis.default is not self.axis.empty:
             return normalised(calls.call(self.function, *data))
         is_flat = all(np.ndim(array) == 1 for array in tables.arrays_of(data))
         axis = -1 if is_flat and not samples.has_frames(data) else 0

@@ -87,10 +87,12 @@ class RowMap:
         template = Template.of_layout(self.layout, np.dtype(np.float64))
         leaves, structure = jax.tree.flatten(samples.as_arrays(samples.copied(rows)))
         found = np.empty((len(leaves[0]), self.layout.size))
-        for number, cells in enumerate(zip(*leaves, strict=True)):
-            row = structure.unflatten(map(jnp.asarray, cells) if self.needs_jax else cells)
-            result = _called(function, row)
-            found[number] = result if isinstance(result, float) else template.flat(np, result)
+        with calls.many_calls():
+            for number, cells in enumerate(zip(*leaves, strict=True)):
+                row = structure.unflatten(map(jnp.asarray, cells) if self.needs_jax else cells)
+                result = calls.call(function, *row)
+                is_done = isinstance(result, float)
+                found[number] = result if is_done else template.flat(np, normalised(result))
         return found
 
     def _compiled(self, function: UserFunction, rows: Data) -> np.ndarray | None:

@@ -16,7 +16,7 @@ from halfwidth._inputs import calls, samples, tables
 from halfwidth._inputs.calls import Data
 from halfwidth._inputs.outputs import Template
 from halfwidth._inputs.programs import Program, Untraceable, equations, trace, trace_repeatable
-from halfwidth._resampling.general import counting_sort, folded_sums
+from halfwidth._resampling.general import counting_sort
 from halfwidth._resampling.general.drawings import Drawing
 from halfwidth._resampling.looping import stored
 from halfwidth._results.components import Layout
@@ -151,8 +151,6 @@ def evaluate_each(
     statistic = kernel.built_in or function
     assert statistic is not None
     template = Template.of_layout(kernel.layout, kernel.dtype)
-    if function is not None and not kernel.wide:
-        statistic = folded_sums.applied(function)
 
     def hold(array: Array) -> Array:
         """Or a CPU would draw and gather again for each use that the statistic makes of them."""

@@ -1,7 +1,7 @@
 """The ways to disturb the data before a statistic is evaluated, numbered from 0."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,22 @@ Drawn = tuple[PyTree, ...]
 THE_DATA = np.uint32(2**32 - 1)  # The number that stands for the data as they are.
 
 
+@dataclasses.dataclass(frozen=True)
+class SideBySide(Sequence[Drawn]):
+    """Many drawings, held as an array, or a list, of each sample's draws."""
+
+    of_samples: Drawn
+
+    def __len__(self) -> int:
+        return len(self.of_samples[0])
+
+    def __getitem__(self, number: int) -> Drawn:  # type: ignore[override]
+        return tuple(draws[number] for draws in self.of_samples)
+
+    def __iter__(self) -> Iterator[Drawn]:
+        return zip(*self.of_samples, strict=True)
+
+
 class Drawing:
     """A pytree. With `gives == "weights"`, `data` is what the statistic's `prepare` made."""
 
@@ -32,9 +48,13 @@ class Drawing:
         return "rows"
 
     @property
-    def is_traceable(self) -> bool:
+    def has_one_length(self) -> bool:
         """False if what it draws varies in length."""
         return True
+
+    @property
+    def is_traceable(self) -> bool:
+        return self.has_one_length
 
     @property
     def needs_tracing(self) -> bool:
@@ -94,7 +114,7 @@ class Resamples(Drawing):
         return self.form
 
     @property
-    def is_traceable(self) -> bool:
+    def has_one_length(self) -> bool:
         return self.form != "rows" or all(plan.has_one_length for plan in self.plans)
 
     @property
@@ -123,7 +143,7 @@ class Resamples(Drawing):
 
     def draw_on_host(self, numbers: np.ndarray, data: PyTree) -> Sequence[Drawn]:
         if self.form != "data":
-            return list(zip(*self.draw(np, numbers[:, None], data), strict=True))
+            return SideBySide(self.draw(np, numbers[:, None], data))
         models = tuple(samples_of(data, len(self.plans)))
         return [samples.like(models, self.draw(np, number, data)) for number in numbers]
 

@@ -18,9 +18,10 @@ from halfwidth._inputs.calls import Data
 from halfwidth._inputs.outputs import ChangedShape, Template, agree
 from halfwidth._inputs.programs import Untraceable
 from halfwidth._resampling.general import compiled, counting_sort, inlined
+from halfwidth._resampling.general.batches import Batches
 from halfwidth._resampling.general.compiled import Kernel, TracedFunction
 from halfwidth._resampling.general.drawings import THE_DATA, Drawing
-from halfwidth._resampling.general.plain import Batches, PlainCall
+from halfwidth._resampling.general.plain import PlainCall
 from halfwidth._running.runner import Runner
 from halfwidth._statistics.base import Statistic
 from halfwidth._statistics.difference import innermost
@@ -30,7 +31,7 @@ from halfwidth._statistics.recognition import holds_function
 _CACHED_BYTES = 2**20  # On a CPU, a step that stays in the cache beats one that fills the budget.
 _BYTES_PER_CALL = 2**25
 _LIVE_ARRAYS = 4  # About how many of the largest array of a function exist at once.
-_HOST_CELLS, _MOST_HOST_LANES = 2**17, 256
+_HOST_CELLS, _MOST_BATCHED, _MOST_CALLED = 2**17, 4096, 256
 _ROWS_PER_CALL = 2000  # What calling a function costs, in rows.
 _LEAST_COMPILED_CELLS = 2**22
 _ONE_CALLER = threading.Lock()
@@ -150,6 +151,12 @@ class Evaluator:
     def _rows(self) -> int:
         return max(map(tables.row_count, self.data))
 
+    @functools.cached_property
+    def _cells(self) -> int:
+        """Of the resample that a batch holds for each drawing."""
+        arrays = (part for part in self.data if isinstance(part, np.ndarray))
+        return max(self._rows, sum(array.size for array in arrays))
+
     def _array_forms(self, data: PyTree) -> list[PyTree]:
         """What a program may take in place of the data, the likeliest to agree first."""
         if not innermost(self.statistic).reads_own_objects:
@@ -194,7 +201,8 @@ class Evaluator:
     def _on_host(self, drawing: Drawing, data: PyTree, copies: int) -> Evaluation:
         assert self._plain is not None
         caller = Batches.proven(self._plain, drawing, data) or self._plain
-        lanes = max(1, min(_MOST_HOST_LANES, _HOST_CELLS // (copies * self._rows)))
+        most = _MOST_BATCHED if isinstance(caller, Batches) else _MOST_CALLED
+        lanes = max(1, min(most, _HOST_CELLS // (copies * self._cells)))
         # A user's function may keep state, and NumPy's short steps hold the interpreter.
         threaded = not self._is_users and self._rows >= 2**13
         return Evaluation(

@@ -1,6 +1,7 @@
 """Drawings that leave out one unit, or one group of units, at a time."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from halfwidth._arrays.pytrees import STATIC, pytree
 from halfwidth._arrays.types import Array, Namespace, Numeric, PyTree
 from halfwidth._inputs.groups import Groups
 from halfwidth._random.generator import Stream, uniform_below
-from halfwidth._resampling.general.drawings import Drawing, Drawn
+from halfwidth._resampling.general.drawings import Drawing, Drawn, SideBySide
 from halfwidth._resampling.schemes.base import Plan
 from halfwidth._resampling.schemes.cluster import Clustered
 
@@ -31,6 +32,10 @@ class LeavingOut(Drawing):
         kept = self._kept(xp, xp.asarray(number).astype(np.int32))
         whole = xp.ones if self.gives == "weights" else xp.arange
         return tuple(kept if i == self.sample else whole(n) for i, n in enumerate(self.lengths))
+
+    def draw_on_host(self, numbers: np.ndarray, data: PyTree) -> Sequence[Drawn]:
+        drawn = self.draw(np, numbers[:, None], data)
+        return SideBySide(tuple(x if x.ndim > 1 else np.tile(x, (len(numbers), 1)) for x in drawn))
 
     def _kept(self, xp: Namespace, group: Array) -> Array:
         raise NotImplementedError

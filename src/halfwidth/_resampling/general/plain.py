@@ -4,19 +4,17 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
 from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._inputs import calls, frames, samples, tables
 from halfwidth._inputs.calls import Data
-from halfwidth._inputs.outputs import ChangedShape, Template, agree, normalised
-from halfwidth._resampling.general.drawings import Drawing, Drawn
+from halfwidth._inputs.outputs import ChangedShape, Template, agree
+from halfwidth._resampling.general.drawings import Drawing, Drawn, SideBySide
 from halfwidth._resampling.path import samples_of
 from halfwidth._results.status import warn_caller
 from halfwidth._statistics.base import Statistic
 from halfwidth._statistics.difference import innermost
-from halfwidth._statistics.functions import Plain
 from halfwidth._statistics.recognition import holds_function
 
 _ROUGHLY = np.dtype(np.float32)
@@ -77,20 +75,26 @@ class PlainCall(Statistic):
         self, drawing: Drawing, data: PyTree, numbers: np.ndarray, drawn: Sequence[Drawn]
     ) -> np.ndarray:
         """The flat result of each drawing."""
-        results = []
-        for number, one in zip(numbers.tolist(), drawn, strict=True):
-            try:
-                result = drawing.evaluate(np, self, data, one, _unchanged)
-            except Exception as error:
-                if calls.is_from_user(error) or isinstance(error, ChangedShape):
-                    error.add_note(f"That was on {drawing.describe(number)}. {_UNDEFINED}")
-                raise
-            results.append(result if self._is_done(result) else self._flat(result))
+        results: list[PyTree] = []
+        if not self.needs_jax and are_gathered_at_once(drawing, data):
+            resamples = zip(*gathered(data, drawn), strict=True)
+            found = (self.statistic.evaluate(np, resample) for resample in resamples)
+        else:
+            found = (drawing.evaluate(np, self, data, one, _unchanged) for one in drawn)
+        try:
+            with calls.many_calls():
+                for result in found:
+                    results.append(result if self._is_done(result) else self._flat(result))
+        except Exception as error:
+            if calls.is_from_user(error) or isinstance(error, ChangedShape):
+                where = drawing.describe(int(numbers[len(results)]))
+                error.add_note(f"That was on {where}. {_UNDEFINED}")
+            raise
         return np.array(results, np.float64).reshape(len(numbers), -1)
 
     def _flat(self, result: PyTree) -> Array:
-        flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(result)])
-        return flat[0] if self.template.is_scalar and len(flat) == 1 else flat
+        flat = self.template.flat(np, result)
+        return flat[0] if self.template.is_scalar else flat
 
     def _is_done(self, result: PyTree) -> bool:
         return isinstance(result, float) and self.template.is_scalar
@@ -126,66 +130,16 @@ class PlainCall(Statistic):
         return None
 
 
-@dataclasses.dataclass(frozen=True)
-class Batches:
-    """A function with an `axis` argument, given many resamples at once as SciPy gives them.
+def are_gathered_at_once(drawing: Drawing, data: PyTree) -> bool:
+    is_plain = drawing.takes_rows_as_they_are and drawing.has_one_length
+    return is_plain and all(isinstance(array, np.ndarray) for array in data)
 
-    Attributes:
-        arrays: the data, which are arrays or series.
-        batch_last: whether the results have the resamples on their last axis and not their first.
-    """
 
-    plain: PlainCall
-    arrays: Data
-    batch_last: bool
-
-    @classmethod
-    def proven(cls, plain: PlainCall, drawing: Drawing, data: Data) -> "Batches | None":
-        """None unless a batch gives what the plain call does for each of its resamples."""
-        statistic = plain.statistic
-        if type(statistic) is not Plain or statistic.axis is None or plain.needs_jax:
-            return None
-        arrays = samples.as_arrays(data)
-        are_arrays = all(isinstance(array, np.ndarray) for array in arrays)
-        if not are_arrays or not drawing.takes_rows_as_they_are or not drawing.is_traceable:
-            return None
-        numbers = np.arange(3, dtype=np.uint32)
-        drawn = drawing.draw_on_host(numbers, data)
-        expected = plain.each(drawing, data, numbers, drawn)
-        for batch_last in (True, False):
-            batches = cls(plain, arrays, batch_last)
-            found = batches._together(drawn)
-            scale = abs(np.vstack([expected, plain.value])).max(axis=0)
-            if found is not None and agree(found, expected, plain.template.dtype, scale):
-                return batches
-        return None
-
-    def each(
-        self, drawing: Drawing, data: Data, numbers: np.ndarray, drawn: Sequence[Drawn]
-    ) -> np.ndarray:
-        found = self._together(drawn)
-        if found is None:  # The plain call says which resample is at fault, if any is.
-            return self.plain.each(drawing, data, numbers, drawn)
-        again = np.flatnonzero(~np.isfinite(found).all(axis=1))
-        if len(again):
-            found[again] = self.plain.each(drawing, data, numbers[again], [drawn[i] for i in again])
-        return found
-
-    def _together(self, drawn: Sequence[Drawn]) -> np.ndarray | None:
-        rows = [np.stack(each) for each in zip(*drawn, strict=True)]
-        parts = zip(samples_of(self.arrays, len(rows)), rows, strict=True)
-        batch = tuple(array.take(at, axis=0) for sample, at in parts for array in sample)
-        axis = -1 if all(array.ndim == 2 for array in batch) else 1
-        function = self.plain.statistic.function  # type: ignore[attr-defined]
-        result = calls.attempt(lambda b: normalised(calls.call(function, *b, axis=axis)), batch)
-        layout = self.plain.template.layout
-        leaves, structure = jax.tree.flatten(result)
-        if structure != layout.structure:
-            return None
-        moved = [np.moveaxis(x, -1, 0) if self.batch_last and np.ndim(x) else x for x in leaves]
-        if [np.shape(x) for x in moved] != [(len(drawn), *shape) for shape in layout.shapes]:
-            return None
-        return np.array(layout.flatten(np, structure.unflatten(moved)), np.float64)
+def gathered(arrays: Data, drawn: Sequence[Drawn]) -> Data:
+    """The resamples of each array, along a new axis 0."""
+    rows = drawn.of_samples if isinstance(drawn, SideBySide) else tuple(zip(*drawn, strict=True))
+    parts = zip(samples_of(arrays, len(rows)), rows, strict=True)
+    return tuple(array.take(at, axis=0) for sample, at in parts for array in sample)
 
 
 def _on_probes(evaluate: calls.UserFunction, data: Data) -> list[PyTree]:
