@@ -141,7 +141,10 @@ def agree(first: np.ndarray, second: np.ndarray, dtype: np.dtype, scale: object 
 
 
 def _matched(place: PyTree, result: PyTree) -> PyTree:
-    is_array = isinstance(place, np.ndarray) and not isinstance(result, Mapping | None)
+    if isinstance(place, _Labelled):
+        is_array = isinstance(result, np.ndarray)  # It has been matched already.
+    else:
+        is_array = isinstance(place, np.ndarray) and not isinstance(result, Mapping | None)
     if is_array and np.shape(result) == place.shape:
         return result if isinstance(result, jax.Array) else np.asarray(result)
     if result is None or (isinstance(result, float | np.floating) and np.isnan(result)):
