@@ -4,6 +4,8 @@ import collections
 
 import jax
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 import scipy.stats
 
@@ -72,6 +74,47 @@ def test_a_simulation_estimates_a_lift():
     error = ((1 / 2**2 + 3**2 / 2**4) / 12 / result.n) ** 0.5
     assert result.standard_error == pytest.approx(error, rel=0.05)
     assert abs(result.value - 0.5) < 4.5 * error
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_a_function_gets_the_users_own_columns(frame):
+    def sevens(column):
+        return sum(text.count("7") for text in column.to_list()) / len(column)
+
+    data = frame({"after": list(map(str, TREATED)), "before": list(map(str, CONTROL))})
+    expected = sevens(data["after"]) / sevens(data["before"]) - 1
+    assert stats.lift(sevens)(data) == pytest.approx(expected)
+    assert hw.bootstrap(KEY, data, stats.lift(sevens), n_resamples=9).value == expected
+
+
+@pytest.mark.parametrize("paired", [False, True])
+@pytest.mark.parametrize("shops", ["abc", (7, 2, 5)])
+def test_results_are_matched_by_label(paired, shops):
+    def by_shop(sales):
+        return sales.groupby("shop", sort=False)["sum"].mean()
+
+    a, b, c = shops
+    first = pd.DataFrame({"shop": [a, b] * 20, "sum": TREATED})
+    second = pd.DataFrame({"shop": [c, b, a, a] * 10, "sum": CONTROL})
+    with pytest.warns(hw.StatusWarning):
+        boot = hw.bootstrap(
+            KEY, (first, second), stats.difference(by_shop), paired=paired, n_resamples=9
+        )
+    expected = (by_shop(first) - by_shop(second)).to_dict()
+    table = boot.to_pandas()
+    assert table["value"].to_dict() == pytest.approx(
+        {str(shop): gap for shop, gap in expected.items()}, nan_ok=True
+    )
+    assert np.isfinite(table["standard_error"][str(a)])
+
+
+def test_a_side_may_be_undefined_as_a_whole():
+    def ends(y):
+        return (y.min(), {"top": y.max()}) if len(y) > 1 else np.nan
+
+    gap = stats.difference(ends)
+    assert gap([1, 5], [2, 3]) == (-1, {"top": 2})
+    assert np.isnan(jax.tree.leaves([gap([1], [2, 3]), gap([1, 5], [2])])).tolist() == [True] * 4
 
 
 def test_columns_are_matched_by_name():

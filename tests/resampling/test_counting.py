@@ -1,7 +1,9 @@
 """The counting paths against plain loops over the same resamples, and over the units left out."""
 
 import functools
+import runpy
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -14,10 +16,9 @@ from sampling import SIGMAS
 from sklearn import metrics as sk
 
 import halfwidth as hw
-from halfwidth import schemes
+from halfwidth import schemes, stats
 from halfwidth._random.generator import Stream
 from halfwidth._running.workers import Workers
-from halfwidth._statistics import factories as stats
 
 KEY, N = jax.random.key(0), 90
 RNG = np.random.default_rng(0)
@@ -230,3 +231,29 @@ def test_models_may_be_mapped_over_with_text_labels():
     expected = bootstrap((truth, np.c_[NEW, OLD]), stats.roc_auc())
     np.testing.assert_allclose(found.replicates.T, expected.replicates, 1e-5)
     np.testing.assert_allclose(found.acceleration, expected.acceleration, atol=1e-5)
+
+
+def test_a_clustered_median_passes_over_infinities():
+    times = np.where(np.arange(N) % 5 == 0, np.inf, SPEND[:, 0])
+    boot = bootstrap((times,), stats.median(), schemes.cluster(USERS), 200)
+    resamples = (
+        np.repeat(times, w.astype(int)) for w in weights_of(schemes.cluster(USERS), N, 200)
+    )
+    np.testing.assert_allclose(boot.replicates, list(map(np.median, resamples)))
+    assert boot.value == np.median(times) and np.isfinite(boot.acceleration)
+
+
+def test_studentizing_counts_the_same_undefined_resamples():
+    rare = np.arange(N) < 2
+    plain, studentized = (
+        bootstrap((rare, rare), stats.recall(), None, 40, studentize=flag) for flag in (False, True)
+    )
+    assert plain.n_undefined == studentized.n_undefined > 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["lift in the median", "difference in AUC"])
+def test_clustered_comparisons_cover(name):
+    script = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks/coverage_comparing.py"))
+    (share,) = script["measure"](name, 400, resamples=399)
+    assert share >= 0.93 - SIGMAS * (0.93 * 0.07 / 400) ** 0.5

@@ -14,7 +14,7 @@ from sampling import assert_spread
 from sklearn import metrics as sk
 
 import halfwidth as hw
-from halfwidth._statistics import factories as stats
+from halfwidth import stats
 
 KEY = jax.random.key(0)
 CLASS_METRICS = [

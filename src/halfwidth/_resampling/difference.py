@@ -83,7 +83,7 @@ class DifferencePath(Path):
 
     def influence_sums(self) -> Array:
         xp, placed = self.runner.xp, self._pairing.placed
-        sums = placed([_with_scale(xp, path.influence_sums()) for path in self._paths])
+        sums = placed([path.influence_sums() for path in self._paths])
         slopes = self._statistic.slopes(xp, *placed(self._values))
         first, second = (InfluenceSums.unstacked(xp, sums[i]).times(slopes[i]) for i in range(2))
         # No sums at all mean that the statistic cannot do without a row.
@@ -100,7 +100,3 @@ class DifferencePath(Path):
         shifts = [self.runner.xp.zeros_like(value) for value in self._values]
         shifts[side] = own.shifts
         return own._replace(shifts=self._pairing.shifts(self._values, shifts))
-
-
-def _with_scale(xp: Namespace, sums: Array) -> Array:
-    return sums if len(sums) == 3 else xp.concatenate([sums, xp.ones_like(sums[:1])])

@@ -4,6 +4,7 @@ import collections
 from collections.abc import Callable, Mapping
 
 import jax
+import numpy as np
 
 from halfwidth._arrays.types import Array, PyTree
 from halfwidth._results.components import Layout
@@ -17,7 +18,7 @@ def aligned(
     `absent(leaf)` stands in for a leaf that only the other has. Without it the labels must agree.
     """
     if not (isinstance(first, Mapping) and isinstance(second, Mapping)):
-        return (first, second) if Layout.of(first) == Layout.of(second) else None
+        return _aligned_others(first, second, absent)
     kind = collections.OrderedDict if isinstance(first, collections.OrderedDict) else dict
     left, right = kind(), kind()
     for label in {**first, **second}:
@@ -33,3 +34,30 @@ def aligned(
             return None
         left[label], right[label] = pair
     return left, right
+
+
+def _aligned_others(
+    first: PyTree, second: PyTree, absent: Callable[[Array], Array] | None
+) -> tuple[PyTree, PyTree] | None:
+    if all(hasattr(side, "iloc") for side in (first, second)) and first.ndim == second.ndim:
+        if first.index.is_unique and second.index.is_unique:
+            return first.align(second)
+        first, second = np.asarray(first), np.asarray(second)
+    if isinstance(first, tuple | list) and type(second) is type(first):
+        pairs = [aligned(*pair, absent) for pair in zip(first, second, strict=False)]
+        if len(first) != len(second) or any(pair is None for pair in pairs):
+            return None
+        make = getattr(type(first), "_make", type(first))
+        return make(pair[0] for pair in pairs if pair), make(pair[1] for pair in pairs if pair)
+    if Layout.of(first) == Layout.of(second):
+        return first, second
+    if absent is not None and _is_undefined(first):
+        return jax.tree.map(absent, second), second
+    if absent is not None and _is_undefined(second):
+        return first, jax.tree.map(absent, first)
+    return None
+
+
+def _is_undefined(result: PyTree) -> bool:
+    """A function may give None, or one NaN, in place of a whole result."""
+    return result is None or (isinstance(result, float | np.floating) and bool(np.isnan(result)))

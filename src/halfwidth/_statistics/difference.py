@@ -14,7 +14,6 @@ from halfwidth._inputs.tables import Table
 from halfwidth._statistics.alignment import aligned
 from halfwidth._statistics.base import Statistic, require_column_order
 from halfwidth._statistics.columnwise import Mean, TailMean, Variance
-from halfwidth._statistics.functions import Plain, Weighted
 from halfwidth._statistics.means import Form, MeanFunction
 from halfwidth._statistics.metrics.base import Metric
 from halfwidth._statistics.order import OrderStatistic
@@ -57,6 +56,10 @@ class Difference(Statistic):
     def counts_rows(self) -> bool:  # type: ignore[override]
         return self.inner.counts_rows
 
+    @property
+    def reads_own_objects(self) -> bool:  # type: ignore[override]
+        return self.inner.reads_own_objects
+
     def for_samples(self, samples: tuple[object, ...]) -> Self:
         if not isinstance(self.inner, Metric):
             return self
@@ -97,9 +100,12 @@ class Difference(Statistic):
         self, first: PyTree, second: PyTree, absent: Callable[[Array], Array]
     ) -> tuple[PyTree, PyTree]:
         """A user's function may find a label on one side only, such as a rare group's."""
-        pair = aligned(first, second, absent if isinstance(self.inner, Plain | Weighted) else None)
+        pair = aligned(first, second, absent if self.reads_own_objects else None)
         if pair is None:
-            raise ValueError(f"{self.name} takes two samples with the same columns")
+            raise ValueError(
+                f"{self.name} takes two samples with the same columns, on which the statistic has "
+                "the same shape"
+            )
         return pair
 
     def evaluate(self, xp: Namespace, data: tuple[Table, ...]) -> PyTree:

@@ -17,8 +17,6 @@ def counting_path(
 ) -> Path | None:
     """The path for a metric, or for an order statistic under clusters; otherwise None."""
     plan, statistic = task.plans[0], innermost(task.statistic)
-    if len(task.plans) > 1 and isinstance(task.statistic, Metric):
-        raise ValueError(f"{task.statistic.name} joins its columns row by row; pass paired=True")
     if len(task.plans) > 1 or plan.gives not in ("rows", "weights") or isinstance(plan, Subsets):
         return None
     if isinstance(statistic, Metric):
