@@ -3,7 +3,9 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from halfwidth._inputs.grouping import Grouping, grouped, rows_of
+from halfwidth._inputs.grouping import Grouping, grouped
+from halfwidth._inputs.samples import own_sample
+from halfwidth._inputs.tables import take_rows
 
 pl = pytest.importorskip("polars")
 
@@ -53,7 +55,7 @@ def test_named_columns_leave_a_table_of_the_users_kind(kind):
     table = kind(COLUMNS)
     [(rest,)], [groups] = grouped([(table,)], ["g", "h"], "raise")
     assert (groups.labels, groups.by) == ((("a", 1), ("b", 1), ("b", 2)), ("g", "h"))
-    part = rows_of(rest, groups.rows()[0])
+    part = take_rows(own_sample(rest), groups.rows()[0])
     assert type(part) is type(table) and np.asarray(part["y"]).tolist() == [2, 3]
     assert list(getattr(part, "column_names", getattr(part, "columns", part))) == ["y"]
 

@@ -1,6 +1,5 @@
 """`by=`: which rows belong to which group, and the users' data without the columns that say so."""
 
-import collections
 import dataclasses
 from collections.abc import Hashable, Mapping, Sequence
 
@@ -69,17 +68,6 @@ def grouped(
             f"by must make from 1 to {MOST_GROUPS:,} groups, got {len(groupings[0].labels):,}"
         )
     return list(rests), groupings
-
-
-def rows_of(table: Table, rows: np.ndarray) -> Table:
-    """Some rows of a user's table, as the same kind of object."""
-    if isinstance(table, Mapping):
-        return _like(table, {name: rows_of(column, rows) for name, column in table.items()})
-    if hasattr(table, "iloc") or hasattr(table, "to_pylist"):
-        return table.take(rows)
-    if isinstance(table, list | tuple | range):
-        return [table[row] for row in rows.tolist()]
-    return table[rows]
 
 
 def _split_off(
@@ -160,12 +148,8 @@ def _without(table: Table, named: list[Hashable]) -> Table:
     if not others:
         raise ValueError("by names every column of a table, so nothing is left to estimate")
     if isinstance(table, Mapping):
-        return _like(table, {name: table[name] for name in others})
+        return tables.mapping_like(table, [(name, table[name]) for name in others])
     return table.select(others) if hasattr(table, "num_rows") else table[others]
-
-
-def _like(table: Mapping[Hashable, Table], columns: dict[Hashable, Table]) -> Table:
-    return collections.OrderedDict(columns) if type(table) is collections.OrderedDict else columns
 
 
 def _length(table: Table) -> int:
@@ -173,7 +157,7 @@ def _length(table: Table) -> int:
         table = next(iter(table.values()))
     if not hasattr(table, "__len__") or getattr(table, "ndim", 1) == 0:
         raise ValueError(f"by needs data with rows, got {type(table).__name__}")
-    return len(table)
+    return table.shape[0] if hasattr(table, "shape") else len(table)
 
 
 def _require_a_label_for_each_row(column: Table, sample: tuple[Table, ...], n: int) -> None:

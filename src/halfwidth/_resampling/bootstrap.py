@@ -4,31 +4,24 @@ import dataclasses
 import functools
 from typing import Literal
 
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from halfwidth._arrays.padding import ceil_div
 from halfwidth._arrays.settings import own_settings
 from halfwidth._arrays.tracing import is_traced
 from halfwidth._arrays.types import Key, PyTree
 from halfwidth._inputs import checks
 from halfwidth._inputs.calls import UserFunction
-from halfwidth._resampling import identity, resuming
-from halfwidth._resampling.calibration.path import inner_resamples
-from halfwidth._resampling.path import ResamplingTask
+from halfwidth._resampling.arguments import Schemes
+from halfwidth._resampling.calls import Call, SingleCall
+from halfwidth._resampling.groups.call import GroupedCall
+from halfwidth._resampling.groups.splitting import split_by
 from halfwidth._resampling.preparing import (
-    StaticOptions,
-    batch_size_for,
-    lanes_of,
-    prepare,
-    rescaled,
+    options_for,
 )
-from halfwidth._resampling.replicating import Replication
+from halfwidth._resampling.resident.setup import set_up_in_place
 from halfwidth._resampling.result import Bootstrap
 from halfwidth._resampling.setup import (
-    Schemes,
-    error_statistic,
     precision_for,
     set_up,
 )
@@ -36,14 +29,11 @@ from halfwidth._resampling.summarising import (
     MOST_RESAMPLES,
     warn_about_result,
 )
-from halfwidth._resampling.traced_calls import call_traced, is_usable
 from halfwidth._resampling.wild.path import with_signs_enumerated
 from halfwidth._results.archive import PathLike
 from halfwidth._results.status import Status
-from halfwidth._running.inline import on_each_platform
 from halfwidth._running.job import Job, refuse_when_traced
 from halfwidth._running.processes import checked_workers
-from halfwidth._running.runner import Runner
 from halfwidth._running.workers import Workers, flat_mesh
 from halfwidth._statistics.recognition import holds_function
 
@@ -57,6 +47,7 @@ def bootstrap(
     n_resamples: int | Literal["auto"] = 9_999,
     paired: bool | None = None,
     scheme: Schemes = None,
+    by: object = None,
     studentize: bool | UserFunction = False,
     calibrate: bool | int = False,
     parameter: PyTree = None,
@@ -83,6 +74,9 @@ def bootstrap(
         paired: for a tuple, whether its tables' rows belong together.
         scheme: one of `halfwidth.schemes`; the default is `iid()`. Independent samples may
             have a tuple of them, one each.
+        by: a column's name, a list of names, or a label for each row. Each group is resampled
+            within itself, but clusters are drawn once for all, and each field of the result is a
+            dict by label. Named columns leave the table.
         studentize: keep a standard error for each resample, as `method="studentized"` needs. True
             uses the delta method for functions of means and 100 nested resamples otherwise. A
             function is called like the statistic and returns its standard error.
@@ -117,51 +111,57 @@ def bootstrap(
     )
     workers = checked_workers(workers)
     _check_resume(resume, resamples)
+    options_of = functools.partial(
+        options_for,
+        resamples=resamples,
+        studentize=studentize,
+        calibrate=calibrate,
+        batch_size=batch_size,
+    )
+    call: Call
     with np.errstate(all="ignore"):
-        task, inputs = set_up(data, statistic, paired, scheme, nan_policy)
-    studentized = studentize is not False and studentize is not np.False_
-    error = error_statistic(studentize, task, inputs.scheme) if studentized else None
-    inner = inner_resamples(calibrate, task, inputs.scheme, studentized, resamples)
-    task, patterns = with_signs_enumerated(task, resamples)
-    if patterns is not None:
-        resamples, automatic, resume = patterns, False, None
-    options = StaticOptions(inputs, resamples, studentized, error, batch_size, inner)
+        if by is not None:
+            split = split_by(data, statistic, paired, scheme, nan_policy, by)
+            call = GroupedCall(key, split, options_of, parameter)
+        else:
+            of_data = functools.partial(
+                set_up, statistic=statistic, paired=paired, scheme=scheme, nan_policy=nan_policy
+            )
+            if studentize is False and calibrate is False:
+                task, inputs = set_up_in_place(of_data, data, statistic, scheme)
+            else:  # Their paths read the data on the host.
+                task, inputs = of_data(data)
+            options = options_of(task, inputs)
+            task, patterns = with_signs_enumerated(task, resamples)
+            if patterns is not None:
+                resamples, automatic, resume = patterns, False, None
+            call = SingleCall(
+                key, task, dataclasses.replace(options, resamples=resamples), parameter
+            )
 
     if is_traced():
         refuse_when_traced(progress=progress, checkpoint=checkpoint, resume=resume)
         refuse_when_traced(**{"n_resamples='auto'": automatic})
-        has_function = error is not None and holds_function(error)
-        return call_traced(
-            _traced, (options, flat_mesh(mesh)), task, key, parameter, fresh=has_function
-        )
+        return call.traced(flat_mesh(mesh))
 
     with (
-        precision_for(task),
+        precision_for(call.task),
         np.errstate(all="ignore"),
         Workers(mesh, workers, 9_999 if automatic else resamples) as runner,
     ):
-
-        def replication_of(task: ResamplingTask) -> Replication:
-            path, point = prepare(runner, options, key, task, parameter)
-            draw = functools.partial(rescaled, task, path, path.draw)
-            sizes = functools.partial(batch_size_for, runner, options, path)
-            return Replication(runner, point, draw, sizes, path.threaded, resamples)
-
-        replication = replication_of(task)
+        replication = call.replication(runner)
         point = replication.point
         with Job(
             "bootstrap",
             unit="resamples",
             progress=progress,
             checkpoint=checkpoint,
-            identity=lambda: identity.of_call(key, task, point, error),
+            identity=lambda: call.identity(point),
             partial=lambda drawn: point.summarise(drawn, Status.INTERRUPTED),
             spans_hosts=runner.spans_hosts,
         ) as job:
-            replication = resuming.resumed(
-                replication, replication_of, task, resume, job.state, checkpoint
-            )
-            with replication.running(holds_function(task.statistic)):
+            replication = call.resumed(replication, resume, job.state, checkpoint)
+            with replication.running(holds_function(call.task.statistic)):
                 if automatic:
                     least = 0 if resume is None else resume.n_resamples
                     result = replication.until_precise(mc_rtol, least, job)
@@ -169,23 +169,6 @@ def bootstrap(
                     result = point.summarise(replication.first(resamples, job))
     warn_about_result(result)
     return result
-
-
-def _traced(
-    static: tuple[StaticOptions, Mesh | None], task: ResamplingTask, key: Key, parameter: PyTree
-) -> Bootstrap:
-    options, mesh = static
-
-    def run(runner: Runner) -> Bootstrap:
-        path, point = prepare(runner, options, key, task, parameter)
-        batches = ceil_div(options.resamples, lanes_of(runner, options, path) * runner.devices)
-        batch = ceil_div(options.resamples, batches * runner.devices) * runner.devices
-        numbers = jnp.arange(batches * batch, dtype=jnp.uint32).reshape(batches, batch)
-        drawn = rescaled(task, path, path.draw_batches, numbers).reshape(numbers.size, -1)
-        point = dataclasses.replace(point, finite=is_usable(task))
-        return point.summarise(drawn[: options.resamples])
-
-    return on_each_platform(run, mesh)
 
 
 def _check_resume(resume: object, resamples: int) -> None:

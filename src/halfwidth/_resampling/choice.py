@@ -1,6 +1,9 @@
 """Choosing a path, without the user's help."""
 
 import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
 
 from halfwidth._inputs import tables
 from halfwidth._random.generator import Stream
@@ -11,24 +14,39 @@ from halfwidth._resampling.general.path import GeneralPath
 from halfwidth._resampling.means.path import MeansPath
 from halfwidth._resampling.path import Path, ResamplingTask
 from halfwidth._resampling.ranks import path as ranks
+from halfwidth._resampling.resident.path import resident_path
 from halfwidth._resampling.schemes.iid import Uniform
 from halfwidth._resampling.schemes.little import Subsets
 from halfwidth._running.runner import Runner
-from halfwidth._statistics.difference import Difference, two_samples
+from halfwidth._statistics.difference import Difference, innermost, two_samples
 from halfwidth._statistics.means import MeanFunction
 from halfwidth._statistics.order import OrderStatistic
+
+
+def runners_for(runner: Runner, tasks: Sequence[ResamplingTask]) -> list[Runner]:
+    """For the parts of one job. Means share one program, so all of them or none should compile."""
+    if runner.xp is not np or not isinstance(innermost(tasks[0].statistic), MeanFunction):
+        return [runner] * len(tasks)
+    units = [sum(plan.most_units() for plan in task.plans) for task in tasks]
+    total = sum(units)
+    return [runner.for_part(own / total) for own in units]
 
 
 def choose_path(
     runner: Runner, stream: Stream, task: ResamplingTask, batch_size: int | None
 ) -> Path:
+    if (path := resident_path(runner, stream, task, batch_size, choose_path)) is not None:
+        return path
     if (path := counting_path(runner, stream, task, batch_size)) is not None:
         return path
     statistic, data, plan = task.statistic, task.data, task.plans[0]
     if isinstance(statistic, Difference) and len(task.plans) > 1:
         sides = zip(two_samples(data), task.plans, strict=True)
         tasks = [ResamplingTask(side, (own,), statistic.inner) for side, own in sides]
-        first, second = (choose_path(runner, stream.child(i), tasks[i], batch_size) for i in (0, 1))
+        first, second = (
+            choose_path(own, stream.child(i), tasks[i], batch_size)
+            for i, own in enumerate(runners_for(runner, tasks))
+        )
         if first.names != second.names:  # Labels in another order, which only the results show.
             return GeneralPath(runner, stream, task, batch_size)
         return DifferencePath(first, second, task)

@@ -26,7 +26,7 @@ def units_to_keep(width: int, groups: int = 1) -> int:
 
 
 def kept(xp: Namespace, sample: LeftOut, most: int | None = None) -> KeptLeftOut:
-    shifts, repeats = sample.shifts, getattr(sample, "repeats", None)
+    shifts, repeats = sample.shifts, sample.repeats
     if repeats is not None:
         return shifts, xp.asarray(repeats, shifts.dtype)
     if sample.strata is not None:

@@ -2,15 +2,16 @@
 
 import abc
 import dataclasses
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
 from halfwidth._arrays.pytrees import STATIC, pytree
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Namespace, Numeric
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
+from halfwidth._resampling.influence import InfluenceSums
 from halfwidth._resampling.schemes.base import Plan
 from halfwidth._resampling.schemes.stratified import centred_within
 from halfwidth._results.components import Layout
@@ -39,19 +40,20 @@ class LeftOut(NamedTuple):
     """How far each component moves when each unit of one sample is left out.
 
     Only the first `used` rows of `shifts` count. `eps` is the relative rounding error of the
-    values that were subtracted to get them, if any were.
+    values that were subtracted to get them, if any were. With `repeats`, which only
+    `brief_left_out` gives, each row stands for that many units.
     """
 
-    shifts: Any
-    used: Any
+    shifts: Array
+    used: Numeric
     strata: Groups | None = None
-    repeats: Any = None
+    repeats: Array | None = None
     eps: float = 0.0
 
-    def mean_shift(self, xp: Namespace) -> Any:
+    def mean_shift(self, xp: Namespace) -> Array:
         return self._used_only(xp, self.shifts).sum(axis=0) / self.used
 
-    def influence(self, xp: Namespace) -> Any:
+    def influence(self, xp: Namespace) -> Array:
         """Each unit's share of the estimate's error."""
         if self.strata is not None:
             centred = centred_within(xp, self.strata, self.shifts)
@@ -60,16 +62,10 @@ class LeftOut(NamedTuple):
             centred = self._used_only(xp, relative.shifts - relative.mean_shift(xp))
         return -centred * ((self.used - 1) / self.used)
 
-    def _used_only(self, xp: Namespace, values: Any) -> Any:
+    def _used_only(self, xp: Namespace, values: Array) -> Array:
         if isinstance(self.used, int):
             return values[: self.used]
         return xp.where(xp.arange(len(values))[:, None] < self.used, values, 0)
-
-
-def power_sums(xp: Namespace, influence: Any, repeats: Any = 1) -> Any:
-    """The sums of squares and of cubes, stacked, from which BCa's acceleration follows."""
-    squares = influence * influence * repeats
-    return xp.stack([squares.sum(axis=0), (squares * influence).sum(axis=0)])
 
 
 class Path(abc.ABC):
@@ -87,8 +83,8 @@ class Path(abc.ABC):
 
     runner: Runner
     layout: Layout
-    value: Any
-    parameter: Any
+    value: Array
+    parameter: Array
     lanes: int
     most_lanes: int | None = None
     threaded: bool = True
@@ -100,14 +96,14 @@ class Path(abc.ABC):
         return float(np.finfo(self.value.dtype).eps)
 
     @abc.abstractmethod
-    def draw(self, numbers: Any) -> Any:
+    def draw(self, numbers: Array) -> Array:
         """The replicates with these uint32 numbers."""
 
-    def draw_batches(self, batches: Any) -> Any:
+    def draw_batches(self, batches: Array) -> Array:
         """Under tracing: `draw` for each row of `batches`."""
         return jax.lax.map(self.draw, batches)
 
-    def completed(self, result: "Bootstrap", further: Any) -> "Bootstrap":
+    def completed(self, result: "Bootstrap", further: Array) -> "Bootstrap":
         """The result, with the further numbers of its resamples put in."""
         return result
 
@@ -119,7 +115,8 @@ class Path(abc.ABC):
         """The leave-outs from which the acceleration came, if they are already there."""
         return None
 
-    def influence_sums(self) -> Any:
-        """`power_sums` over all samples, at a cost that grows no faster than n log n."""
+    def influence_sums(self) -> Array:
+        """The stacked `InfluenceSums` of all samples, at a cost of n log n at most."""
         xp = self.runner.xp
-        return sum(power_sums(xp, sample.influence(xp)) for sample in self.left_out())
+        first, *others = (InfluenceSums.of(xp, sample.influence(xp)) for sample in self.left_out())
+        return sum(others, first).stacked()

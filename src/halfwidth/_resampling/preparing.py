@@ -7,15 +7,21 @@ from collections.abc import Callable
 import numpy as np
 
 from halfwidth._arrays.padding import ceil_div
-from halfwidth._arrays.types import Array, Key, Namespace, PyTree
+from halfwidth._arrays.tracing import has_tracers
+from halfwidth._arrays.types import Array, Namespace, Numeric, PyTree
 from halfwidth._random.generator import Stream
-from halfwidth._resampling.calibration.path import CalibratedPath
+from halfwidth._resampling.calibration.path import CalibratedPath, inner_resamples
 from halfwidth._resampling.choice import choose_path
 from halfwidth._resampling.effective_units import effective_units
+from halfwidth._resampling.general.path import GeneralPath
 from halfwidth._resampling.general.studentized import StudentizedPath
+from halfwidth._resampling.left_out import kept
 from halfwidth._resampling.path import Path, ResamplingTask
+from halfwidth._resampling.schemes.base import Plan
+from halfwidth._resampling.schemes.cluster import Clustered
 from halfwidth._resampling.setup import (
     InputSummary,
+    error_statistic,
 )
 from halfwidth._resampling.summarising import (
     PointEstimate,
@@ -37,12 +43,29 @@ class StaticOptions:
     error: Statistic | None
     batch_size: int | None
     inner_resamples: int
+    # Whether other groups draw the same clusters, and whether only the general path will do.
+    shares_units: bool = False
+    is_general: bool = False
+
+
+def options_for(
+    task: ResamplingTask,
+    inputs: InputSummary,
+    resamples: int,
+    studentize: object,
+    calibrate: bool | int,
+    batch_size: int | None,
+) -> StaticOptions:
+    studentized = studentize is not False and studentize is not np.False_
+    error = error_statistic(studentize, task, inputs.scheme) if studentized else None
+    inner = inner_resamples(calibrate, task, inputs.scheme, studentized, resamples)
+    return StaticOptions(inputs, resamples, studentized, error, batch_size, inner)
 
 
 def prepare(
-    runner: Runner, options: StaticOptions, key: Key, task: ResamplingTask, parameter: PyTree
+    runner: Runner, options: StaticOptions, stream: Stream, task: ResamplingTask, parameter: PyTree
 ) -> tuple[Path, PointEstimate]:
-    xp, stream, inputs = runner.xp, Stream.of(key), options.inputs
+    xp, inputs = runner.xp, options.inputs
     path: Path
     if of_fit := regression_path(runner, stream, task, options.studentize, options.error):
         path = of_fit
@@ -50,9 +73,14 @@ def prepare(
         path = CalibratedPath(runner, stream, task, options.inner_resamples, options.batch_size)
     elif options.studentize:
         path = StudentizedPath(runner, stream, task, options.error, options.batch_size)
+    elif options.is_general:
+        path = GeneralPath(runner, stream, task, options.batch_size)
     else:
         path = choose_path(runner, stream, task, options.batch_size)
     require_room(options.resamples, path.layout.size * (1 + path.further))
+    accelerates = all(plan.has_acceleration for plan in task.plans)
+    is_joint = accelerates and (path.layout.size > 1 or options.shares_units)
+    left_out = path.brief_left_out() if is_joint else None
     return path, PointEstimate(
         xp=xp,
         layout=path.layout,
@@ -60,15 +88,12 @@ def prepare(
         parameter=path.parameter
         if parameter is None
         else _flat_parameter(xp, parameter, path.layout),
-        influence_sums=path.influence_sums()
-        if all(plan.has_acceleration for plan in task.plans)
-        else None,
+        influence_sums=path.influence_sums() if accelerates else None,
+        kept_left_out=tuple(kept(xp, sample) for sample in left_out) if left_out else None,
         eps=path.eps,
         n=inputs.n,
         n_omitted=inputs.n_omitted,
-        units=functools.reduce(
-            min if xp is np else xp.minimum, (plan.unit_count() for plan in task.plans)
-        ),
+        units=functools.reduce(min if xp is np else xp.minimum, map(_units_with_rows, task.plans)),
         scheme=inputs.scheme,
         names=inputs.component_names(path),
         studentized=options.studentize,
@@ -102,6 +127,13 @@ def rescaled(
     return path.runner.xp.concatenate([values, factor * drawn[..., size:]], axis=-1).astype(
         drawn.dtype
     )
+
+
+def _units_with_rows(plan: Plan) -> Numeric:
+    if not isinstance(plan, Clustered):
+        return plan.unit_count()
+    count = (plan.groups.sizes > 0).sum()
+    return count if has_tracers(count) else int(count)
 
 
 def _flat_parameter(xp: Namespace, parameter: PyTree, layout: Layout) -> Array:

@@ -17,6 +17,7 @@ from halfwidth._resampling.intervals import endpoints, reading
 from halfwidth._resampling.intervals.endpoints import IntervalInputs
 from halfwidth._resampling.intervals.family import IntervalFamily
 from halfwidth._resampling.intervals.replicates import Replicates
+from halfwidth._resampling.narrowness import FEWEST_UNITS
 from halfwidth._results.components import Layout
 from halfwidth._results.estimate import Estimate
 from halfwidth._results.status import warn_about
@@ -235,4 +236,5 @@ class Bootstrap(Tabular, kind="bootstrap"):
             None if self._value_error is None else flat(self._value_error),
             None if self._errors is None else by_resample(self._errors),
             None if self._levels is None else Replicates(xp, by_resample(self._levels)),
+            self._effective_units is not None and flat(self._effective_units) < FEWEST_UNITS,
         )

@@ -66,6 +66,7 @@ class PointEstimate:
         undefined = (~replicates.defined).sum(axis=1)
         status = first_status(
             xp,
+            (ending == Status.TOO_FEW_ROWS, ending),
             (~xp.isfinite(value), Status.NON_FINITE),
             (undefined > 0, Status.UNDEFINED_REPLICATES),
             (len(values) < 2, Status.TOO_FEW_RESAMPLES),

@@ -146,7 +146,7 @@ class Tabular(Saved):
 
     def _title(self) -> str:
         shown = {
-            field: f"{value:,}" if isinstance(value, int) else value
+            field: f"{value:,}" if type(value) is int else value
             for field, value in self._overall_values().items()
             if np.size(value) <= 4 and (field != "n_omitted" or np.any(value))
         }

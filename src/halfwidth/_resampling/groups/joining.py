@@ -11,6 +11,7 @@ import numpy as np
 from halfwidth._arrays.tracing import namespace
 from halfwidth._arrays.types import Array
 from halfwidth._random.generator import Stream
+from halfwidth._resampling.calls import of_group
 from halfwidth._resampling.left_out import KeptLeftOut, kept, units_to_keep
 from halfwidth._resampling.path import LeftOut
 from halfwidth._resampling.result import Bootstrap
@@ -18,15 +19,16 @@ from halfwidth._results.components import Layout
 from halfwidth._results.grouped import ColumnNames, TooFewRows, joined_results, with_blanks
 from halfwidth._results.labels import label_text
 
-_GROUPS = 2**17  # Beyond the children that samples and nested resamples take.
-
 
 def group_stream(stream: Stream, label: Hashable) -> Stream:
     """A group's draws depend on the key and on its own label, not on the other groups."""
+    return of_group(stream, label_words(label))
+
+
+def label_words(label: Hashable) -> np.ndarray:
     parts = label if isinstance(label, tuple) else (label,)
     text = ascii([(isinstance(part, str), label_text(part)) for part in parts])
-    words = np.frombuffer(hashlib.sha256(text.encode()).digest()[:8], "<u4")
-    return stream.child(_GROUPS).child(*words)
+    return np.frombuffer(hashlib.sha256(text.encode()).digest()[:8], "<u4")
 
 
 def joined(

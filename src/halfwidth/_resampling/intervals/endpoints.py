@@ -28,6 +28,7 @@ class IntervalInputs:
     value_error: Array | None
     errors: Array | None
     levels: Replicates | None = None
+    has_few_clusters: Array | bool = False
 
     @functools.cached_property
     def pivots(self) -> Replicates:
@@ -97,13 +98,16 @@ def studentized(inputs: IntervalInputs, p: Numeric) -> Endpoint:
 def calibrated(inputs: IntervalInputs, p: Numeric) -> Endpoint:
     """The percentile that a share p of the resamples' own intervals would have needed."""
     assert inputs.levels is not None
-    replicates, level = inputs.replicates, _read(inputs.levels, p)
+    xp, replicates, read = inputs.xp, inputs.replicates, _read(inputs.levels, p)
+    # A resample of a few clusters has fewer still, and cannot show that an interval is too wide.
+    outward = xp.where(p < 0.5, xp.minimum(read.value, p), xp.maximum(read.value, p))
+    level = xp.where(inputs.has_few_clusters, outward, read.value)
 
     def error() -> Array:
-        variance = level.value * (1 - level.value) + replicates.count * level.error() ** 2
-        return _read(replicates, level.value, variance).error()
+        variance = level * (1 - level) + replicates.count * read.error() ** 2
+        return _read(replicates, level, variance).error()
 
-    return Endpoint(replicates.quantile(level.value), p, error)
+    return Endpoint(replicates.quantile(level), p, error)
 
 
 def bias_corrected(inputs: IntervalInputs, p: Numeric, acceleration: Numeric = 0) -> Endpoint:
