@@ -19,8 +19,6 @@ from halfwidth._statistics.difference import innermost
 from halfwidth._statistics.means import Features, Form, MeanFunction
 from halfwidth._statistics.of_means import OfMeans
 
-_DRAWS_FOR_CHECK = 64
-
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Traced(MeanFunction):
@@ -103,10 +101,6 @@ class DrawFeatures:
 
     def rows(self, xp: Namespace, draws: Array, origin: Array) -> Array:
         return self.bound.of_rows(xp, origin, self._as_data(draws))
-
-    @property
-    def draws_for_check(self) -> int:
-        return _DRAWS_FOR_CHECK if self.is_users else 0
 
     @own_settings()
     def compiles_truly(self, draws: np.ndarray) -> bool:

@@ -130,7 +130,17 @@ def merged(tallies: Tally) -> Tally:
     return functools.reduce(lambda a, b: a.merge(jnp, b), each)
 
 
-def draw_one_block(static: tuple[int, bool], pieces: jax.Array, source: Source) -> jax.Array:
-    """A kernel: for one piece, a whole block of its draws."""
-    size, wide = static
-    return source.drawer(wide)(pieces[0], size, pieces[0, 2])
+def draw(static: tuple[int, int, bool], pieces: jax.Array, source: Source) -> jax.Array:
+    """A kernel: the draws of one piece, at the start of an array of a fixed number of blocks."""
+    size, blocks, wide = static
+    drawer, piece, count = source.drawer(wide), pieces[0], pieces[0, 2].astype(np.int32)
+    if blocks == 1:
+        return drawer(piece, size, count)
+
+    def write(number: Integers, draws: jax.Array) -> jax.Array:
+        start = jnp.int32(number) * size
+        more = drawer(advanced(piece, start), size, count - start)
+        return jax.lax.dynamic_update_slice_in_dim(draws, more, start, axis=0)
+
+    empty = jnp.zeros((blocks * size, source.layout.size), widest_float(jnp))
+    return jax.lax.fori_loop(0, ceil_div(count, size), write, empty)

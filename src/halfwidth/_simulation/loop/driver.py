@@ -25,6 +25,7 @@ from halfwidth._simulation import results
 from halfwidth._simulation.loop import replaying, resuming
 from halfwidth._simulation.loop.concrete import ConcreteEngine
 from halfwidth._simulation.loop.host_draws import HostDraws
+from halfwidth._simulation.loop.pieces import Pieces
 from halfwidth._simulation.loop.state import Run, SimulationSetup
 from halfwidth._simulation.loop.traced import TracedEngine, count_type
 from halfwidth._simulation.models import HostSource
@@ -128,7 +129,7 @@ def _engine_for(setup: SimulationSetup, mesh: Mesh | None) -> Iterator[tuple[Con
         if isinstance(source, HostSource):
             count = source.model.workers or 1
             host = HostDraws(stack.enter_context(Processes(source.caller, count)), count > 1)
-        yield ConcreteEngine(setup, workers, host), workers.spans_hosts
+        yield ConcreteEngine(setup, Pieces(setup, workers, host)), workers.spans_hosts
 
 
 def _range_seen(estimate: Estimate) -> str:

@@ -127,8 +127,8 @@ class TracedEngine:
             starts = first + device * block
             counts = jnp.clip(stop - starts, 0, block)
             pieces = draw_blocks.pieces_of(run["streams"][stage], starts, counts)
-            static = block, self._sampler.wide
-            more = self._workers.run(draw_blocks.draw_one_block, static, pieces, self.setup.source)
+            static = block, 1, self._sampler.wide
+            more = self._workers.run(draw_blocks.draw, static, pieces, self.setup.source)
             return jax.lax.dynamic_update_slice_in_dim(draws, more, first, axis=0)
 
         rounds = ceil_div(stop - start, block * devices)

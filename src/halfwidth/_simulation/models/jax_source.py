@@ -7,6 +7,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 
 from halfwidth._arrays.pytrees import STATIC, pytree
 from halfwidth._arrays.tracing import has_tracers, widest_float
@@ -49,8 +50,10 @@ class TracedSource:
 
     def mapped(self, wide: bool) -> Callable[[Array], jax.Array]:
         """From a row of input for each draw to the flat draws. Call it outside any loop."""
-        jaxpr = self.program.jaxpr
-        leaves_of = with_invariants_done(jaxpr if wide else rewritten(jaxpr, for_models))
+        leaves_of = with_invariants_done(self.program.jaxpr)
+        if not wide:
+            rest = jax.make_jaxpr(leaves_of)(*self.program.form.input_shapes)
+            leaves_of = jaxpr_as_fun(rewritten(rest, for_models))
 
         def flat_draw(row: Array) -> jax.Array:
             floats = [jnp.asarray(leaf, widest_float(jnp)) for leaf in leaves_of(row)]
