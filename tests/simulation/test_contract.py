@@ -28,6 +28,10 @@ def of_data(**options):
     return run
 
 
+def asian(z):
+    return jnp.maximum(100 * jnp.exp(hw.brownian_path(z, [1, 2, 3, 4])).mean() - 100, 0) / 100
+
+
 def to_tolerance(estimator, model, **fixed):
     return lambda key, atol, **options: estimator(key, model, atol=atol, **fixed, **options)
 
@@ -46,6 +50,7 @@ SIMULATIONS = {
     "sequential, shortfall": to_tolerance(
         hw.sequential, normal, statistic=hw.stats.expected_shortfall(0.9), max_samples=20_000
     ),
+    "sequential, nets": to_tolerance(hw.sequential, hw.quasi_model(asian, 4, normal=True)),
     "two_stage, normal": to_tolerance(hw.two_stage, call, method="normal"),
     "two_stage, kurtosis": to_tolerance(hw.two_stage, call, kurtosis_max=20),
 }
@@ -56,8 +61,8 @@ ESTIMATORS = SIMULATIONS | {
 }
 # Each case compiles for seconds, so the other combinations are left to the slow run.
 QUICK = {
-    False: ["simulate", "sequential", "two_stage", "mean_interval", "sequential, quantile"],
-    True: ["simulate", "sequential", "two_stage", "mean_interval", "sequential, ratio"],
+    False: ["sequential", "mean_interval"],
+    True: ["simulate"],
 }
 KEYS, TOLERANCES = jax.random.split(KEY, 3), np.array([0.1, 0.25, 0.125])
 
@@ -89,7 +94,7 @@ def test_jit_of_vmap_gives_each_concrete_result_and_compiles_once(name, x64, com
         assert compilations == []
 
 
-@pytest.mark.parametrize("name", ["simulate", "two_stage"])
+@pytest.mark.parametrize("name", [pytest.param("simulate", marks=pytest.mark.slow), "two_stage"])
 def test_jit_alone(name):
     assert_alike(jax.jit(ESTIMATORS[name])(KEY, 0.1), ESTIMATORS[name](KEY, 0.1))
 
@@ -102,6 +107,7 @@ def test_vmap_alone_compiles_once(compilations):
     assert not any("platform" in name for name in compilations)
 
 
+@pytest.mark.slow
 def test_vmap_over_a_parameter_that_the_model_closes_over():
     def run(scale):
         return hw.sequential(KEY, lambda key: scale * call(key), atol=0.2)
@@ -124,6 +130,7 @@ def test_the_wide_layout_gives_the_same_result(name, monkeypatch):
     assert_alike(SIMULATIONS[name](KEY, 0.2), expected)
 
 
+@pytest.mark.slow
 def test_the_wide_layout_gives_the_same_result_under_jit(monkeypatch):
     layouts, original = [], traced.TracedEngine.__init__
 
@@ -150,6 +157,7 @@ def test_repeated_calls_agree_to_the_bit_on_any_number_of_threads(monkeypatch):
         assert (found.n, found.low, found.high) == (expected.n, expected.low, expected.high)
 
 
+@pytest.mark.slow
 def test_memory_is_flat_over_calls_and_over_draws():
     def peak_and_kept(atol, calls):
         gc.collect()

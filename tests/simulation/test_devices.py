@@ -13,12 +13,14 @@ SCRIPT = """
 
     key, mesh = jax.random.key(0), jax.sharding.Mesh(np.array(jax.devices()), ("devices",))
     given = {"mesh": mesh} if jax.process_count() > 1 else {}
+    nets = hw.quasi_model(lambda u: u.prod(), 2)
     runs = {
         "sequential": lambda: hw.sequential(key, model, atol=0.001, **given),
         "checkpoint": lambda: hw.sequential(key, model, atol=0.01, checkpoint=sys.argv[1], **given),
         "resumed": lambda: hw.sequential(key, model, atol=0.001, checkpoint=sys.argv[1], **given),
         "two_stage": lambda: hw.two_stage(key, model, rtol=0.01, **given),
         "quantile": lambda: hw.sequential(key, model, atol=0.01, statistic=np.median, **given),
+        "nets": lambda: hw.sequential(key, nets, atol=4e-6, **given),
         "jit": jax.jit(lambda: hw.sequential(key, model, atol=0.001, mesh=mesh)),
     }
     found = {name: run() for name, run in runs.items()}
@@ -38,11 +40,12 @@ def on_one_device(folder):
 
 def assert_same(found, expected):
     for name, numbers in found.items():
-        assert numbers == pytest.approx(expected[name], rel=1e-5), name
+        assert numbers == pytest.approx(expected[name], rel=1e-5, abs=1e-9), name
         assert name == "gradient" or numbers[2] == expected[name][2]
     assert found["resumed"] == found["sequential"] == pytest.approx(found["jit"], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_four_devices(tmp_path, tmp_path_factory):
     found = processes.run(SCRIPT, tmp_path / "four", devices=4)
     assert_same(found, on_one_device(tmp_path_factory.getbasetemp()))

@@ -1,5 +1,9 @@
+import os
+import time
+
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import simpy
 from numpy.testing import assert_allclose
@@ -89,3 +93,48 @@ def test_shapes_must_not_change():
 def test_an_unwrapped_model_is_pointed_to_the_wrapper():
     with pytest.raises(AttributeError, match="host_model"):
         hw.simulate(KEY, lambda generator: generator.normal(), 100)
+
+
+def test_an_output_that_never_varies_is_not_waited_for_long():
+    def model(generator):
+        return {"wait": generator.exponential(), "lost": 0}
+
+    with pytest.warns(hw.StatusWarning, match="DEGENERATE"):
+        found = hw.sequential(KEY, hw.host_model(model), atol=0.1)
+    assert found.n == 960
+    assert found.status == {"wait": hw.Status.OK, "lost": hw.Status.DEGENERATE}
+    with pytest.warns(hw.StatusWarning, match="DEGENERATE"):
+        assert hw.sequential(KEY, hw.host_model(lambda _: 0), atol=0.1, min_samples=24).n == 192
+
+
+def test_a_series_keeps_its_labels():
+    model = hw.host_model(lambda rng: pd.Series({"wait": rng.random(), "cost": 5 + rng.random()}))
+    assert hw.simulate(KEY, model, 50).value["cost"] > 5
+
+
+@pytest.mark.slow
+def test_workers_change_no_bit_and_a_death_loses_no_work(tmp_path):
+    caller, path = os.getpid(), tmp_path / "run"
+
+    def model(generator):
+        if os.getpid() == caller and not (tmp_path / "joined").exists():
+            time.sleep(0.02)  # Leaves work for the other process, however slowly it starts.
+        elif os.getpid() != caller:
+            with open(tmp_path / "joined", "ab") as calls:
+                calls.write(b".")
+                if calls.tell() > 100 and not (tmp_path / "died").exists():
+                    (tmp_path / "died").touch()
+                    os._exit(1)
+        return {"wait": generator.exponential(), "pair": generator.normal(size=2)}
+
+    shared = hw.host_model(workers=2)(model)
+    with pytest.raises(ChildProcessError):
+        hw.sequential(KEY, shared, atol=0.02, checkpoint=path)
+    assert path.exists()
+    found = hw.sequential(KEY, shared, atol=0.02, checkpoint=path)
+    assert found.to_dict() == hw.sequential(KEY, hw.host_model(model), atol=0.02).to_dict()
+
+
+def test_workers_must_be_a_count():
+    with pytest.raises(ValueError, match="workers must be"):
+        hw.host_model(np.random.Generator.random, workers=0)

@@ -150,8 +150,9 @@ def test_ctrl_c_stops_a_compiled_run(tmp_path):
     assert found["status"] == "INTERRUPTED" and 0 < found["n"] < 10**9
 
 
-@pytest.mark.parametrize("kills", [1, pytest.param(20, marks=pytest.mark.slow)])
-def test_a_job_killed_at_random_moments_ends_with_the_plain_result(kills, tmp_path):
+@pytest.mark.slow
+def test_a_job_killed_at_random_moments_ends_with_the_plain_result(tmp_path):
+    kills = 20
     path, atol, moments = tmp_path / "run", 5e-4 / kills**0.5, random.Random(0)
     for _ in range(kills):
         before = processes.modified(path)

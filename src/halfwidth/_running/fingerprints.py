@@ -1,13 +1,12 @@
 """Short records of a job's inputs, by which a checkpoint is matched to its job."""
 
 import hashlib
-import re
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import numpy as np
 
+from halfwidth._arrays.types import PyTree
 from halfwidth._inputs import tables
 
 
@@ -25,26 +24,12 @@ def of_tables(table: tables.Table) -> str:
     return digest.hexdigest()
 
 
-def of_program(function: Callable[..., Any], *arguments: Any) -> dict[str, str]:
-    """A digest of what `function` traces to, the constants it closes over included.
-
-    JAX's versions print programs differently, so it counts only under the version that made it.
-    Record some outputs of the function beside it.
-    """
-    program = jax.make_jaxpr(function)(*arguments)
-    digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", str(program)).encode())
-    for constant in program.consts:
-        is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return {f"jax {jax.__version__}": digest.hexdigest()}
-
-
-def differences(stored: Mapping[str, Any], current: Mapping[str, Any]) -> list[str]:
+def differences(stored: Mapping[str, object], current: Mapping[str, object]) -> list[str]:
     """The names in both records whose entries disagree. Floats may differ by rounding."""
     return [name for name in current if name in stored and not _agree(stored[name], current[name])]
 
 
-def _agree(stored: Any, current: Any) -> bool:
+def _agree(stored: PyTree, current: object) -> bool:
     if isinstance(stored, Mapping) and isinstance(current, Mapping):
         return not differences(stored, current)
     if not isinstance(current, np.ndarray | np.generic):

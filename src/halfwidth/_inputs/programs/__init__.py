@@ -4,11 +4,8 @@ from halfwidth._inputs.programs.failures import OutsideRandomness, Untraceable, 
 from halfwidth._inputs.programs.program import Program, call_compiled, run_compiled, trace
 from halfwidth._inputs.programs.reading import (
     CALLBACK_WORK,
-    constants_differ,
-    discards_an_array,
     equations,
     excerpt,
-    program_cost,
     with_invariants_done,
 )
 from halfwidth._inputs.programs.vetting import trace_repeatable
@@ -19,11 +16,8 @@ __all__ = [
     "Program",
     "Untraceable",
     "call_compiled",
-    "constants_differ",
-    "discards_an_array",
     "equations",
     "excerpt",
-    "program_cost",
     "run_compiled",
     "trace",
     "trace_repeatable",

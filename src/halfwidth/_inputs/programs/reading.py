@@ -1,4 +1,4 @@
-"""Reading a jaxpr: its cost, and signs that it does not do what its function does."""
+"""Reading a jaxpr: its equations, its parts and its cost."""
 
 import functools
 import math
@@ -68,34 +68,8 @@ def program_cost(jaxpr: core.Jaxpr) -> tuple[int, int]:
     return work, footprint
 
 
-def discards_an_array(jaxpr: core.Jaxpr) -> bool:
-    """Whether an array is made and never used, as by `y.sort()`, which NumPy does in place."""
-    used = set(map(id, jaxpr.outvars))
-    used.update(id(argument) for step in jaxpr.eqns for argument in step.invars)
-    return any(_cells(step) > 1 and used.isdisjoint(map(id, step.outvars)) for step in jaxpr.eqns)
-
-
-def constants_differ(first: core.ClosedJaxpr, second: core.ClosedJaxpr) -> bool:
-    """For two traces of one function, whether it took numbers from a source that moves on.
-
-    A draw from NumPy's generators would be made once, and compiled in as a constant.
-    """
-    left, right = _constants(first), _constants(second)
-    return len(left) == len(right) and not all(
-        a is b or np.array_equal(bits_of(a), bits_of(b)) for a, b in zip(left, right, strict=True)
-    )
-
-
 def _cells(step: core.JaxprEqn) -> int:
     return sum(math.prod(getattr(result.aval, "shape", ())) for result in step.outvars)
-
-
-def _constants(program: core.ClosedJaxpr) -> list[Array]:
-    atoms = [atom for step in equations(program.jaxpr) for atom in step.invars]
-    literals = [a.val for a in (*atoms, *program.jaxpr.outvars) if isinstance(a, core.Literal)]
-    return [
-        value for value in (*program.consts, *literals) if not isinstance(value, jax.core.Tracer)
-    ]
 
 
 def bits_of(value: Array) -> np.ndarray:

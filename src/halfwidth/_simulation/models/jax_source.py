@@ -15,7 +15,7 @@ from halfwidth._arrays.types import Array, Integers, PyTree
 from halfwidth._inputs.programs import Program, Untraceable, trace_repeatable, with_invariants_done
 from halfwidth._random.draw_keys import advanced, key_of
 from halfwidth._results.components import Layout, as_pytree
-from halfwidth._running.cpu_rewrites import for_models, rewritten
+from halfwidth._simulation.models.cpu_rewrites import for_models, rewritten
 from halfwidth._simulation.models.shapes import Drawer, DrawShape
 
 _TRIALS = 16

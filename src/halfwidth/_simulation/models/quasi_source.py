@@ -16,7 +16,8 @@ from halfwidth._inputs import checks
 from halfwidth._random import nets
 from halfwidth._random.draw_keys import stream_of
 from halfwidth._random.generator import Stream
-from halfwidth._running.cpu_rewrites import stored_erf_inv
+from halfwidth._simulation.models.cpu_rewrites import stored_erf_inv
+from halfwidth._simulation.models.host_model import HostModel
 from halfwidth._simulation.models.jax_source import TracedSource, traced_draw
 from halfwidth._simulation.models.shapes import Drawer
 
@@ -62,6 +63,8 @@ def quasi_model(
     """
     if not callable(function):
         raise TypeError(f"function must take a point, got {type(function).__name__}")
+    if isinstance(function, HostModel):
+        raise TypeError("function must be written for JAX; a host_model makes its own draws")
     lengths = dimension if isinstance(dimension, tuple | list) else (dimension,)
     shape = tuple(checks.count("dimension", length) for length in lengths)
     checks.count("dimension", math.prod(shape), most=nets.MOST_DIMENSIONS)

@@ -1,4 +1,4 @@
-"""Faster forms, on a CPU, of operations in users' programs. Results change by rounding alone.
+"""Faster forms, on a CPU, of operations in users' models. Results change by rounding alone.
 
 A rule takes an equation only if it knows all its parameters, and its replacement must have the
 same types. So what a later JAX writes differently runs as JAX wrote it.
@@ -19,7 +19,6 @@ from halfwidth._random import elementary
 from halfwidth._random.generator import threefry
 
 _LONGEST_RUNNING_SUM = 512  # Beyond this, adding in order rounds worse than XLA does.
-_LEAST_FOLDED, _FOLDS = 2**12, 8
 _BODIES = {"jit", "scan", "while", "cond"}
 _KEY_OPERATIONS = {
     "random_bits": ("bit_width", "shape"),
@@ -50,17 +49,6 @@ def for_models(step: core.JaxprEqn) -> Callable[..., PyTree] | None:
     if name == "cumsum" and _has_only(step, "axis", "reverse"):
         return functools.partial(_running_sum, step.params["axis"], step.params["reverse"])
     return stored_erf_inv if name == "erf_inv" and _has_only(step) else None
-
-
-def for_statistics(step: core.JaxprEqn) -> Callable[..., PyTree] | None:
-    """A rule for a program that reduces a long resample."""
-    if step.primitive.name != "reduce_sum" or not _has_only(step, "axes"):
-        return None
-    array, axes = step.invars[0].aval, tuple(step.params["axes"])
-    is_long = bool(axes) and array.shape[axes[0]] >= _LEAST_FOLDED
-    return (
-        functools.partial(_folded_sum, axes=axes) if is_long and array.dtype.itemsize >= 4 else None
-    )
 
 
 def _has_only(step: core.JaxprEqn, *known: str) -> bool:
@@ -112,14 +100,6 @@ def _with_rounds_unrolled(
 
 def _hashed(*words: jax.Array) -> PyTree:
     return threefry((words[0], words[1]), (words[2], words[3]), 20)
-
-
-def _folded_sum(x: jax.Array, axes: tuple[int, ...]) -> jax.Array:
-    """Adding slices of the array is vectorised, and fused with what makes it. Reducing is not."""
-    length = x.shape[axes[0]] // _FOLDS
-    *parts, rest = jnp.split(x, [length * (i + 1) for i in range(_FOLDS)], axes[0])
-    folded = functools.reduce(jnp.add, parts)
-    return jax.lax.reduce_sum(folded, axes) + jax.lax.reduce_sum(rest, axes)
 
 
 def stored_erf_inv(x: jax.Array) -> jax.Array:
