@@ -65,7 +65,7 @@ def test_len_never_counts_a_frames_columns(transform):
     ],
 )
 def test_a_trace_that_would_read_a_frame_otherwise_is_refused(data, function):
-    with pytest.raises(TypeError, match="another result.*outside jit"):
+    with pytest.raises(TypeError, match=r"another result.*outside jit"):
         jax.jit(lambda key: hw.bootstrap(key, data, function))(KEY)
 
 
@@ -313,7 +313,7 @@ def test_nulls_in_a_dictionary_are_missing(convert):
         boot = run(numbers, mean, nan_policy="omit")
         assert (boot.value, boot.n_omitted) == (6, 1)
     for labels in (numbers, texts):
-        with pytest.raises(ValueError, match="missing label.*row 1"):
+        with pytest.raises(ValueError, match=r"missing label.*row 1"):
             schemes.cluster(labels)
 
 

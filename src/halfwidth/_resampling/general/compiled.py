@@ -20,6 +20,7 @@ from halfwidth._resampling.general import counting_sort
 from halfwidth._resampling.general.drawings import Drawing
 from halfwidth._resampling.looping import stored
 from halfwidth._results.components import Layout
+from halfwidth._running.runner import quick_to_compile
 from halfwidth._statistics.base import Statistic
 
 _MOST_EQUATIONS = 5000
@@ -136,6 +137,7 @@ class Kernel:
     dtype: np.dtype
     wide: bool
     at_once: int
+    is_float64: bool
 
 
 def evaluate_each(
@@ -179,3 +181,9 @@ def evaluate_each(
         jnp.zeros((len(steps), *like.shape), like.dtype),
     )
     return results.reshape(len(numbers), -1)
+
+
+@quick_to_compile
+def evaluate_in_float64(kernel: Kernel, numbers: Array, *shared: PyTree) -> jax.Array:
+    """XLA then adds in vector lanes and not as a tree: twice as fast, but too rough for float32."""
+    return evaluate_each(kernel, numbers, *shared)

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import threading
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +36,8 @@ _LEAST_COMPILED_CELLS = 2**22
 _ONE_CALLER = threading.Lock()
 
 
-class Evaluation(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Evaluation:
     """A function from the numbers of drawings to their flat results.
 
     Attributes:
@@ -48,6 +48,7 @@ class Evaluation(NamedTuple):
     function: Callable[[Array], Array]
     lanes: int
     threaded: bool
+    is_compiled: bool = False
 
     def __call__(self, numbers: Array) -> Array:
         return self.function(numbers)
@@ -184,7 +185,7 @@ class Evaluator:
         if traced.dtype.itemsize < self.dtype.itemsize:
             return None
         evaluation = self._compiled(drawing, arrays, function, copies)
-        if not innermost(self.statistic).reads_own_objects:
+        if drawing.needs_tracing:
             return evaluation
         plain = self._plainly(drawing, data, self._plain)
         numbers = np.arange(1 if self.template.is_jax or copies > 1 else 3, dtype=np.uint32)
@@ -196,15 +197,17 @@ class Evaluator:
             return None
         if self.template.is_jax:
             return evaluation
-        return evaluation._replace(function=functools.partial(_mended, evaluation, plain))
+        return dataclasses.replace(
+            evaluation, function=functools.partial(_mended, evaluation, plain)
+        )
 
     def _on_host(self, drawing: Drawing, data: PyTree, copies: int) -> Evaluation:
         assert self._plain is not None
         caller = Batches.proven(self._plain, drawing, data) or self._plain
         most = _MOST_BATCHED if isinstance(caller, Batches) else _MOST_CALLED
         lanes = max(1, min(most, _HOST_CELLS // (copies * self._cells)))
-        # A user's function may keep state, and NumPy's short steps hold the interpreter.
-        threaded = not self._is_users and self._rows >= 2**13
+        # Only NumPy's long steps let go of the interpreter.
+        threaded = isinstance(caller, Batches) or (not self._is_users and self._rows >= 2**13)
         return Evaluation(
             self._plainly(drawing, data, caller), self._given_lanes or lanes, threaded
         )
@@ -238,10 +241,12 @@ class Evaluator:
             if compiled.sorts(function) if function else isinstance(inner, OrderStatistic):
                 orders = counting_sort.orders_of(runner.xp, data)
         built_in = self.statistic if function is None else None
-        kernel = Kernel(built_in, self.layout, self.dtype, runner.wide, at_once)
+        arrays = jax.tree.leaves((data, function))
+        is_float64 = self.dtype == np.float64 and all(x.dtype != np.float32 for x in arrays)
+        kernel = Kernel(built_in, self.layout, self.dtype, runner.wide, at_once, is_float64)
         shared = runner.place((function, drawing, data, orders))
         return Evaluation(
-            functools.partial(_in_batches, runner, kernel, lanes, shared), lanes, True
+            functools.partial(_in_batches, runner, kernel, lanes, shared), lanes, True, True
         )
 
 
@@ -251,11 +256,12 @@ def _in_batches(
     """On the host every call has the same length, so that the kernel compiles once."""
     if runner.xp is jnp:
         return runner.run(compiled.evaluate_each, kernel, numbers, None, *shared)
+    entry = compiled.evaluate_in_float64 if kernel.is_float64 else compiled.evaluate_each
     size, results = lanes * runner.devices, []
     for start in range(0, len(numbers), size):
         part = numbers[start : start + size]
         used = np.int32(len(part)) if runner.devices == 1 else None
-        found = runner.run(compiled.evaluate_each, kernel, pad_rows(part, size), used, *shared)
+        found = runner.run(entry, kernel, pad_rows(part, size), used, *shared)
         results.append(found[: len(part)])
     return np.concatenate(results, dtype=np.float64)
 

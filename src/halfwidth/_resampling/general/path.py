@@ -60,6 +60,10 @@ class GeneralPath(Path):
         return self._draw.threaded
 
     @property
+    def is_compiled(self) -> bool:
+        return self._draw.is_compiled
+
+    @property
     def eps(self) -> float:
         return float(np.finfo(self.evaluator.dtype).eps)
 

@@ -28,6 +28,7 @@ from halfwidth._running.runner import Runner
 from halfwidth._statistics.base import Statistic
 from halfwidth._statistics.difference import innermost
 from halfwidth._statistics.means import MeanFunction
+from halfwidth._statistics.recognition import holds_function
 
 INNER_RESAMPLES = 100
 _INNER_STREAMS = 2**16  # Beyond the children that the samples take.
@@ -56,7 +57,7 @@ class StudentizedPath(Path):
         self.runner, self.layout, self.names = runner, main.layout, main.names
         self.value, self.parameter = main.value, main.parameter
         self.value_error: Array | None = None
-        evaluator = main.evaluator
+        evaluator, is_built_in = main.evaluator, not holds_function(task.statistic)
         if error is not None:
             of_errors = Evaluator(runner, error, task.data, batch_size)
             try:
@@ -68,11 +69,16 @@ class StudentizedPath(Path):
                 ) from None
             self._errors = of_errors.over(Resamples.of(task.plans, stream, error))
             self.value_error = of_errors.value
-        elif has_derivative(task.statistic):
+        elif has_derivative(task.statistic) and (is_built_in or main.is_compiled):
             delta, on_data = (_DeltaErrors(main.resamples, same) for same in (False, True))
             self._errors = evaluator.over(delta, evaluator.data, main.layout.size)
             numbers = np.zeros(runner.devices, np.uint32)
             self.value_error = evaluator.over(on_data, evaluator.data)(numbers)[0]
+        elif any(type(plan).draw_within is Plan.draw_within for plan in task.plans):
+            raise ValueError(
+                "studentize=True needs of_means' functions written for JAX under this scheme; "
+                "or pass a function of the data that gives the standard error"
+            )
         else:
             inner = tuple(stream.child(_INNER_STREAMS, i) for i in range(len(task.plans)))
             nested = _NestedErrors(main.resamples, inner)
