@@ -16,7 +16,7 @@ def typed_key(key: Any) -> jax.Array:
     dtype = getattr(key, "dtype", None)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
         typed = key
-    elif dtype == np.uint32 and key.ndim >= 1 and key.shape[-1] in (2, 4):
+    elif dtype == np.uint32 and key.ndim >= 1 and key.shape[-1] in (1, 2, 4):
         typed = jax.random.wrap_key_data(key)
     else:
         got = f"the seed {key}" if isinstance(key, numbers.Integral) else type(key).__name__

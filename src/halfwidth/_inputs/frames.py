@@ -137,7 +137,7 @@ def like(model: Own, arrays: dict[Hashable, np.ndarray] | np.ndarray) -> Own:
         return arrays
     module = sys.modules[library]
     is_table = isinstance(arrays, dict)
-    if not is_table and np.ndim(arrays) != 1:
+    if not isinstance(arrays, dict) and arrays.ndim != 1:
         return arrays
     if library == "pyarrow":
         return module.table(dict(arrays)) if is_table else module.array(arrays)
@@ -157,7 +157,7 @@ def with_float_integers(data: Own) -> Own:
     """With float64 in place of the integers that it holds exactly."""
 
     def is_chosen(first: np.ndarray, column: Own) -> bool:
-        return first.dtype.kind in "iu" and abs(to_numpy(column).astype(float)).max() <= 2**53
+        return first.dtype.kind in "iu" and bool(abs(to_numpy(column) * 1.0).max() <= 2**53)
 
     return data if library_of(data) == "scipy.sparse" else _as_floats(data, is_chosen)
 

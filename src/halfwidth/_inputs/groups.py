@@ -28,15 +28,20 @@ class Groups(NamedTuple):
 
     @classmethod
     def of(cls, labels: Any) -> "Groups":
-        xp = jnp if has_tracers(labels) else np
+        xp: Namespace = jnp if has_tracers(labels) else np
         labels = xp.asarray(labels) if xp is jnp else checked_labels(labels, "labels")
         if labels.ndim != 1 or len(labels) == 0:
             raise ValueError(f"labels must hold one label for each row, got shape {labels.shape}")
-        options = {} if xp is np else {"size": len(labels)}
-        _, codes, sizes = xp.unique(labels, return_inverse=True, return_counts=True, **options)
-        used = len(sizes) if xp is np else (sizes > 0).sum()
-        arrays = (codes, xp.argsort(codes, stable=True), xp.cumsum(sizes) - sizes, sizes)
-        return cls(*(array.astype(np.int32) for array in arrays), used)  # type: ignore[call-arg]
+        if xp is np:
+            codes, sizes = _coded(labels)
+            # NumPy sorts 16 bits by radix, twenty times as fast.
+            used, sortable = len(sizes), codes.astype(np.uint16) if len(sizes) <= 2**16 else codes
+        else:
+            _, codes, sizes = xp.unique(labels, False, True, True, size=len(labels))
+            used, sortable = (sizes > 0).sum(), codes
+        arrays = (codes, xp.argsort(sortable, stable=True), xp.cumsum(sizes) - sizes, sizes)
+        codes, order, starts, sizes = (array.astype(np.int32) for array in arrays)
+        return cls(codes, order, starts, sizes, used)
 
     def sums(self, xp: Namespace, values: Any) -> Any:
         """The sum of each group's rows of an (n, width) array."""
@@ -50,6 +55,15 @@ class Groups(NamedTuple):
             return sums
         mean, running = running_sums(xp, ordered)  # Adding by scatter is not reproducible on a GPU.
         return running[self.starts + self.sizes] - running[self.starts] + self.sizes[:, None] * mean
+
+
+def _coded(labels: np.ndarray) -> tuple[Any, Any]:
+    """Each label's place among the distinct ones, and their counts. Close integers need no sort."""
+    if labels.dtype.kind != "i" or int(labels.max()) - int(labels.min()) > 4 * len(labels):
+        return np.unique(labels, return_inverse=True, return_counts=True)[1:]
+    offsets = labels.astype(np.int64) - labels.min()
+    counts = np.bincount(offsets)
+    return (np.cumsum(counts > 0) - 1)[offsets], counts[counts > 0]
 
 
 def running_sums(xp: Namespace, values: Any) -> tuple[Any, Any]:

@@ -69,6 +69,7 @@ class Template:
         cls, value: PyTree, others: Callable[[], Iterable[PyTree]] = tuple, what: str = "statistic"
     ) -> "Template":
         """`others` gives results on resamples, which show whether labels are those of rows."""
+        structure: PyTree
         leaves, structure = jax.tree.flatten(value)
         arrays = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
         layout = Layout(structure, tuple(array.shape for array in arrays))
@@ -80,9 +81,9 @@ class Template:
             jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4
             for array in arrays
         )
-        places = [np.broadcast_to(np.nan, shape) for shape in layout.shapes]
+        places: list[PyTree] = [np.broadcast_to(np.nan, shape) for shape in layout.shapes]
         if any(hasattr(leaf, "iloc") for leaf in leaves):
-            alike = [r for r in others() if jax.tree.structure(r) == structure]
+            alike = [r for r in others() if structure == jax.tree.structure(r)]
             seen = zip(leaves, *map(jax.tree.leaves, alike), strict=True)
             places = [_labels_of(*found) or at for found, at in zip(seen, places, strict=True)]
         dtype = np.dtype(np.float32 if narrow else np.float64)
@@ -132,7 +133,7 @@ class Template:
         return xp.concatenate([xp.asarray(leaf, dtype).reshape(-1) for leaf in leaves])
 
 
-def agree(first: np.ndarray, second: np.ndarray, dtype: np.dtype, scale: object = 0) -> bool:
+def agree(first: Array, second: Array, dtype: np.dtype, scale: object = 0) -> bool:
     """Whether flat results differ by rounding alone. `scale` is the size of others like them."""
     tolerance = 1e-4 if dtype == np.float32 else 1e-10
     floor = tolerance * np.nan_to_num(np.asarray(scale, float), posinf=0)
@@ -237,7 +238,7 @@ def _can_sort(labels: Iterable[Hashable]) -> bool:
     return True
 
 
-def _one_level(tree: PyTree) -> tuple[list[PyTree], jax.tree_util.PyTreeDef | None]:
+def _one_level(tree: PyTree) -> tuple[list[PyTree], PyTree]:
     """The children of a container, and its structure; None for a leaf."""
     if tree is None or jax.tree_util.all_leaves([tree]):
         return [], None

@@ -1,7 +1,7 @@
 """Users' data as tables: an array, or a dict of arrays, with rows along axis 0."""
 
 import collections
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -17,7 +17,7 @@ NAN_POLICIES = ("raise", "omit")
 _CELLS_PER_SCAN = 2**18
 
 
-def as_table(data: Any, name: str = "data") -> Table:
+def as_table(data: frames.Own, name: str = "data") -> Table:
     """Arrays of numbers with equally many rows. Nothing is copied or cast that need not be.
 
     A data frame becomes an `OrderedDict`, whose order JAX keeps.
@@ -39,14 +39,14 @@ def of_one_length(table: Table, name: str) -> Table:
     return table
 
 
-def column_labels(data: Any) -> list[Any]:
+def column_labels(data: frames.Own) -> list[Hashable]:
     """Those of a pandas or Polars frame, or of an Arrow table or batch."""
     if isinstance(data, Mapping):
         return []
     return list(getattr(data, "column_names" if hasattr(type(data), "num_rows") else "columns", ()))
 
 
-def arrays_of(table: Table) -> list[Any]:
+def arrays_of(table: Table) -> list[frames.Own]:
     """The arrays of a table, or of a tuple of tables, in the user's order."""
     if isinstance(table, Mapping | tuple):
         parts = table.values() if isinstance(table, Mapping) else table
@@ -54,7 +54,7 @@ def arrays_of(table: Table) -> list[Any]:
     return [table]
 
 
-def map_arrays(function: Callable[[Any], Any], table: Table) -> Table:
+def map_arrays(function: Callable[[frames.Own], frames.Own], table: Table) -> Table:
     """Like `jax.tree.map`, but a dict keeps its order."""
     if isinstance(table, Mapping):
         return mapping_like(table, [(k, map_arrays(function, v)) for k, v in table.items()])
@@ -67,7 +67,7 @@ def row_count(table: Table) -> int:
     return frames.length(arrays_of(table)[0])
 
 
-def take_rows(table: Table, rows: Any) -> Table:
+def take_rows(table: Table, rows: frames.Own) -> Table:
     return map_arrays(lambda array: frames.take(array, rows), table)
 
 
@@ -76,7 +76,7 @@ def as_floats(table: Table, xp: Namespace) -> Table:
     if xp is np:
         return map_arrays(lambda array: np.asarray(array, dtype=np.float64), table)
 
-    def convert(array: Any) -> jax.Array:
+    def convert(array: frames.Own) -> jax.Array:
         if jnp.issubdtype(array.dtype, jnp.floating):
             return jnp.asarray(
                 array, jax.dtypes.canonicalize_dtype(jnp.promote_types(array.dtype, jnp.float32))
@@ -89,7 +89,7 @@ def as_floats(table: Table, xp: Namespace) -> Table:
 def for_tracing(table: Table) -> Table:
     """Concrete integers that JAX would wrap, in the caller's mode, become floats."""
 
-    def fitted(array: Any) -> Any:
+    def fitted(array: frames.Own) -> Any:
         if has_tracers(array) or array.dtype.kind not in "iu":
             return array
         fits = np.array_equal(array, array.astype(jax.dtypes.canonicalize_dtype(array.dtype)))
@@ -134,7 +134,7 @@ def require_rows(table: Table, name: str = "data", least: int = 2) -> None:
         raise ValueError(f"{name} must have at least {least} rows, got {row_count(table)}")
 
 
-def series_name(data: Any) -> str | None:
+def series_name(data: frames.Own) -> str | None:
     """The name of a pandas or Polars series, if it has one."""
     name = None if hasattr(data, "columns") else getattr(data, "name", None)
     return None if name is None or name == "" else str(name)
@@ -145,7 +145,7 @@ def mapping_like(mapping: Mapping[Any, Any], items: list[tuple[Any, Any]]) -> di
     return collections.OrderedDict(items) if ordered else dict(items)
 
 
-def _as_array(data: Any, name: str) -> Any:
+def _as_array(data: frames.Own, name: str) -> Any:
     if has_tracers(data):
         array: Any = jnp.asarray(data)
     else:
@@ -160,7 +160,7 @@ def _as_array(data: Any, name: str) -> Any:
     return array
 
 
-def _host_array(data: Any, name: str) -> np.ndarray:
+def _host_array(data: frames.Own, name: str) -> np.ndarray:
     try:
         array = frames.to_numpy(data)
     except ValueError as error:

@@ -78,7 +78,7 @@ def _of_scheme(name: str, task: ResamplingTask) -> Record:
         f"halfwidth {VERSION}": fingerprints.of_tables(numbers) + repr(options),
     }
     if simulated:
-        drawn = simulated[0].draw(Stream(np.uint32(0), np.uint32(0)), np.zeros((), np.uint32), None)
+        drawn = simulated[0].draw(Stream(*np.zeros(2, np.uint32)), np.zeros((), np.uint32), None)
         first = jax.tree.leaves(
             samples.like(task.data[: len(drawn)], drawn) if _are_dicts(task) else drawn
         )[0]

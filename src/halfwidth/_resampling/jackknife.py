@@ -8,7 +8,7 @@ import numpy as np
 from halfwidth._arrays.pytrees import STATIC
 from halfwidth._arrays.settings import own_settings
 from halfwidth._arrays.tracing import is_traced
-from halfwidth._arrays.types import Array, PyTree
+from halfwidth._arrays.types import Array, Numeric, PyTree
 from halfwidth._inputs import checks
 from halfwidth._inputs.calls import UserFunction
 from halfwidth._random.generator import Stream
@@ -24,7 +24,7 @@ from halfwidth._running.processes import checked_workers
 from halfwidth._running.runner import Runner
 from halfwidth._running.workers import Workers
 
-_NO_DRAWS = Stream(np.uint32(0), np.uint32(0))
+_NO_DRAWS = Stream(*np.zeros(2, np.uint32))
 _LEAST_ROUNDINGS = 16
 
 
@@ -123,10 +123,10 @@ def _jackknife(
     # A mean shift that is only rounding would be multiplied by n.
     shifts = [(s.used - 1, s.mean_shift(xp)) for s in samples]
     bias = sum(
-        k * xp.where(abs(shift) <= path.eps * abs(path.value), 0, shift) for k, shift in shifts
+        k * xp.where(abs(shift) <= path.eps * xp.abs(path.value), 0, shift) for k, shift in shifts
     )
     typical_shift = error / sum(s.used for s in samples) ** 0.5
-    is_drowned = typical_shift < _LEAST_ROUNDINGS * max(s.eps for s in samples) * abs(path.value)
+    is_drowned = typical_shift < _LEAST_ROUNDINGS * max(s.eps for s in samples) * xp.abs(path.value)
     status = first_status(
         xp,
         (~(xp.isfinite(path.value) & finite), Status.NON_FINITE),
@@ -135,7 +135,7 @@ def _jackknife(
         (is_drowned, Status.LOST_IN_ROUNDING),
     )
 
-    def shaped(flat: Array) -> PyTree:
+    def shaped(flat: Numeric) -> PyTree:
         return path.layout.unflatten(xp.where(finite, flat, xp.nan))
 
     return Jackknife(

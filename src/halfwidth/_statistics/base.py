@@ -4,13 +4,12 @@ import abc
 import collections
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from halfwidth._arrays.settings import own_settings
 from halfwidth._arrays.tracing import has_tracers, namespace
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._inputs import tables
 from halfwidth._inputs.calls import plain_call
 from halfwidth._inputs.samples import own_sample
@@ -30,7 +29,7 @@ class Statistic(abc.ABC):
     reads_own_objects = False
 
     @own_settings()
-    def __call__(self, *data: Any) -> Any:
+    def __call__(self, *data: object) -> PyTree:
         """The statistic on the data."""
         if len(data) == 1 and isinstance(data[0], tuple):
             data = data[0]
@@ -54,18 +53,18 @@ class Statistic(abc.ABC):
         return samples
 
     @abc.abstractmethod
-    def evaluate(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
+    def evaluate(self, xp: Namespace, data: tuple[Table, ...]) -> PyTree:
         """The statistic, as a scalar, an array or a pytree."""
 
-    def prepare(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
+    def prepare(self, xp: Namespace, data: tuple[Table, ...]) -> PyTree:
         """The work of `weighted` that does not depend on the weights."""
         return data
 
     @abc.abstractmethod
-    def weighted(self, xp: Namespace, prepared: Any, weights: tuple[Any, ...]) -> Any:
+    def weighted(self, xp: Namespace, prepared: PyTree, weights: tuple[Array, ...]) -> PyTree:
         """The statistic with row i of table j counted `weights[j][i]` times."""
 
-    def parameter(self, xp: Namespace, data: tuple[Table, ...]) -> Any:
+    def parameter(self, xp: Namespace, data: tuple[Table, ...]) -> PyTree:
         """The quantity estimated, under the empirical distribution; None if that is the value."""
         return None
 
@@ -83,7 +82,7 @@ def only_table(statistic: str, data: tuple[Table, ...]) -> Table:
     return data[0]
 
 
-def as_matrix(xp: Namespace, data: tuple[Table, ...]) -> Any:
+def as_matrix(xp: Namespace, data: tuple[Table, ...]) -> PyTree:
     """Every column of every table side by side, in the user's order."""
     arrays = tables.arrays_of(data)
     if len({len(array) for array in arrays}) > 1:

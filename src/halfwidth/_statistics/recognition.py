@@ -62,7 +62,7 @@ def holds_function(statistic: Statistic) -> bool:
 def _equivalent(function: UserFunction, data: Data | None) -> Statistic | None:
     options: dict[str, object] = {}
     if isinstance(function, functools.partial) and not function.args:
-        function, options = function.func, dict(function.keywords)
+        options, function = dict(function.keywords), function.func
     factory = next((f for known, f in _EQUIVALENTS if any(function is k for k in known)), None)
     axis = options.pop("axis", None)
     if factory is None:

@@ -78,7 +78,7 @@ class RowMap:
             of_row = lambda row: template.flat(jnp, _called(function, row))  # noqa: E731
             return jax.vmap(of_row)(samples.as_arrays(rows))
 
-    def _on_columns(self, function: UserFunction, rows: Data) -> np.ndarray:
+    def _on_columns(self, function: UserFunction, rows: Data) -> Array:
         given = _padded(rows) if self.gives_jax else samples.copied(rows)
         result = _called(function, calls.in_jax(given) if self.needs_jax else given)
         return _side_by_side(np, self.layout, result).astype(np.float64)
@@ -89,7 +89,8 @@ class RowMap:
         found = np.empty((len(leaves[0]), self.layout.size))
         with calls.many_calls():
             for number, cells in enumerate(zip(*leaves, strict=True)):
-                row = structure.unflatten(map(jnp.asarray, cells) if self.needs_jax else cells)
+                given = map(jnp.asarray, cells) if self.needs_jax else cells
+                row = jax.tree.unflatten(structure, given)
                 result = calls.call(function, *row)
                 is_done = isinstance(result, float)
                 found[number] = result if is_done else template.flat(np, normalised(result))
@@ -187,7 +188,7 @@ def treats_rows_alone(function: UserFunction, rows: Data, mapping: RowMap, value
 
 
 def flat_columns(mapping: RowMap, value: PyTree) -> np.ndarray:
-    return _side_by_side(np, mapping.layout, value).astype(np.float64)
+    return np.asarray(_side_by_side(np, mapping.layout, value), np.float64)
 
 
 def _called(function: UserFunction, arguments: Data) -> PyTree:

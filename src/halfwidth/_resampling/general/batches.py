@@ -56,7 +56,9 @@ class Batches:
             return self.plain.each(drawing, data, numbers, drawn)
         again = np.flatnonzero(~np.isfinite(found).all(axis=1))
         if len(again):
-            found[again] = self.plain.each(drawing, data, numbers[again], [drawn[i] for i in again])
+            found[again] = self.plain.each(
+                drawing, data, numbers[again], [drawn[i] for i in again.tolist()]
+            )
         return found
 
     def _together(self, drawn: Sequence[Drawn]) -> np.ndarray | None:
@@ -72,4 +74,4 @@ class Batches:
         moved = [np.moveaxis(x, -1, 0) if self.batch_last and np.ndim(x) else x for x in leaves]
         if [np.shape(x) for x in moved] != [(len(drawn), *shape) for shape in layout.shapes]:
             return None
-        return np.array(layout.flatten(np, structure.unflatten(moved)), np.float64)
+        return np.array(layout.flatten(np, jax.tree.unflatten(structure, moved)), np.float64)

@@ -148,13 +148,13 @@ def evaluate_each(
     drawing: Drawing,
     data: PyTree,
     orders: list[Array | None] | None,
-) -> jax.Array:
+) -> Array:
     """The flat result for each number, or the first `used`. `counting_sort` explains `orders`."""
     statistic = kernel.built_in or function
     assert statistic is not None
     template = Template.of_layout(kernel.layout, kernel.dtype)
 
-    def hold(array: Array) -> Array:
+    def hold(array: jax.Array) -> Array:
         """Or a CPU would draw and gather again for each use that the statistic makes of them."""
         if kernel.wide:
             return array
@@ -184,6 +184,6 @@ def evaluate_each(
 
 
 @quick_to_compile
-def evaluate_in_float64(kernel: Kernel, numbers: Array, *shared: PyTree) -> jax.Array:
+def evaluate_in_float64(kernel: Kernel, numbers: Array, *shared: PyTree) -> Array:
     """XLA then adds in vector lanes and not as a tree: twice as fast, but too rough for float32."""
     return evaluate_each(kernel, numbers, *shared)

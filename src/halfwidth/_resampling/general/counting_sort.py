@@ -6,7 +6,7 @@ takes linear time, where XLA's sort is slow on any CPU and NumPy's is slow on so
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,11 +53,11 @@ def orders_of(xp: Namespace, data: Data) -> list[Array | None]:
     return [xp.argsort(array).astype(np.int32) if array.ndim == 1 else None for array in leaves]
 
 
-def sorted_resample(column: Array, order: Array, rows: Array) -> jax.Array:
+def sorted_resample(column: Array, order: Array, rows: Array) -> Array:
     """`jnp.sort(column[rows])`, given the `order` that sorts the column."""
     ordered = rows_at(jnp.asarray(column), order)
-    ends = running_totals(rows_at(counts_of(rows, len(column)), order))
-    return rows_at(ordered, running_totals(counts_of(ends, len(rows) + 1)[:-1]))
+    ends = running_totals(jnp.asarray(rows_at(counts_of(rows, len(column)), order)))
+    return rows_at(ordered, running_totals(jnp.asarray(counts_of(ends, len(rows) + 1))[:-1]))
 
 
 def call_with_sorted(
@@ -73,8 +73,8 @@ def call_with_sorted(
 class _Value(NamedTuple):
     """An array of a program, and what is known of it."""
 
-    array: Any
-    ordered: Any = None
+    array: PyTree
+    ordered: PyTree = None
     is_repeated: bool = False
 
     @property
@@ -87,7 +87,7 @@ def _run(program: core.ClosedJaxpr, arguments: Sequence[_Value]) -> list[_Value]
     values = [*map(_Value, program.consts), *arguments]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], values, strict=True))
 
-    def read(atoms: Sequence[Any]) -> list[_Value]:
+    def read(atoms: Sequence[core.Var | core.Literal]) -> list[_Value]:
         return [_Value(a.val) if isinstance(a, core.Literal) else known[a] for a in atoms]
 
     for step in jaxpr.eqns:
@@ -104,7 +104,7 @@ def _results(jaxpr: core.Jaxpr, step: core.JaxprEqn, operands: list[_Value]) -> 
     arrays = _apply(jaxpr, step, [x.array for x in operands])
     if is_known and _keeps_order(step, operands):
         in_order = [x.array if x.ordered is None else x.ordered for x in operands]
-        return [_Value(*arrays, *_apply(jaxpr, step, in_order))]
+        return [_Value(arrays[0], _apply(jaxpr, step, in_order)[0])]
     is_repeated = name == "broadcast_in_dim" and operands[0].is_uniform
     return [_Value(array, None, is_repeated) for array in arrays]
 
@@ -119,6 +119,6 @@ def _keeps_order(step: core.JaxprEqn, operands: list[_Value]) -> bool:
     return False
 
 
-def _apply(jaxpr: core.Jaxpr, step: core.JaxprEqn, arrays: list[Any]) -> Sequence[Any]:
+def _apply(jaxpr: core.Jaxpr, step: core.JaxprEqn, arrays: list[Array]) -> Sequence[Array]:
     given = {a: x for a, x in zip(step.invars, arrays, strict=True) if isinstance(a, core.Var)}
     return programs.excerpt(jaxpr, [step], list(given), step.outvars)(*given.values())

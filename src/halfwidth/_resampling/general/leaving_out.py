@@ -14,7 +14,7 @@ from halfwidth._resampling.general.drawings import Drawing, Drawn, SideBySide
 from halfwidth._resampling.schemes.base import Plan
 from halfwidth._resampling.schemes.cluster import Clustered
 
-_GROUPING = Stream(np.uint32(0), np.uint32(0))  # Fixed: the acceleration is a function of the data.
+_GROUPING = Stream(*np.zeros(2, np.uint32))  # Fixed: the acceleration is a function of the data.
 _MOST_REPLACED_ROWS, _REPLACED_GROUPS = 4096, 1024
 
 

@@ -37,7 +37,8 @@ class LittlePath(Path):
         evaluator = Evaluator(runner, statistic, tables.take_rows(task.data, rows), batch_size)
         if isinstance(other := getattr(whole, "evaluator", None), Evaluator):
             evaluator.match(other.template)
-        data, counts, evenly = evaluator.data, _SubsetCounts(plan, stream), _EvenCounts(plan)
+        data: PyTree = evaluator.data
+        counts, evenly = _SubsetCounts(plan, stream), _EvenCounts(plan)
         if not holds_function(statistic):
             subsets = (resampled(data, _rows_of(np, plan, i)) for i in range(plan.n_subsets))
             prepared = (statistic.prepare(xp, subset) for subset in subsets)

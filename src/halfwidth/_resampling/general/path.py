@@ -114,7 +114,7 @@ class GeneralPath(Path):
             return by_deleting
         units = replaced_units(xp, strata, sample, self._lengths)
         if by_deleting is None:
-            return units and self._shifts(self.evaluator, units)
+            return None if units is None else self._shifts(self.evaluator, units)
         other = xp.nan
         if units is not None and units.count == len(by_deleting.shifts):
             other = self._shifts(self.evaluator, units).shifts
@@ -143,7 +143,7 @@ class GeneralPath(Path):
 
     def _in_float64(self, found: LeftOut) -> Evaluator | None:
         """The statistic of widened data, if float32's rounding would drown one unit's effect."""
-        narrow, rounding = self.evaluator, np.finfo(np.float32).eps * abs(self.value)
+        narrow, rounding = self.evaluator, np.finfo(np.float32).eps * np.abs(self.value)
         if np.all(found.shifts.std(axis=0) >= _ROUNDINGS_TO_TRUST * rounding):
             return None
         data = tables.map_arrays(frames.in_float64, narrow.data)
@@ -153,8 +153,9 @@ class GeneralPath(Path):
             wide = _unless_the_function_fails(
                 lambda _: Evaluator(self.runner, narrow.statistic, data, self._batch_size), 0
             )
-        is_same = wide and wide.layout == self.layout
-        return wide if is_same and agree(wide.value, self.value, np.dtype(np.float32)) else None
+        if wide is None or wide.layout != self.layout:
+            return None
+        return wide if agree(wide.value, self.value, np.dtype(np.float32)) else None
 
     def _shifts(self, evaluator: Evaluator, units: Units) -> LeftOut:
         runner, count = self.runner, units.count
@@ -170,7 +171,7 @@ class GeneralPath(Path):
             results = results.reshape(len(numbers), -1)[:count]
         eps, shifts = float(np.finfo(evaluator.dtype).eps), results - evaluator.value
         # Reordered sums differ in their last bits.
-        shifts = runner.xp.where(abs(shifts) <= 4 * eps * abs(self.value), 0, shifts)
+        shifts = runner.xp.where(abs(shifts) <= 4 * eps * runner.xp.abs(self.value), 0, shifts)
         return LeftOut(shifts, units.used, units.strata, eps=eps)
 
 

@@ -31,7 +31,7 @@ class PlainCall(Statistic):
 
     statistic: Statistic
     data: Data
-    value: np.ndarray
+    value: Array
     template: Template
     needs_jax: bool = False
 

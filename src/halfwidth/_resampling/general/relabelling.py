@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from halfwidth._arrays.types import Array
 from halfwidth._inputs import identifiers, tables
 from halfwidth._resampling.general.drawings import Resamples
 from halfwidth._resampling.general.evaluator import Evaluator
@@ -19,7 +20,7 @@ def warn_of_merged_copies(evaluator: Evaluator, resamples: Resamples) -> None:
         if not isinstance(plan, Clustered) or not plan.watches_ids:
             continue
 
-        def on(changed: tuple[tables.Table, ...], number: int = number) -> np.ndarray | None:
+        def on(changed: tuple[tables.Table, ...], number: int = number) -> Array | None:
             return evaluator.on(sum([*parts[:number], changed, *parts[number + 1 :]], ()))
 
         groups = plan.groups
@@ -45,5 +46,5 @@ def warn_of_merged_copies(evaluator: Evaluator, resamples: Resamples) -> None:
                 )
 
 
-def _close(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _close(first: Array, second: Array) -> np.ndarray:
     return np.isclose(first, second, rtol=1e-6, atol=0, equal_nan=True)

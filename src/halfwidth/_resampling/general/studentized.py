@@ -1,7 +1,6 @@
 """Replicates together with a standard error from each resample, for the bootstrap-t interval."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -132,7 +131,7 @@ class _DeltaErrors(Drawing):
             if self.resamples.gives == "rows":
                 drawn = tuple(map(resampled, samples_of(data, len(plans)), drawn))
             elif self.undisturbed:
-                drawn = samples_of(data, len(plans))
+                drawn = tuple(samples_of(data, len(plans)))
             data, weights = (
                 hold(sum(drawn, ())),
                 tuple(jnp.ones(tables.row_count(s)) for s in drawn),
@@ -147,7 +146,7 @@ class _DeltaErrors(Drawing):
 
         prepared = statistic.prepare(jnp, data)
         slopes = jax.jacrev(lambda w: statistic.weighted(jnp, prepared, w))(weights)
-        shape: Any = jax.tree.structure(
+        shape: PyTree = jax.tree.structure(
             jax.eval_shape(lambda: statistic.weighted(jnp, prepared, weights))
         )
         return shape.unflatten(error(*leaf) for leaf in shape.flatten_up_to(slopes))

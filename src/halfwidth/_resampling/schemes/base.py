@@ -38,14 +38,14 @@ class Plan:
     def of(cls, scheme: "Scheme", sample: tuple[Table, ...], n: int) -> "Plan":
         return cls(n, n)
 
-    def draw(self, stream: Stream, number: Any, sample: tuple[Table, ...] | None) -> Any:
+    def draw(self, stream: Stream, number: Array, sample: tuple[Table, ...] | None) -> Any:
         """One replicate's resample, along a last axis. `sample` is needed only to give new data.
 
         On the host nothing is compiled, and `number` may be a column of numbers, for a batch.
         """
         raise NotImplementedError
 
-    def draw_within(self, stream: Stream, number: Any, inner: Stream) -> Any:
+    def draw_within(self, stream: Stream, number: Array, inner: Stream) -> Any:
         """A resample, drawn by `inner`, of the resample that `draw` gives."""
         raise NotImplementedError
 
@@ -102,7 +102,7 @@ class Plan:
     def unit_of_row(self, xp: Namespace, n: int) -> Any:
         return xp.arange(n)
 
-    def variance_of_sum(self, xp: Namespace, terms: Any, weights: Any) -> Any:
+    def variance_of_sum(self, xp: Namespace, terms: Array, weights: Array) -> Any:
         """The variance under this scheme of the weighted sum of the rows of one resample."""
         return spread_about_mean(terms, weights)
 
@@ -130,7 +130,7 @@ class Scheme:
         return f"schemes.{self.name}({', '.join(arguments)})"
 
 
-def spread_about_mean(terms: Any, weights: Any) -> Any:
+def spread_about_mean(terms: Array, weights: Array) -> Any:
     weights = weights[:, None]
     return (weights * (terms - (weights * terms).sum(axis=0) / weights.sum()) ** 2).sum(axis=0)
 

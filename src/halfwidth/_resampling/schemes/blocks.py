@@ -8,6 +8,7 @@ import numpy as np
 
 from halfwidth._arrays.pytrees import pytree
 from halfwidth._arrays.tracing import namespace
+from halfwidth._arrays.types import Array, Integers
 from halfwidth._formulas.block_length import optimal_block_length
 from halfwidth._inputs import checks, tables
 from halfwidth._inputs.tables import Table
@@ -73,19 +74,19 @@ class CircularBlocks(Plan):
             raise ValueError(f"length must be at most the number of rows, {n:,}, got {length:,}")
         return cls(n, n, length)
 
-    def start(self, stream: Stream, number: Any, block: Any) -> Any:
+    def start(self, stream: Stream, number: Array, block: Array) -> Any:
         return uniform_below(stream.words(number, 2 * block), self.n)
 
-    def span(self, stream: Stream, number: Any, block: Any) -> Any:
+    def span(self, stream: Stream, number: Array, block: Array) -> Any:
         shape = jnp.broadcast_shapes(jnp.shape(number), block.shape)
         return jnp.full(shape, self.length, jnp.int32)
 
-    def placed(self, stream: Stream, number: Any) -> tuple[Any, Any]:
+    def placed(self, stream: Stream, number: Array) -> tuple[Any, Any]:
         """For each row of a resample, its block and its place in that block."""
         xp = namespace(stream, number, self)
         return xp.divmod(xp.arange(self.size), self.length)
 
-    def draw(self, stream: Stream, number: Any, sample: tuple[Table, ...] | None) -> Any:
+    def draw(self, stream: Stream, number: Array, sample: tuple[Table, ...] | None) -> Any:
         block, place = self.placed(stream, number)
         if not isinstance(block, np.ndarray):
             return wrapped(self.start(stream, number, block) + place, self.n)
@@ -95,7 +96,7 @@ class CircularBlocks(Plan):
 
 @pytree
 class MovingBlocks(CircularBlocks):
-    def start(self, stream: Stream, number: Any, block: Any) -> Any:
+    def start(self, stream: Stream, number: Array, block: Array) -> Any:
         return uniform_below(stream.words(number, 2 * block), self.n - self.length + 1)
 
 
@@ -103,13 +104,13 @@ class MovingBlocks(CircularBlocks):
 class GeometricBlocks(CircularBlocks):
     geometric = True
 
-    def span(self, stream: Stream, number: Any, block: Any) -> Any:
+    def span(self, stream: Stream, number: Array, block: Array) -> Any:
         xp = namespace(stream, number, block, self)
         scale = -1 / xp.log1p(-1 / xp.asarray(self.length, float))
         extra = xp.minimum(exponential(stream, number, 2 * block + 1) * scale, self.n - 1)
         return 1 + extra.astype(jnp.int32)
 
-    def placed(self, stream: Stream, number: Any) -> tuple[Any, Any]:
+    def placed(self, stream: Stream, number: Array) -> tuple[Any, Any]:
         xp = namespace(stream, number, self)
         row = xp.arange(self.size, dtype=np.int32)
         ends = self._block_ends(stream, number)
@@ -121,7 +122,7 @@ class GeometricBlocks(CircularBlocks):
         )
         return xp.cumsum(begins_block, axis=-1), row - firsts
 
-    def _block_ends(self, stream: Stream, number: Any) -> Any:
+    def _block_ends(self, stream: Stream, number: Array) -> Any:
         """The host draws about as many blocks as it needs; a trace, as many as it might."""
         if namespace(stream, number, self) is not np:
             spans = self.span(stream, number, jnp.arange(self.size, dtype=jnp.int32))
@@ -134,10 +135,10 @@ class GeometricBlocks(CircularBlocks):
             blocks *= 2
 
 
-def wrapped(row: Any, n: Any) -> Any:
+def wrapped(row: Array, n: Integers) -> Any:
     return namespace(row, n).where(row >= n, row - n, row)
 
 
-def capped_running_sum(spans: Any, cap: Any) -> Any:
+def capped_running_sum(spans: Array, cap: Integers) -> Any:
     """Running sums along axis 0 that stop at `cap`, and so cannot overflow."""
     return jax.lax.associative_scan(lambda a, b: jnp.minimum(a + b, cap), spans)

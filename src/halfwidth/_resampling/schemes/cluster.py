@@ -60,7 +60,7 @@ class Clustered(Plan):
         if isinstance(groups.used, int) and groups.used < 2:
             raise ValueError("labels must name at least 2 clusters, got 1")
         is_even = not has_tracers(groups) and np.ptp(groups.sizes) == 0
-        ids = None if relabel is None else ()
+        ids: tuple[identifiers.Column, ...] | None = None if relabel is None else ()
         if relabel is not None and relabel is not False:
             if has_tracers(groups, sample):
                 raise ValueError("relabel must see the ids, so it does not take traced data")
@@ -117,14 +117,14 @@ class Clustered(Plan):
             resample = identifiers.replaced(resample, column, sample, sources)
         return resample
 
-    def draw(self, stream: Stream, number: Any, sample: tuple[Table, ...] | None) -> Any:
+    def draw(self, stream: Stream, number: Array, sample: tuple[Table, ...] | None) -> Any:
         return self._weights(self._chosen(stream, number))
 
-    def repeats(self, stream: Stream, number: Any) -> Any:
+    def repeats(self, stream: Stream, number: Array) -> Any:
         """How often each cluster is drawn."""
         return self._counts(self._chosen(stream, number))
 
-    def draw_within(self, stream: Stream, number: Any, inner: Stream) -> Any:
+    def draw_within(self, stream: Stream, number: Array, inner: Stream) -> Any:
         return self._weights(taken(self._chosen(stream, number), self._chosen(inner, number)))
 
     def units(self, xp: Namespace, rows: FeatureRows) -> FeatureRows | None:
@@ -151,19 +151,19 @@ class Clustered(Plan):
     def unit_of_row(self, xp: Namespace, n: int) -> Any:
         return self.groups.codes
 
-    def variance_of_sum(self, xp: Namespace, terms: Any, weights: Any) -> Any:
+    def variance_of_sum(self, xp: Namespace, terms: Array, weights: Array) -> Any:
         groups = self.groups
         repeats = xp.where(groups.sizes > 0, weights[groups.order[groups.starts]], 0)
         per_row = terms - (weights[:, None] * terms).sum(axis=0) / weights.sum()
         return spread_about_mean(groups.sums(xp, per_row), repeats)
 
-    def _chosen(self, stream: Stream, number: Any) -> Any:
+    def _chosen(self, stream: Stream, number: Array) -> Any:
         slots = namespace(stream, number).arange(len(self.groups.sizes))
         return uniform_below(stream.words(number, slots), self.groups.used)
 
-    def _counts(self, chosen: Any) -> Any:
+    def _counts(self, chosen: Array) -> Any:
         slots = chosen.shape[-1]
         return counts_of(chosen, slots, namespace(chosen).arange(slots) < self.groups.used)
 
-    def _weights(self, chosen: Any) -> Any:
+    def _weights(self, chosen: Array) -> Any:
         return self._counts(chosen).astype(float)[..., self.groups.codes]

@@ -42,10 +42,10 @@ class Uniform(Plan):
     def row_count(self) -> int:
         return self.n
 
-    def draw(self, stream: Stream, number: Any, sample: tuple[Table, ...] | None) -> Any:
+    def draw(self, stream: Stream, number: Array, sample: tuple[Table, ...] | None) -> Any:
         return self._rows(stream, number, self.n)
 
-    def draw_within(self, stream: Stream, number: Any, inner: Stream) -> Any:
+    def draw_within(self, stream: Stream, number: Array, inner: Stream) -> Any:
         return taken(self.draw(stream, number, None), self._rows(inner, number, self.size))
 
     def _rows(self, stream: Stream, number: Array, n: int) -> Array:
@@ -54,7 +54,7 @@ class Uniform(Plan):
 
 @pytree
 class Shortened(Uniform):
-    factor: Any
+    factor: float
 
     has_acceleration = False
 

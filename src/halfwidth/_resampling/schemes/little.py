@@ -7,7 +7,7 @@ import numpy as np
 
 from halfwidth._arrays.pytrees import STATIC, pytree
 from halfwidth._arrays.tracing import namespace
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Namespace
 from halfwidth._inputs import checks
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream, uniform_below
@@ -50,7 +50,7 @@ class Subsets(Plan):
             uniform_below(stream.child(_SUBSETS).words(subset, xp.arange(self.size)), self.n)
         )
 
-    def draw(self, stream: Stream, number: Any, sample: tuple[Table, ...] | None) -> Any:
+    def draw(self, stream: Stream, number: Array, sample: tuple[Table, ...] | None) -> Any:
         shared = (stream.child(_COUNTS), self.n, EvenCells(self.size, 1), 0, self.size)
         numbers = namespace(stream, number).asarray(number).reshape(-1)
         counts = cell_counts((self.size, False), numbers, *shared).astype(float)

@@ -4,8 +4,7 @@ import collections
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +21,7 @@ from halfwidth._random.generator import Stream
 from halfwidth._resampling.schemes.base import Plan, Scheme
 
 
-def parametric(sampler: Callable[[jax.Array, Any], Any]) -> Scheme:
+def parametric(sampler: calls.UserFunction) -> Scheme:
     """Simulate each resample with the JAX function `sampler(key, data)`, which fits and draws.
 
     Paired samples go to the sampler, and come back, as a tuple. Independent samples go one at a
@@ -77,7 +76,7 @@ def _run(sampler: Program, words: Array) -> Data:
     return sampler(words)
 
 
-def _simulated(sampler: calls.UserFunction, data: Data, model: Data, words: Array) -> Data:
+def _simulated(sampler: calls.UserFunction, data: Data, model: Data, words: jax.Array) -> Data:
     key = jax.random.wrap_key_data(words, impl="threefry2x32")
     drawn = calls.call(sampler, key, data[0] if len(data) == 1 else data)
     drawn = (drawn,) if len(data) == 1 else tuple(drawn)

@@ -4,14 +4,14 @@ from typing import Any
 
 from halfwidth._arrays.pytrees import pytree
 from halfwidth._arrays.tracing import namespace
-from halfwidth._arrays.types import Namespace
+from halfwidth._arrays.types import Array, Namespace
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream, uniform_below
 from halfwidth._resampling.schemes.base import Plan, Scheme, taken
 
 
-def stratified(labels: Any) -> Scheme:
+def stratified(labels: object) -> Scheme:
     """Resample within each stratum, keeping its size. `labels` has a number or text for each row.
 
     A plain function gets each resample with every row in a place of its own stratum.
@@ -24,8 +24,8 @@ class Stratified(Plan):
     """Row i's stratum is the `span[i]` rows from `start[i]` on in `groups.order`."""
 
     groups: Groups
-    start: Any
-    span: Any
+    start: Array
+    span: Array
 
     has_acceleration = True
 
@@ -34,21 +34,21 @@ class Stratified(Plan):
         groups: Any = scheme.groups
         return cls(n, n, groups, groups.starts[groups.codes], groups.sizes[groups.codes])
 
-    def draw(self, stream: Stream, number: Any, sample: tuple[Table, ...] | None) -> Any:
+    def draw(self, stream: Stream, number: Array, sample: tuple[Table, ...] | None) -> Any:
         xp = namespace(stream, number, self)
         words = stream.words(number, xp.arange(self.size))
         return xp.asarray(self.groups.order)[self.start + uniform_below(words, self.span)]
 
-    def draw_within(self, stream: Stream, number: Any, inner: Stream) -> Any:
+    def draw_within(self, stream: Stream, number: Array, inner: Stream) -> Any:
         return taken(self.draw(stream, number, None), self.draw(inner, number, None))
 
     def strata(self) -> Groups | None:
         return self.groups
 
-    def variance_of_sum(self, xp: Namespace, terms: Any, weights: Any) -> Any:
+    def variance_of_sum(self, xp: Namespace, terms: Array, weights: Array) -> Any:
         return (centred_within(xp, self.groups, terms) ** 2).sum(axis=0)
 
 
-def centred_within(xp: Namespace, strata: Groups, values: Any) -> Any:
+def centred_within(xp: Namespace, strata: Groups, values: Array) -> Any:
     means = strata.sums(xp, values) / xp.maximum(strata.sizes, 1)[:, None]
     return values - means[strata.codes]

@@ -3,6 +3,7 @@
 from typing import Any
 
 from halfwidth._arrays.pytrees import pytree
+from halfwidth._arrays.types import Array
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.means.weighted_sums import (
@@ -31,7 +32,7 @@ class PoissonWeights(Plan):
     gives = "weights"
     has_acceleration = True
 
-    def draw(self, stream: Stream, number: Any, sample: tuple[Table, ...] | None) -> Any:
+    def draw(self, stream: Stream, number: Array, sample: tuple[Table, ...] | None) -> Any:
         return row_weights(poisson_weights, stream, number, self.size)
 
 
@@ -39,6 +40,6 @@ class PoissonWeights(Plan):
 class DirichletWeights(Plan):
     gives = "weights"
 
-    def draw(self, stream: Stream, number: Any, sample: tuple[Table, ...] | None) -> Any:
+    def draw(self, stream: Stream, number: Array, sample: tuple[Table, ...] | None) -> Any:
         weights = row_weights(exponential_weights, stream, number, self.size)
         return weights * (self.n / weights.sum(axis=-1, keepdims=True))
