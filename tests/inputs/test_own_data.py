@@ -362,6 +362,15 @@ def test_of_means_reads_rows_as_its_functions_do(data, features, expected, job):
     assert_allclose(run(data, statistic).replicates, run(expected, np.mean).replicates ** 0.5)
 
 
+@pytest.mark.parametrize("n", [2, 3, 4])
+def test_of_means_takes_as_many_rows_as_features(n):
+    powers = stats.of_means(lambda v: np.stack([v**k for k in range(1, n + 1)]), lambda m: m[1])
+    assert powers(Y[:n]) == pytest.approx((Y[:n] ** 2).mean())
+    first_two = stats.of_means(lambda row: row[0] * row[1], lambda m: m)
+    table = Y[: n * n].reshape(n, n)
+    assert first_two(table) == pytest.approx((table[:, 0] * table[:, 1]).mean())
+
+
 def test_a_matrix_product_in_of_means_keeps_full_precision():
     statistic = stats.of_means(lambda row: row @ np.ones((3, 2)), lambda m: m @ m)
     text = jax.jit(lambda table: run(table, statistic).value).lower(np.ones((9, 3))).as_text()

@@ -134,19 +134,20 @@ def _whole_columns(statistic: OfMeans, own: Data) -> tuple[RowMap, PyTree] | Non
     found = rowwise.by_column(statistic.features, own)
     if found is None or has_tracers(found[1]):
         return None
-    # A function of one row may fit a square table by chance.
-    is_square = any(len(a) in a.shape[1:] for a in tables.arrays_of(samples.as_arrays(own)))
-    if not is_square and rowwise.treats_rows_alone(statistic.features, own, *found):
-        return found
     arrays = samples.as_arrays(own)
-    if not all(map(samples.is_numeric, tables.arrays_of(arrays))):
-        raise ValueError(rowwise.ACROSS_ROWS)
-    detail = statistic.form(arrays).detail
-    assert isinstance(detail, _Maps)
-    has_long_rows = any(array.ndim > 1 for array in tables.arrays_of(arrays))
-    if not is_square and (detail.features.whole or not has_long_rows):
-        raise ValueError(rowwise.ACROSS_ROWS)
-    return None
+    parts, count = tables.arrays_of(arrays), tables.row_count(own)
+    if rowwise.treats_rows_alone(statistic.features, own, *found) and count > 2:
+        return found
+    if all(map(samples.is_numeric, parts)):
+        detail = statistic.form(arrays).detail
+        assert isinstance(detail, _Maps)
+        # A function of one row fits a table by chance, if it has as many rows as some axis.
+        by_chance = any(count in shape for shape in found[0].layout.shapes)
+        if not detail.features.whole and (by_chance or any(part.ndim > 1 for part in parts)):
+            return None
+    if count <= 2:
+        return found
+    raise ValueError(rowwise.ACROSS_ROWS)
 
 
 def _reads_floats(statistic: OfMeans, own: Data, plain: tuple[RowMap, PyTree]) -> bool:
