@@ -1,16 +1,18 @@
-"""The rows of a stream: checked, split by group, and copied into slabs."""
+"""A user's chunk, taken apart into its data, its clusters and its groups."""
 
 import collections
 import hashlib
 from collections.abc import Hashable, Iterator, Mapping
 from typing import NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
-from halfwidth._inputs import label_codes, tables
+from halfwidth._inputs import label_codes, samples, tables
 from halfwidth._inputs.grouping import Grouping
 from halfwidth._inputs.groups import checked_labels
 from halfwidth._inputs.tables import Table
+from halfwidth._resampling.streams.rows import Rows, columns_of, selected
 
 # A column's name or place, a list of those, or None.
 By: TypeAlias = Hashable | list[Hashable]
@@ -38,13 +40,17 @@ class Chunk(NamedTuple):
     categories: list[list[Hashable]]  # For each column of labels: its own order, or [].
 
     @classmethod
-    def of(cls, given: object, side: int, cluster: Hashable, by: By, name: str) -> "Chunk":
+    def of(
+        cls, given: object, side: int, cluster: Hashable, by: By, name: str, is_own: bool
+    ) -> "Chunk":
+        """With `is_own`, the tables stay the user's own objects, for a function of theirs."""
         clusters, codes, names = None, None, column_names(by)
         labels: list[Hashable] = [None]
         named = dict.fromkeys(names, "by") | ({} if cluster is None else {cluster: "cluster"})
         given, columns = _without_columns(given, named) if named else (given, {})
         parts = given if isinstance(given, tuple) else (given,)
-        data = tuple(tables.map_arrays(np.asarray, tables.as_table(part, name)) for part in parts)
+        data = tuple((samples.own_sample if is_own else tables.as_table)(p, name) for p in parts)
+        data = tables.map_arrays(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, data)
         lengths = {*map(tables.row_count, data), *map(len, columns.values())}
         if len(lengths) != 1:
             raise ValueError(f"{name} must have columns of one length, got {sorted(lengths)}")
@@ -66,9 +72,11 @@ class Chunk(NamedTuple):
 
     def pieces(self) -> Iterator["Chunk"]:
         """Runs of rows small enough to copy, and to stay in the cache."""
+        if samples.has_frames(self.data):
+            return iter([self] if self.size else [])
         return map(self.rows, tables.row_slices(self.data) if self.size else ())
 
-    def parts(self) -> Iterator[tuple[Part, "Rows"]]:
+    def parts(self) -> Iterator[tuple[Part, Rows]]:
         """A row whose label is missing is in none."""
         ids = None if self.clusters is None else _cluster_ids(self.clusters)
         if self.codes is None:
@@ -81,106 +89,26 @@ class Chunk(NamedTuple):
                 yield Part(label, self.side), own
 
 
-class Columns(NamedTuple):
-    """What every chunk of one stream has in common: tables with no rows."""
-
-    data: tuple[Table, ...]
-
-    @classmethod
-    def of(cls, data: tuple[Table, ...]) -> "Columns":
-        return cls(tables.map_arrays(lambda array: array[:0].copy(), data))
-
-    def outline(self) -> str:
-        """The columns' names, order and shapes."""
-        shapes = [array.shape for array in tables.arrays_of(self.data)]
-        return repr([shapes, [list(table) for table in self.data if isinstance(table, dict)]])
-
-    def matched(self, data: tuple[Table, ...], row: int) -> tuple[Table, ...]:
-        """The data with these columns' order, in which statistics such as a ratio read them."""
-
-        def like(model: Table, table: Table) -> Table:
-            if isinstance(model, tuple) and isinstance(table, tuple) and len(model) == len(table):
-                return tuple(map(like, model, table))
-            if isinstance(model, dict) and isinstance(table, dict) and set(model) == set(table):
-                return type(model)((name, like(model[name], table[name])) for name in model)
-            arrays = isinstance(model, np.ndarray) and isinstance(table, np.ndarray)
-            if arrays and model.shape[1:] == table.shape[1:]:
-                return table
-            raise ValueError(
-                f"every chunk must have the columns of the first; those at row {row:,} differ"
-            )
-
-        return like(self.data, data)
-
-
-class Rows(NamedTuple):
-    """Paired tables, and each row's cluster as a uint64 if there are clusters."""
-
-    data: tuple[Table, ...]
-    ids: np.ndarray | None
-
-    @property
-    def size(self) -> int:
-        return tables.row_count(self.data)
-
-    def copied(self, start: int, stop: int | None = None) -> "Rows":
-        """A copy, since a reader may fill the same buffer again."""
-        data = tables.map_arrays(lambda array: np.array(array[start:stop]), self.data)
-        return Rows(data, None if self.ids is None else self.ids[start:stop].copy())
-
-    def followed_by(self, later: "Rows") -> "Rows":
-        ids = None if self.ids is None or later.ids is None else np.append(self.ids, later.ids)
-        return Rows(stacked([self.data, later.data]), ids)
-
-    def digest(self, before: str) -> str:
-        """A digest of these rows and of those that gave `before`."""
-        digest = hashlib.sha256(before.encode())
-        for array in tables.arrays_of(self.data):
-            digest.update(np.where(np.isnan(array), np.nan, array).astype("<f8", order="C").data)
-        if self.ids is not None:
-            digest.update(self.ids.astype("<u8").data)
-        return digest.hexdigest()
-
-
-def stacked(pieces: list[tuple[Table, ...]]) -> tuple[Table, ...]:
-    """The rows of tables with like columns, one after another."""
-    columns = zip(*map(tables.arrays_of, pieces), strict=True)
-    return tables.map_arrays(lambda _: np.concatenate(next(columns)), pieces[0])
-
-
-def appended(buffer: tuple[Rows, ...], rows: Rows) -> tuple[Rows, ...]:
-    """Pieces of like size are joined, so that tiny chunks cost n log n and not n²."""
-    while buffer and buffer[-1].size <= rows.size:
-        buffer, rows = buffer[:-1], buffer[-1].followed_by(rows)
-    return (*buffer, rows)
-
-
-def joined(buffer: tuple[Rows, ...]) -> Rows:
-    rows = buffer[-1]
-    for earlier in reversed(buffer[:-1]):
-        rows = earlier.followed_by(rows)
-    return rows
-
-
 def _without_columns(
     chunk: Table, named: dict[Hashable, str]
 ) -> tuple[Table, dict[Hashable, Table]]:
     """The other columns, and those. `named` gives the argument that asked for each."""
-    if isinstance(chunk, tuple):
-        columns: dict[Hashable, Table] = dict(enumerate(chunk))
-    elif isinstance(chunk, Mapping):
-        columns = dict(chunk)
-    else:
-        columns = {label: chunk[label] for label in tables.column_labels(chunk)}
+    present = list(range(len(chunk))) if isinstance(chunk, tuple) else columns_of(chunk)
     for name, argument in named.items():
-        if name not in columns or len(columns) <= len(named):
+        if name not in present or len(present) <= len(named):
             raise ValueError(
                 f"{argument} must name one of a chunk's columns, beside the data; "
-                f"got {name!r} and {list(columns)}"
+                f"got {name!r} and {present}"
             )
-    taken = {name: columns.pop(name) for name in named}
-    rest = tuple(columns.values()) if isinstance(chunk, tuple) else collections.OrderedDict(columns)
-    return rest, taken
+    columns: Table = chunk
+    others = [name for name in present if name not in named]
+    if isinstance(chunk, tuple):
+        rest = tuple(columns[place] for place in others)
+    else:  # JAX would sort the keys of a plain dict.
+        rest = selected(
+            collections.OrderedDict(chunk) if isinstance(chunk, Mapping) else chunk, others
+        )
+    return rest, {name: columns[name] for name in named}
 
 
 def _categories_of(column: Table) -> list[Hashable]:
@@ -199,7 +127,10 @@ def _cluster_ids(labels: np.ndarray) -> np.ndarray:
             whole, np.where(whole, numbers, 0).astype(np.int64), numbers.view(np.int64)
         ).view(np.uint64)
     if labels.dtype.kind == "M":
-        return labels.astype("datetime64[us]").view(np.uint64)
+        # Stored checkpoints count microseconds. What is finer moves the id far from any other.
+        coarse = labels.astype("datetime64[us]")
+        finer = (labels - coarse).astype("timedelta64[ps]").view(np.uint64)
+        return coarse.view(np.uint64) + finer * np.uint64(0x9E3779B97F4A7C15)
     distinct, places = np.unique(labels.astype(str), return_inverse=True)
     hashes = b"".join(
         hashlib.blake2b(text.encode(errors="surrogatepass"), digest_size=8).digest()

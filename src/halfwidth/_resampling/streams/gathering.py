@@ -12,7 +12,8 @@ from halfwidth._inputs import tables
 from halfwidth._resampling.bootstrap import bootstrap
 from halfwidth._resampling.result import Bootstrap
 from halfwidth._resampling.schemes.cluster import cluster
-from halfwidth._resampling.streams.chunks import Chunk, column_names, stacked
+from halfwidth._resampling.streams.chunks import Chunk, column_names
+from halfwidth._resampling.streams.rows import stacked
 from halfwidth._resampling.streams.task import StreamTask
 from halfwidth._results.archive import PathLike
 

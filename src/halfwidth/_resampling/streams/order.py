@@ -61,9 +61,7 @@ class Sifting:
         for part, rows in chunk.parts():
             if self.room is not None and part not in self.sieves:
                 self.sieves[part] = {0: Sieve(self.room, seed=self.seed)}
-            data = rows.data
-            if self.task.nan_policy == "omit":
-                data = self.task.without_missing(data)
+            data, _ = self.task.usable(rows.data)
             values = np.asarray(tables.arrays_of(data)[0], np.float64).reshape(-1)
             self.usable[part] += len(values)
             self.checksums[part] += _checksum(values)

@@ -10,7 +10,8 @@ from typing import IO, Protocol, Self, TypeAlias, TypeVar
 import jax
 import numpy as np
 
-from halfwidth._resampling.streams.chunks import Chunk, Columns
+from halfwidth._resampling.streams.chunks import Chunk
+from halfwidth._resampling.streams.rows import Columns
 from halfwidth._resampling.streams.task import StreamTask
 
 Chunks: TypeAlias = Iterable[object] | Callable[[], Iterable[object]]

@@ -2,24 +2,28 @@
 
 import collections
 import dataclasses
+import itertools
 from collections.abc import Callable, Hashable, Mapping
 
 import jax
 import numpy as np
 
 from halfwidth._arrays.types import Key, PyTree
-from halfwidth._inputs import checks
+from halfwidth._inputs import checks, tables
+from halfwidth._inputs.calls import Data
 from halfwidth._resampling.means.sizes import slab_rows
 from halfwidth._resampling.means.tile_draws import TILE
 from halfwidth._resampling.result import Bootstrap
+from halfwidth._resampling.streams.binding import Binding
 from halfwidth._resampling.streams.census import Census
-from halfwidth._resampling.streams.chunks import Columns, Part, Rows, appended, joined
+from halfwidth._resampling.streams.chunks import Part
 from halfwidth._resampling.streams.results import Groups
+from halfwidth._resampling.streams.rows import Columns, Rows, appended, joined
 from halfwidth._resampling.streams.sums import Sums, sums_of_slab
 from halfwidth._resampling.streams.task import StreamTask
 from halfwidth._resampling.summarising import require_room, warn_about_result
 from halfwidth._running.workers import Workers
-from halfwidth._statistics.means import Features, MeanFunction
+from halfwidth._statistics.means import MeanFunction
 
 _MOST_GROUP_SLAB_ROWS = 8 * TILE  # Each group has a buffer, about as large as its sums.
 _WHOLE = Part(None, 0)
@@ -47,6 +51,7 @@ class BootstrapStream:
     _n_rows: int | None
     _next_row: int = 0
     _columns: Columns | None = None
+    _binding: Binding | None = None
     _buffer: tuple[Rows, ...] = ()
     _spans: Spans = ()  # The rows that are in `_sums`.
     _sums: Sums | None = None
@@ -105,6 +110,14 @@ class BootstrapStream:
         ):
             if mine != theirs:
                 raise ValueError(f"cannot merge streams that were started with another {name}")
+        for bound, statistic in itertools.product(
+            (self._binding, other._binding), (self._statistic, other._statistic)
+        ):
+            if bound is not None and not bound.is_of(statistic):
+                raise ValueError(
+                    "cannot merge streams that were started with another statistic, or with one "
+                    "that reads a value that has changed"
+                )
         return self.flush()._joined(other.flush())
 
     def result(self) -> Bootstrap:
@@ -125,12 +138,12 @@ class BootstrapStream:
         self, rows: Rows, when_full: Callable[["BootstrapStream"], "BootstrapStream"]
     ) -> "BootstrapStream":
         """The state after more rows. `when_full` empties a full buffer."""
-        state = self if self._columns else self._with_columns(Columns.of(rows.data))
+        state = self if self._columns else self._bound_to(rows.data)
         assert state._columns is not None
         rows = rows._replace(data=state._columns.matched(rows.data, state._next_row))
         if self._n_rows is not None and state._next_row + rows.size > self._n_rows:
             raise ValueError(f"n_rows is {self._n_rows:,}, but the chunks hold more rows")
-        slab, taken = slab_rows(state._features().size + 1), 0
+        slab, taken = slab_rows(state._bound.features.size + 1), 0
         slab = slab if self._task.by is None else min(slab, _MOST_GROUP_SLAB_ROWS)
         while taken < rows.size:
             part = rows.copied(taken, taken + slab - state._next_row % slab)
@@ -146,29 +159,40 @@ class BootstrapStream:
     def _flushed(self, workers: Workers, job_rows: int = 0) -> "BootstrapStream":
         if not self._buffer:
             return self
-        rows = joined(self._buffer)
-        start = self._next_row - rows.size
-        origin = None if self._sums is None else self._sums.origin
-        with jax.enable_x64(True), np.errstate(all="ignore"):
-            sums = sums_of_slab(
-                workers,
-                self._task.stream_of(self._part),
-                self._features(),
-                origin,
-                rows,
-                start,
-                self._task.n_resamples,
-                self._n_rows,
-                job_rows,
+        if not self._bound.is_of(self._statistic):
+            raise ValueError(
+                "statistic has changed since the first chunk: a value that it reads has"
             )
+        rows, sums = joined(self._buffer), None
+        start, (data, kept) = self._next_row - rows.size, self._task.usable(rows.data)
+        kept = np.ones(rows.size, bool) if kept is None else kept
+        if kept.any():
+            with jax.enable_x64(True), np.errstate(all="ignore"):
+                features, numbers = self._bound.with_numbers(self._statistic, data)
+                sums = sums_of_slab(
+                    workers,
+                    self._task.stream_of(self._part),
+                    features,
+                    None if self._sums is None else self._sums.origin,
+                    Rows(numbers, None if rows.ids is None else rows.ids[kept]),
+                    kept,
+                    start,
+                    self._task.n_resamples,
+                    self._n_rows,
+                    job_rows,
+                )
         spans = _united(self._spans, ((start, self._next_row),))
         return dataclasses.replace(self._plus(sums), _buffer=(), _spans=spans)
 
     def _joined(self, second: "BootstrapStream") -> "BootstrapStream":
         """`merge`, for flushed states that are known to be of one call."""
         first = self
-        if second._columns is not None:
-            first = first._with_columns(second._columns)
+        if first._columns is None:
+            first = dataclasses.replace(first, _columns=second._columns, _binding=second._binding)
+        elif second._columns is not None:
+            if first._columns.outline() != second._columns.outline():
+                raise ValueError("cannot merge streams whose columns, or their order, differ")
+            first._bound.require_like(second._bound.features)
         # Clusters' weights do not depend on row numbers, so their parts may all start at 0.
         shift = first._next_row if self._task.cluster is not None else 0
         spans = _united(first._spans, tuple((a + shift, b + shift) for a, b in second._spans))
@@ -178,21 +202,24 @@ class BootstrapStream:
     def _plus(self, sums: Sums | None) -> "BootstrapStream":
         if sums is None:
             return self
-        total = sums if self._sums is None else self._sums.plus(sums, self._features())
+        total = sums if self._sums is None else self._sums.plus(sums, self._bound.features)
         return dataclasses.replace(self, _sums=total)
 
-    def _with_columns(self, columns: Columns) -> "BootstrapStream":
-        if self._columns is None:
-            state = dataclasses.replace(self, _columns=columns)
-            require_room(self._task.n_resamples, state._features().size + 1)
-            return state
-        if columns.outline() != self._columns.outline():
-            raise ValueError("cannot merge streams whose columns, or their order, differ")
-        return self
+    def _bound_to(self, data: Data) -> "BootstrapStream":
+        usable, _ = self._task.usable(data)
+        binding = Binding.of(self._statistic, usable if tables.row_count(usable) else data)
+        require_room(self._task.n_resamples, binding.features.size + 1)
+        return dataclasses.replace(self, _columns=Columns.of(data), _binding=binding)
 
-    def _features(self) -> Features:
-        assert self._columns is not None and isinstance(self._task.statistic, MeanFunction)
-        return self._task.statistic.bind(self._columns.data)
+    @property
+    def _bound(self) -> Binding:
+        assert self._binding is not None
+        return self._binding
+
+    @property
+    def _statistic(self) -> MeanFunction:
+        assert isinstance(self._task.statistic, MeanFunction)
+        return self._task.statistic
 
     def _comparable(self) -> tuple[object, ...]:
         task = self._task
@@ -217,7 +244,7 @@ def result_of(
         parts = {
             part: own.reduced(
                 workers,
-                states[part]._features(),
+                states[part]._bound.features,
                 is_clustered,
                 shared[part.side] if is_clustered else own.is_filled,
             )

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from halfwidth._arrays.types import Array
-from halfwidth._inputs import tables
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.influence import InfluenceSums
 from halfwidth._resampling.means.path import from_sums
@@ -22,8 +21,8 @@ from halfwidth._resampling.means.weighted_sums import (
 )
 from halfwidth._resampling.narrowness import equal_clusters_worth
 from halfwidth._resampling.path import LeftOut, Path
-from halfwidth._resampling.streams.chunks import Rows
 from halfwidth._resampling.streams.results import Reduced
+from halfwidth._resampling.streams.rows import Rows
 from halfwidth._running.host import host_if_small
 from halfwidth._running.runner import Runner
 from halfwidth._running.workers import Workers
@@ -99,34 +98,31 @@ def sums_of_slab(
     features: Features,
     origin: np.ndarray | None,
     rows: Rows,
+    kept: np.ndarray,
     start: int,
     n_resamples: int,
     n_rows: int | None,
     job_rows: int,
-) -> Sums | None:
-    """The sums of rows numbered from `start`, or None if all are to be omitted.
+) -> Sums:
+    """The sums of rows numbered from `start`, of which `rows` holds those that are `kept`.
 
     `job_rows`, the rows that the whole job is known to have, decide whether it pays to compile.
     """
-    finite = tables.finite_rows(rows.data)
-    if not finite.any():
-        return None
-    data = rows.data if finite.all() else tables.take_rows(rows.data, finite)
-    origin = np.asarray(features.origin(np, data)) if origin is None else origin
-    table = np.asarray(with_counts(np, features.of_rows(np, origin, data)))
+    origin = np.asarray(features.origin(np, rows.data)) if origin is None else origin
+    table = np.asarray(with_counts(np, features.of_rows(np, origin, rows.data)))
     cost = weighting_cost if n_rows is None or rows.ids is not None else uniform_cost
-    job_rows = max(job_rows, start + rows.size, n_rows or 0)
+    job_rows = max(job_rows, start + len(kept), n_rows or 0)
     runner = host_if_small(workers, cost(job_rows, table.shape[1]))
     if rows.ids is not None:
-        ids, cluster = np.unique(rows.ids[finite], return_inverse=True)
+        ids, cluster = np.unique(rows.ids, return_inverse=True)
         table = _sums_by(cluster, table, len(ids))
         group = _GROUPING.words(ids >> np.uint64(32), ids)[0] % _GROUPS
         piece = cluster_piece(runner, stream, ids, table)
     else:
-        if not finite.all():  # Omitted rows keep their numbers, and so the others their weights.
-            table, kept = np.zeros((rows.size, table.shape[1])), table
-            table[finite] = kept
-        group = _row_groups(start, rows.size)
+        if not kept.all():  # Omitted rows keep their numbers, and so the others their weights.
+            table, of_kept = np.zeros((len(kept), table.shape[1])), table
+            table[kept] = of_kept
+        group = _row_groups(start, len(kept))
         piece = _row_piece(runner, stream, table, start, n_rows)
     batch = lane_count(runner, len(table), table.shape[1]) * runner.devices
     batches = (

@@ -12,18 +12,20 @@ from jax.sharding import Mesh
 from halfwidth._arrays.tracing import is_traced
 from halfwidth._arrays.types import Key, PyTree
 from halfwidth._inputs import checks, tables
+from halfwidth._inputs.calls import Data, name_of
 from halfwidth._inputs.label_codes import MISSING
-from halfwidth._inputs.tables import Table
+from halfwidth._inputs.missing import without_missing
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.groups.joining import group_stream
 from halfwidth._resampling.streams.chunks import By, Chunk, Part, column_names
 from halfwidth._resampling.summarising import MOST_RESAMPLES
 from halfwidth._running.workers import Workers
-from halfwidth._statistics.base import Statistic
+from halfwidth._statistics.base import Statistic, column_count
 from halfwidth._statistics.difference import Difference, for_paired_rows, innermost
+from halfwidth._statistics.functions import Plain
 from halfwidth._statistics.means import MeanFunction
 from halfwidth._statistics.order import OrderStatistic
-from halfwidth._statistics.recognition import as_statistic
+from halfwidth._statistics.recognition import as_statistic, holds_function
 
 _MOST_KNOWN_ROWS = 10**12
 
@@ -107,18 +109,18 @@ class StreamTask:
 
     def chunk_of(self, given: object, side: int, name: str, first_row: int) -> Chunk:
         """A user's chunk, checked. `name` and `first_row` place a missing value in an error."""
-        chunk = Chunk.of(given, side, self.cluster, self.by, name)
-        if self.nan_policy == "raise" and chunk.size:
-            tables.without_missing(chunk.data, "raise", name, first_row)
-            if chunk.codes is not None and chunk.codes.min() == MISSING:
-                raise ValueError(
-                    f"by has a missing label in {name}, at row {first_row + np.argmin(chunk.codes)}"
-                    "; pass nan_policy='omit' to drop such rows"
-                )
+        chunk = Chunk.of(given, side, self.cluster, self.by, name, holds_function(self.statistic))
+        if chunk.size:
+            self._refuse_pooling(chunk.data)
+        if chunk.size and self.nan_policy == "raise":
+            self._refuse_missing(chunk, name, first_row)
         return chunk
 
-    def without_missing(self, data: tuple[Table, ...]) -> tuple[Table, ...]:
-        return tables.without_missing(data, self.nan_policy)[0]
+    def usable(self, data: Data) -> tuple[Data, np.ndarray | None]:
+        """The checked data less the rows to omit, and which rows stay if any were dropped."""
+        return (
+            without_missing(data, "omit", "", False) if self.nan_policy == "omit" else (data, None)
+        )
 
     def stream_of(self, part: Part) -> Stream:
         """As in `bootstrap`. A cluster that spans groups has one weight in all of them."""
@@ -126,3 +128,33 @@ class StreamTask:
         if self.by is not None and self.cluster is None:
             stream = group_stream(stream, part.label)
         return stream if self.contrast is None else stream.child(part.side)
+
+    def _refuse_missing(self, chunk: Chunk, name: str, first_row: int) -> None:
+        _, kept = without_missing(chunk.data, "omit", name, False)
+        if kept is not None and not self.is_summed:  # An infinity has a rank like any value.
+            kept = tables.finite_rows(tables.map_arrays(lambda x: np.clip(x, -1, 1), chunk.data))
+        if kept is not None and not kept.all():
+            raise ValueError(
+                f"{name} has {np.sum(~kept):,} row(s) with NaN or "
+                f"{'infinite' if self.is_summed else 'other missing'} values, the first at row "
+                f"{first_row + np.argmin(kept)}; pass nan_policy='omit' to drop them"
+            )
+        if chunk.codes is not None and chunk.codes.min() == MISSING:
+            raise ValueError(
+                f"by has a missing label in {name}, at row {first_row + np.argmin(chunk.codes)}; "
+                "pass nan_policy='omit' to drop such rows"
+            )
+
+    def _refuse_pooling(self, data: Data) -> None:
+        """A function such as `np.mean` was taken for a built-in, which treats each column alone."""
+        function, sides = self.given, [data]
+        if isinstance(function, Difference) and isinstance(function.inner, Plain):
+            sides = sides if self.contrast else list(function.sides(data))
+            function = function.inner.function
+        for side in () if isinstance(function, Statistic) else sides:
+            if column_count(side) > 1 and isinstance(as_statistic(function, side), Plain):
+                raise ValueError(
+                    f"{name_of(function)} pools or combines the columns of these chunks, which a "
+                    "stream cannot; for each column, use halfwidth.stats or "
+                    "functools.partial(function, axis=0), and to pool them, ravel the chunks"
+                )
