@@ -6,20 +6,51 @@ from pathlib import Path
 import pytest
 from sampling import SIGMAS
 
+from halfwidth import schemes
+
 BENCHMARK = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "coverage_bootstrap.py"))
-TRIALS = 600
+
+
+def found(design, scheme, method, trials):
+    data = BENCHMARK[design]
+    scheme = scheme(data.labels) if scheme in (schemes.wild, schemes.cluster) else scheme()
+    row = BENCHMARK["Row"](data, scheme, (method,))
+    compiled = method in ("studentized", "percentile")
+    return BENCHMARK["measure"](row, trials, 256 if method == "calibrated" else 399, compiled)[
+        method
+    ]
+
+
+def slow(*arguments):
+    return pytest.param(*arguments, marks=pytest.mark.slow)
 
 
 @pytest.mark.parametrize(
-    ("row", "least"),
-    [(0, 0.93), (5, 0.92), (7, 0.91)],
-    ids=["studentized", "cluster", "stationary"],
+    ("design", "scheme", "method", "least", "trials"),
+    [
+        ("EXPONENTIAL", schemes.iid, "calibrated", 0.93, 300),
+        slow("SPREAD", schemes.iid, "calibrated", 0.91, 400),
+        slow("LOGNORMAL", schemes.iid, "calibrated", 0.91, 400),
+        slow("PAIRS", schemes.iid, "calibrated", 0.93, 400),
+        ("SLOPE", schemes.wild, "wild", 0.935, 200),
+        slow("TREATED", schemes.wild, "wild", 0.935, 400),
+        slow("FANNING", schemes.wild, "wild", 0.93, 400),
+        slow("EXPONENTIAL", schemes.iid, "studentized", 0.93, 600),
+        slow("MANY", schemes.cluster, "bca", 0.92, 600),
+        slow("SERIES", schemes.stationary, "percentile", 0.91, 600),
+    ],
 )
-def test_the_right_method_covers(row, least):
-    found = BENCHMARK["measure"](*BENCHMARK["ROWS"][row], TRIALS, resamples=399)
-    assert found.value >= least - SIGMAS * (least * (1 - least) / TRIALS) ** 0.5
+def test_the_right_method_covers(design, scheme, method, least, trials):
+    result = found(design, scheme, method, trials)
+    assert result.coverage >= least - SIGMAS * (least * (1 - least) / trials) ** 0.5
+    assert result.flagged < 0.15
 
 
-@pytest.mark.parametrize("row", [6, 8], ids=["clusters", "series"])
-def test_the_iid_scheme_fails_on_dependent_rows(row):
-    assert BENCHMARK["measure"](*BENCHMARK["ROWS"][row], TRIALS, resamples=399).high < 0.85
+@pytest.mark.parametrize("design", ["MANY", slow("SERIES")])
+def test_the_iid_scheme_fails_on_dependent_rows(design):
+    trials = 600 if design == "SERIES" else 100
+    assert found(design, schemes.iid, "bca", trials).coverage < 0.85 - 2 * (0.25 / trials) ** 0.5
+
+
+def test_ten_clusters_are_never_passed_as_enough():
+    assert found("SLOPE", schemes.cluster, "bca", 30).flagged == 1

@@ -9,6 +9,7 @@ from halfwidth._arrays.types import Array, Namespace, Numeric
 from halfwidth._formulas.block_length import optimal_block_length
 from halfwidth._inputs import tables
 from halfwidth._inputs.groups import Groups
+from halfwidth._inputs.samples import as_arrays, is_numeric
 from halfwidth._inputs.tables import Table
 from halfwidth._resampling.narrowness import FEWEST_UNITS, equal_clusters_worth
 from halfwidth._resampling.path import ResamplingTask, samples_of
@@ -22,11 +23,11 @@ from halfwidth._statistics.linear import Ols, coefficient_weights
 _PER_WEIGHTY_CLUSTER = 3.5
 
 
-def effective_units(xp: Namespace, task: ResamplingTask, scheme: str) -> Numeric | None:
+def effective_units(xp: Namespace, task: ResamplingTask, _: str = "") -> Numeric | None:
     """The least over the samples, perhaps for each component; None where rows are independent."""
     samples = samples_of(task.data, len(task.plans))
     found = [
-        _of_sample(xp, task.statistic, plan, sample, scheme)
+        _of_sample(xp, task.statistic, plan, sample)
         for plan, sample in zip(task.plans, samples, strict=True)
     ]
     counts = [count for count in found if count is not None]
@@ -34,12 +35,12 @@ def effective_units(xp: Namespace, task: ResamplingTask, scheme: str) -> Numeric
 
 
 def _of_sample(
-    xp: Namespace, statistic: Statistic, plan: Plan, sample: tuple[Table, ...], scheme: str
+    xp: Namespace, statistic: Statistic, plan: Plan, sample: tuple[Table, ...]
 ) -> Numeric | None:
     if isinstance(plan, CircularBlocks):
         return _of_blocks(xp, plan, sample)
     if not isinstance(plan, Clustered):
-        return plan.unit_count() if scheme == "cluster" else None  # Equal clusters as rows.
+        return None
     if not isinstance(statistic, Ols):
         return equal_clusters_worth(xp.asarray(plan.groups.sizes, float))
     return weighty_clusters(xp, plan.groups, _weights_in(xp, statistic, plan.groups, sample))
@@ -68,7 +69,10 @@ def _of_blocks(xp: Namespace, plan: CircularBlocks, sample: tuple[Table, ...]) -
     blocks = plan.n / plan.length
     if xp is np and not FEWEST_UNITS / 2 <= blocks < FEWEST_UNITS:
         return 2 * blocks
-    series = as_matrix(xp, tables.as_floats(sample, xp))
+    columns = [x for x in tables.arrays_of(as_arrays(sample)) if is_numeric(x)]
+    if not columns:
+        return 2 * blocks
+    series = as_matrix(xp, tables.as_floats(tuple(columns), xp))
     series = series if xp is np else jax.lax.stop_gradient(series)
     called_for = optimal_block_length(xp, series, plan.geometric).max()
     called_for = called_for if plan.geometric else xp.ceil(called_for)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 FEWEST_UNITS = 28
 # These methods allow for the error of the standard error.
-_FEWEST_FOR = {"calibrated": 8, "studentized": 8, "expanded": 14}
+_FEWEST_FOR = {"calibrated": 6, "studentized": 12, "expanded": 12}
 _BLOCK_SCHEMES = ("moving_block", "circular_block", "stationary")
 
 
