@@ -131,19 +131,20 @@ class NestedMeans:
             self._shared = runner.place(self._shared)
 
     def draw(self, numbers: Array) -> Array:
-        """`numbers` are consecutive; under tracing they begin at 0."""
+        """Whole runs are drawn. Under tracing, `numbers` must count up from 0."""
         runner, run = self._runner, self._shapes.run
-        first = int(numbers[0]) if runner.xp is np else 0
-        skipped = first % run
-        runs = ceil_div(skipped + len(numbers), run)
-        if not self._in_numpy:
-            runs = ceil_div(runs, runner.devices) * runner.devices
-        starts = first - skipped + run * runner.xp.arange(runs, dtype=np.uint32)
+        if runner.xp is np:
+            runs, places = np.unique(numbers // run, return_inverse=True)
+            places = places * run + numbers % run
+        else:
+            runs, places = np.arange(ceil_div(len(numbers), run)), np.arange(len(numbers))
+        starts = (runs * run).astype(np.uint32)
         if self._in_numpy:
             drawn = _runs(self._shapes, starts, *self._shared)
         else:
-            drawn = runner.run(_runs, self._shapes, starts, *self._shared)
-        return drawn.reshape(runs * run, -1)[skipped : skipped + len(numbers)]
+            starts = np.resize(starts, ceil_div(len(starts), runner.devices) * runner.devices)
+            drawn = runner.run(_runs, self._shapes, runner.xp.asarray(starts), *self._shared)
+        return drawn.reshape(len(starts) * run, -1)[places]
 
 
 def _runs(shapes: Shapes, starts: Array, samples: list[Sample], parameter: Array) -> Array:
