@@ -28,7 +28,7 @@ bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/speed.py
 
 clean:
-	rm -rf $(VENV) build dist
+	rm -rf $(VENV) .jax_cache build dist
 
 $(BIN)/python:
 	$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("halfwidth needs Python 3.11 or later")'

@@ -87,7 +87,8 @@ def measure(row, repeats):
                 "least_ratio": min(ratios),
                 "most_ratio": max(ratios),
                 "target": peer.target,
-                "compile_seconds": max(0.0, first_call - statistics.median(our_seconds)),
+                "first_seconds": first_call,
+                "warm_seconds": statistics.median(our_seconds),
             }
         )
     return records

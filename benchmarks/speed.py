@@ -21,11 +21,13 @@ PACKAGES = [
     "arch",
     "tsbootstrap",
     "qmcpy",
+    "rapidstats",
+    "tea-tasting",
+    "wildboottest",
 ]
 HEADER = (
-    "| Work | Peer (setting) | Ours, ns a draw | Peer, ns a draw | Ratio "
-    "| Range | Target | Compile, s |\n"
-    "|---|---|---|---|---|---|---|---|"
+    "| Work | Peer (setting) | First call, s | Warm, s | Ours, ns a draw | Peer, ns a draw "
+    "| Ratio | Range | Target |\n" + "|---" * 9 + "|"
 )
 
 
@@ -53,12 +55,13 @@ def line(record):
     cells = [
         record["work"],
         f"{record['peer']} ({record['setting']})",
+        f"{record['first_seconds']:.2g}",
+        f"{record['warm_seconds']:.2g}",
         figure(record["ours_ns"]),
         figure(record["peer_ns"]),
         f"**{figure(record['ratio'])}×**",
         f"{figure(record['least_ratio'])} to {figure(record['most_ratio'])}",
         verdict,
-        f"{record['compile_seconds']:.1f}",
     ]
     return "| " + " | ".join(cells) + " |"
 
@@ -71,12 +74,8 @@ def chart(records, path):
     axes, places = canvas.subplots(), range(len(records))
     axes.barh(places, [record["ratio"] - 1 for record in records], left=1, color="#9cc3e4")
     for place, record in enumerate(records):
-        end = 1.1 * max(record["ratio"], record["target"] or 1)
+        end = 1.1 * max(record["ratio"], 1)
         axes.text(end, place, f"{figure(record['ratio'])}×", va="center")
-    aimed = [(record["target"], place) for place, record in enumerate(records) if record["target"]]
-    axes.scatter(
-        *zip(*aimed, strict=True), marker="|", s=150, color="#b5462f", label="target", zorder=3
-    )
     axes.set_yticks(places, [f"{record['work']}: {record['peer']}" for record in records])
     axes.set(xscale="log", xlabel="times faster than the peer")
     axes.margins(x=0.12, y=0.01)
@@ -84,7 +83,6 @@ def chart(records, path):
     axes.axvline(1, color="black", linewidth=0.8)
     axes.invert_yaxis()
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(loc="lower right", frameon=False)
     canvas.savefig(path, dpi=110)
 
 

@@ -155,7 +155,9 @@ def row(work, prepare, *arguments):
 
 MEAN, CORRELATION, MEDIAN = hw.stats.mean(), hw.stats.correlation(), hw.stats.median()
 ROWS = [
-    row("mean, n = 10³, B = 10⁴", built_in, lambda: lognormal(10**3), MEAN, 10**4, "mean", 3),
+    row(
+        "mean, n = 10³, B = 10⁴", built_in, lambda: lognormal(10**3), MEAN, 10**4, "mean", None, 1.5
+    ),
     row("mean, n = 10⁵, B = 2,000", built_in, lambda: lognormal(10**5), MEAN, 2000, "mean", 4, 20),
     row("mean, n = 10⁶, B = 1,000", built_in, lambda: lognormal(10**6), MEAN, 1000, "mean", 8, 30),
     row(
@@ -212,7 +214,7 @@ ROWS = [
         skewness,
         skewness,
         1000,
-        8,
+        10,
     ),
     row(
         "a plain function that sorts, n = 10⁵, B = 200",

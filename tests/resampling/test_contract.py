@@ -17,6 +17,7 @@ from halfwidth._running.workers import Workers
 pytestmark = pytest.mark.filterwarnings("ignore::halfwidth.StatusWarning")
 
 KEYS = jax.random.split(jax.random.key(0), 2)
+FIRST, SECOND = KEYS
 RESAMPLES = 40
 
 
@@ -49,6 +50,7 @@ def normal_like(key, y):
 
 weighted_mean = stats.weighted(lambda y, w: (w * y).sum() / w.sum())
 LABELS = np.arange(60) % 11
+QUICK_UNDER_JIT = {False: ["moving", "cluster"], True: ["quantiles"]}
 CASES = {
     "tiles": Case(stats.correlation(), (9000, 2)),
     "few values": Case(stats.mean(), (40_000,), decimals=0),
@@ -71,8 +73,13 @@ CASES = {
     "little": Case(weighted_mean, options={"scheme": schemes.little_bootstraps(20, 2)}),
     "studentized": Case(stats.mean(), options={"studentize": True}),
 }
-QUICK_IN_X64 = ["ols", "quantiles", "function", "stationary"]  # Each case compiles for seconds.
-each_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+
+
+def cases_quick_for(*names):
+    """Each case compiles for seconds, so most are left to the slow set."""
+    marks = {name: [] if name in names else pytest.mark.slow for name in CASES}
+    cases = [pytest.param(case, id=name, marks=marks[name]) for name, case in CASES.items()]
+    return pytest.mark.parametrize("case", cases)
 
 
 def assert_alike(actual, expected, tolerance):
@@ -86,7 +93,7 @@ def assert_alike(actual, expected, tolerance):
 @pytest.mark.parametrize(
     ("x64", "name"),
     [
-        pytest.param(x64, name, marks=pytest.mark.slow if x64 and name not in QUICK_IN_X64 else [])
+        pytest.param(x64, name, marks=[] if name in QUICK_UNDER_JIT[x64] else pytest.mark.slow)
         for name in CASES
         for x64 in (False, True)
     ],
@@ -97,7 +104,7 @@ def test_jit_and_vmap_give_the_concrete_result(x64, name, compilations):
     transformed = jax.jit(jax.vmap(case.run))
     results = transformed(KEYS, np.stack([case.data(0), case.data(1)]))
     assert jax.tree.leaves(results)[0].dtype == (np.float64 if x64 else np.float32)
-    for i, key in enumerate([KEYS[0], KEYS[1]]):
+    for i, key in enumerate([FIRST, SECOND]):
         compilations.clear()
         concrete = case.run(key, case.data(i))
         assert_alike(
@@ -108,24 +115,35 @@ def test_jit_and_vmap_give_the_concrete_result(x64, name, compilations):
     assert compilations == []
 
 
-@each_case
-def test_the_wide_layout_and_any_batch_size_give_the_same_replicates(case, monkeypatch):
-    expected = case.run(KEYS[0], case.data())
+@cases_quick_for("ols", "shortfall", "moving", "stratified", "poisson", "stationary")
+def test_small_compiled_and_wide_jobs_give_the_same_replicates(case, monkeypatch, request):
+    expected = case.run(FIRST, case.data())
+    request.getfixturevalue("compiling")
+    assert_alike(case.run(FIRST, case.data()), expected, 1e-9)
     monkeypatch.setattr(Workers, "wide", True)
-    assert_alike(case.run(KEYS[0], case.data(), batch_size=7), expected, 1e-9)
+    assert_alike(case.run(FIRST, case.data(), batch_size=7), expected, 1e-9)
+
+
+@pytest.mark.parametrize(
+    "name", sorted(CASES.keys() - {"function", "moving", "of_means", "parametric", "studentized"})
+)
+def test_a_small_job_compiles_nothing_and_repeats_its_bits(name, compilations):
+    case = CASES[name]
+    first = case.run(FIRST, case.data())
+    case.run(SECOND, case.data(1))
+    jax.tree.map(np.testing.assert_array_equal, case.run(FIRST, case.data()), first)
+    assert compilations == []
 
 
 @pytest.mark.parametrize("name", ["tiles", "shortfall", "function", "stationary"])
 def test_any_batch_size_gives_the_same_replicates(name):
     case = CASES[name]
-    assert_alike(
-        case.run(KEYS[0], case.data(), batch_size=3), case.run(KEYS[0], case.data()), 1e-12
-    )
+    assert_alike(case.run(FIRST, case.data(), batch_size=3), case.run(FIRST, case.data()), 1e-12)
 
 
 @pytest.mark.parametrize("n", [100, 9000])
-def test_a_new_number_of_resamples_compiles_nothing(n, compilations):
-    run = functools.partial(hw.bootstrap, KEYS[0], np.arange(n) ** 0.5, stats.mean())
+def test_a_new_number_of_resamples_compiles_nothing(n, compiling, compilations):
+    run = functools.partial(hw.bootstrap, FIRST, np.arange(n) ** 0.5, stats.mean())
     longest = run(n_resamples=20_000).replicates
     compilations.clear()
     for count in (2, 257, 3000):
@@ -133,11 +151,12 @@ def test_a_new_number_of_resamples_compiles_nothing(n, compilations):
     assert compilations == []
 
 
-@each_case
+@cases_quick_for("tiles", "quantiles", "function", "cluster")
 def test_lowers_for_cuda(case):
-    assert_gpu_ready(case.run, KEYS[0], case.data())
+    assert_gpu_ready(case.run, FIRST, case.data())
 
 
+@pytest.mark.slow
 def test_the_jackknife_keeps_the_contract(x64):
     for name in ("ols", "quantiles", "function"):
         jackknife = functools.partial(hw.jackknife, statistic=CASES[name].statistic)
@@ -153,8 +172,11 @@ def test_the_jackknife_keeps_the_contract(x64):
 
 @pytest.mark.parametrize(
     "name",
-    ["shortfall", "stationary", "bayesian"]
-    + [pytest.param(name, marks=pytest.mark.slow) for name in ("tiles", "few values")],
+    ["bayesian"]
+    + [
+        pytest.param(name, marks=pytest.mark.slow)
+        for name in ("shortfall", "stationary", "tiles", "few values")
+    ],
 )
 def test_gradients_match_finite_differences(name):
     case = CASES[name]
@@ -164,7 +186,7 @@ def test_gradients_match_finite_differences(name):
 
     def error(data):
         return hw.bootstrap(
-            KEYS[0], data, case.statistic, n_resamples=RESAMPLES, **options
+            FIRST, data, case.statistic, n_resamples=RESAMPLES, **options
         ).standard_error
 
     with jax.enable_x64(True):
@@ -174,11 +196,13 @@ def test_gradients_match_finite_differences(name):
     )
 
 
-@pytest.mark.parametrize("scheme", [schemes.cluster, schemes.stratified])
+@pytest.mark.parametrize(
+    "scheme", [schemes.cluster, pytest.param(schemes.stratified, marks=pytest.mark.slow)]
+)
 def test_labels_may_be_traced(scheme):
     def run(labels):
         return Case(stats.mean(), options={"scheme": scheme(labels)}).run(
-            KEYS[0], CASES["cluster"].data()
+            FIRST, CASES["cluster"].data()
         )
 
     assert_alike(jax.jit(run)(LABELS), run(LABELS), 1e-4)
@@ -203,10 +227,10 @@ def test_a_vmapped_result_gives_each_of_its_intervals():
         (stats.expected_shortfall(0.9), ()),
     ],
 )
-def test_fifty_lengths_share_a_few_compilations(statistic, columns, compilations):
+def test_fifty_lengths_share_a_few_compilations(statistic, columns, compiling, compilations):
     for n in range(300, 1300, 20):
         hw.bootstrap(
-            KEYS[0], np.random.default_rng(n).normal(size=(n, *columns)), statistic, n_resamples=20
+            FIRST, np.random.default_rng(n).normal(size=(n, *columns)), statistic, n_resamples=20
         )
     assert len(compilations) <= 5
 
@@ -222,7 +246,7 @@ def test_plans_of_one_shape_are_different_keys_to_jit():
 def test_repeated_calls_keep_no_arrays():
     def live_after(seeds):
         for seed in seeds:
-            CASES["function"].run(KEYS[0], CASES["function"].data(seed))
+            CASES["function"].run(FIRST, CASES["function"].data(seed))
         gc.collect()
         return len(jax.live_arrays())
 

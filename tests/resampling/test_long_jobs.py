@@ -196,6 +196,7 @@ def on_one_device(tmp_path_factory):
     return processes.run(ON_A_MESH, tmp_path_factory.mktemp("one") / "job")
 
 
+@pytest.mark.slow
 def test_four_devices_match_one(tmp_path, on_one_device):
     np.testing.assert_allclose(
         processes.run(ON_A_MESH, tmp_path / "job", devices=4), on_one_device, rtol=1e-12
@@ -223,3 +224,31 @@ def test_a_million_rows_with_every_default_stay_under_a_gigabyte():
     method, z, kibibytes = processes.run(script)
     assert (method, z) == ("bca", pytest.approx(1.96, abs=4.5 * 0.02))
     assert kibibytes * 1024 < 10**9
+
+
+@pytest.mark.slow
+def test_workers_give_the_same_replicates_and_a_dead_one_leaves_the_checkpoint_whole(tmp_path):
+    caller, path = os.getpid(), tmp_path / "job"
+    started, fatal = tmp_path / "started", tmp_path / "fatal"
+
+    def spread(y):
+        if os.getpid() == caller:
+            time.sleep(0 if started.exists() else 0.01)
+        elif fatal.exists() and path.exists():
+            os._exit(1)
+        else:
+            started.touch()
+        return float(np.std(y[:50]))
+
+    job = functools.partial(run, Y[:60], scheme=schemes.circular_block(2), batch_size=5)
+    expected = job(lambda y: float(np.std(y[:50])), n_resamples=6000).replicates
+    np.testing.assert_array_equal(job(spread, workers=2, n_resamples=6000).replicates, expected)
+    assert started.exists()
+    started.unlink()
+    fatal.touch()
+    with pytest.raises(ChildProcessError):
+        job(spread, workers=2, checkpoint=path, n_resamples=6000)
+    started.touch()
+    np.testing.assert_array_equal(
+        job(spread, checkpoint=path, n_resamples=6000).replicates, expected
+    )
