@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -72,16 +72,15 @@ def as_in_this_thread(task: Callable[Arguments, Result]) -> Callable[Arguments, 
 
 
 @functools.cache
-def _switches() -> Settings:
+def _switches() -> list[str]:
     """Every public context manager that sets an option of the same name for one thread."""
     public = vars(jax).items()
     found = {name: switch for name, switch in public if type(switch) is type(jax.enable_x64)}
-    found["disable_jit"] = jax.disable_jit
     found.pop("thread_guard", None)  # It forbids the use of a second thread.
-    return {name: found[name] for name in found if f"jax_{name}" in jax_config.values}
+    return [name for name in [*found, "disable_jit"] if f"jax_{name}" in jax_config.values]
 
 
-def _current(names: Settings) -> Settings:
+def _current(names: Iterable[str]) -> Settings:
     return {name: getattr(jax_config, f"jax_{name}") for name in names}
 
 

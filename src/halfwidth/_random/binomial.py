@@ -35,10 +35,10 @@ def binomial(stream: Stream, replicate: Array, trials: Array, part: Array, whole
     inverted = rare & (trials * chance > 0)
     with np.errstate(all="ignore"):  # Entries that the other method serves hold nonsense.
         if xp is np:
-            drawn, places = np.zeros_like(trials), np.flatnonzero(inverted)
-            if len(places):
-                given = entries((stream, replicate, trials, chance), trials.shape, places)
-                drawn.put(places, _by_inversion(np, *given))
+            drawn: Array = np.zeros_like(trials)
+            if len(places := np.flatnonzero(inverted)):
+                own = entries((stream, replicate, trials, chance), trials.shape, places)
+                np.put(np.asarray(drawn), places, _by_inversion(np, *own))
         else:
             drawn = jax.lax.cond(
                 inverted.any(),

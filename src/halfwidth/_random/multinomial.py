@@ -86,8 +86,8 @@ def cell_counts(
     return counts
 
 
-def _descend(tree: _Tree, draws: int, first: int, count: int) -> np.ndarray:
-    nodes = np.full((1, len(tree.numbers)), draws, np.int64)
+def _descend(tree: _Tree, draws: int, first: int, count: int) -> Array:
+    nodes: Array = np.full((1, len(tree.numbers)), draws, np.int64)
     at_once = max(1, _DRAWS_IN_CACHE // len(tree.numbers))
     for level in range((int(tree.cells.cell_count()) - 1).bit_length(), 0, -1):
         node = (first >> level) + np.arange(len(nodes))[:, None]

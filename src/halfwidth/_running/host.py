@@ -79,4 +79,4 @@ def by_lanes(function: Callable[[PyTree], PyTree], lanes: PyTree, most: int) -> 
     count = len(arrays[0])
     step = ceil_div(count, ceil_div(count, most))
     parts = ([array[at : at + step] for array in arrays] for at in range(0, count, step))
-    return np.concatenate([function(structure.unflatten(part)) for part in parts])
+    return np.concatenate([function(jax.tree.unflatten(structure, part)) for part in parts])

@@ -57,15 +57,15 @@ class MeansPath(Path):
         return summer_for(self._plan, self.runner, self._stream, self._units)
 
     @functools.cached_property
-    def lanes(self) -> int:
+    def lanes(self) -> int:  # type: ignore[override]
         return ceil_div(self._summer.lanes * self._summer.runner.devices, self.runner.devices)
 
     @functools.cached_property
-    def most_lanes(self) -> int | None:
+    def most_lanes(self) -> int | None:  # type: ignore[override]
         return self._summer.runner.most_lanes
 
     @functools.cached_property
-    def threaded(self) -> bool:
+    def threaded(self) -> bool:  # type: ignore[override]
         return not isinstance(self._summer.runner, Host)
 
     def draw(self, numbers: Array) -> Array:
@@ -120,7 +120,7 @@ class MeansPath(Path):
             return shifts
         # In float32 one row's shift drowns in rounding, so the gradient stands in where they agree.
         linear = self._linear_shifts(part)
-        noise = 4 * self.eps * (abs(self.value) + abs(linear).sum(axis=0))
+        noise = 4 * self.eps * (abs(self.value) + jnp.abs(linear).sum(axis=0))
         return jnp.where(abs(shifts - linear) <= noise, linear, shifts)
 
     def _linear_shifts(self, part: slice) -> Array:

@@ -46,7 +46,7 @@ def _row_of(bits: Array, rows: Integers) -> tuple[Array, Array]:
     surplus = (2**16 % xp.maximum(rows, 1)).astype(bits.dtype)
     row, fraction = bits * factor, bits * factor.astype(bits.dtype)
     row >>= _HALF
-    if xp is not np:  # NumPy's bits have 16 places, and never come here for a full tile.
+    if bits.dtype == np.uint32:  # `single_draws` has 16-bit numbers, and no full tiles here.
         row, fraction = row & _ROW_BITS, fraction & _LOW_HALF
     return row, fraction < surplus
 
@@ -113,8 +113,8 @@ def until_drawn(
 
 
 def single_draws(
-    stream: Stream, rows: Integers, numbers: np.ndarray, blocks: np.ndarray, counts: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray | int]]:
+    stream: Stream, rows: Integers, numbers: Array, blocks: Array, counts: Array
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The same draws for NumPy, which reads the halves of words as numbers in their own right.
 
     For each word, a (blocks, 2 * lanes) grid of places, and the rejections in each of its columns.
@@ -127,7 +127,7 @@ def single_draws(
             None if all_wanted else position + 2 * i < np.stack([counts, counts - 1], 1).ravel()
         )
         if is_full(rows):
-            place, lost = bits & np.uint16(TILE - 1), 0
+            place, lost = bits & np.uint16(TILE - 1), np.zeros(bits.shape[1], np.intp)
         else:
             place, rejected = map(np.asarray, _row_of(bits, rows))
             cells = np.flatnonzero(rejected if wanted is None else rejected & wanted)
@@ -153,12 +153,12 @@ def row_counts(stream: Stream, rows: Integers, length: int, numbers: Array, draw
         blocks = first + np.arange(1 + int(left.max()) // PER_BLOCK, dtype=np.int32)
         places, lost = zip(*single_draws(stream, rows, numbers, blocks, left), strict=True)
         by_lane = np.minimum(np.concatenate(places), length).T.reshape(len(numbers), -1)
-        return counts_of(by_lane, length + 1)[:, :length], joined_halves(sum(lost))
+        return counts_of(by_lane, length + 1)[:, :length], joined_halves(lost[0] + lost[1])
 
     empty = xp.zeros((*numbers.shape, length), np.int32)
     return until_drawn(rows, draws, empty, count_on_host if xp is np else count)
 
 
-def joined_halves(totals: np.ndarray | int) -> np.ndarray:
+def joined_halves(totals: Array) -> Array:
     """Each lane's total, from those of its two columns in `single_draws`."""
-    return np.add(totals[::2], totals[1::2]) if isinstance(totals, np.ndarray) else np.array(totals)
+    return totals[::2] + totals[1::2]

@@ -140,7 +140,7 @@ def _stored_words(
     pass as the bits of one complex number, on which no arithmetic is done.
     """
 
-    def joined(words: list[Array]) -> Array:
+    def joined(words: list[Array]) -> jax.Array:
         return jax.lax.complex(*(word.view(np.float32) for word in words))
 
     def parted(pair: Array) -> list[Array]:
