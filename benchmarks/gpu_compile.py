@@ -1,9 +1,11 @@
 """Compile the main kernels for an A100 with XLA's GPU compiler.
 
 No GPU is needed, and none is timed. Install the `cuda` extra, and run this with JAX_PLATFORMS=cpu.
+An argument keeps only the calls whose names hold it.
 """
 
 import re
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +39,7 @@ gpu_device_info {
 platform_name: "CUDA"
 device_description_str: "A100 80GB"
 """
+TIMES = np.arange(1, 53) / 52
 
 
 def payoff(key):
@@ -54,6 +57,27 @@ def resampling(statistic, resamples=10**4, **options):
     ).interval()
 
 
+def of_scores(statistic):
+    def run(key, table):
+        columns = (table[:, 0] > 0, table[:, 1])
+        return hw.bootstrap(key, columns, statistic, paired=True, n_resamples=10**4).interval()
+
+    return run
+
+
+def permuting(statistic, kind):
+    def run(key, table):
+        return hw.permutation_test(key, tuple(table.T), statistic, permutation_type=kind).pvalue
+
+    return run
+
+
+def asian_payoff(normals):
+    prices = 100 * jnp.exp(0.03 * TIMES + 0.2 * hw.brownian_path(normals, TIMES))
+    return jnp.maximum(prices.mean() - 100, 0)
+
+
+DIFFERENCE = hw.stats.difference(hw.stats.mean())
 KERNELS = {
     "mean, n = 10⁷": (resampling(hw.stats.mean()), (10**7,)),
     "correlation, n = 10⁶": (resampling(hw.stats.correlation()), (10**6, 2)),
@@ -65,8 +89,27 @@ KERNELS = {
         (10**5,),
     ),
     "Poisson mean, n = 10⁶": (resampling(hw.stats.mean(), scheme=hw.schemes.poisson()), (10**6,)),
+    "ROC AUC, n = 10⁵": (of_scores(hw.stats.roc_auc()), (10**5, 2)),
+    "cluster quantile, n = 10⁵": (
+        resampling(hw.stats.quantile(0.9), scheme=hw.schemes.cluster(np.arange(10**5) // 10)),
+        (10**5,),
+    ),
+    "wild regression, n = 10⁵, 50 clusters": (
+        resampling(hw.stats.ols(), scheme=hw.schemes.wild(np.arange(10**5) % 50)),
+        (10**5, 6),
+    ),
+    "calibrated mean, n = 100": (resampling(hw.stats.mean(), calibrate=True), (100,)),
+    "permuted arms, 10⁴ each": (permuting(DIFFERENCE, "independent"), (10**4, 2)),
+    "permuted signs, n = 10⁴": (permuting(DIFFERENCE, "samples"), (10**4, 2)),
+    "permuted pairings, n = 10⁴": (permuting(hw.stats.correlation(), "pairings"), (10**4, 2)),
     "simulate, the call, n = 10⁹": (lambda key, _: hw.simulate(key, payoff, 10**9), ()),
     "sequential, the call": (lambda key, _: hw.sequential(key, payoff, atol=0.002), ()),
+    "sequential, nets, 52 steps": (
+        lambda key, _: hw.sequential(
+            key, hw.quasi_model(asian_payoff, 52, normal=True), atol=0.002
+        ),
+        (),
+    ),
 }
 
 
@@ -89,6 +132,8 @@ def main():
     )
     with jax.enable_x64(True):
         for name, (function, shape) in KERNELS.items():
+            if not all(text in name for text in sys.argv[1:]):
+                continue
             key = jax.ShapeDtypeStruct((2,), np.uint32, sharding=on_gpu)
             data = jax.ShapeDtypeStruct(shape, np.float64, sharding=on_gpu)
             compiled = jax.jit(function).lower(key, data).compile()

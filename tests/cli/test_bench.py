@@ -16,6 +16,7 @@ def in_this_process(monkeypatch):
     monkeypatch.setattr(runs, "in_new_process", lambda job, **kw: getattr(measure, job)(**kw))
 
 
+@pytest.mark.slow
 def test_a_run_is_saved_plotted_and_compared_with_an_old_one(command):
     flags = "--workload median --precision float64 --save new.json --plot new.svg"
     run = command(f"bench --quick --json {flags}").json
@@ -29,11 +30,13 @@ def test_a_run_is_saved_plotted_and_compared_with_an_old_one(command):
     assert [record["workload"] for record in records if record["speedup"]] == ["median"]
 
 
-@pytest.mark.parametrize("precision", runs.PRECISIONS)
+@pytest.mark.parametrize("precision", [pytest.param("float32", marks=pytest.mark.slow), "float64"])
 @pytest.mark.parametrize("name", WORKLOADS)
 def test_each_check_passes_the_answer_and_is_tight_enough_to_fail(name, precision):
     with jax.enable_x64(precision == "float64"):
-        task = WORKLOADS[name].prepare(10**5 if name == "call-option" else 10**4, precision)
+        task = WORKLOADS[name].prepare(
+            2**17 if name.startswith("call-option") else 10**4, precision
+        )
         answer = task.run(jax.random.key(0))
     assert abs(answer - task.expected) < task.tolerance < 0.15 * task.expected
     assert precision == "float32" or answer.dtype == precision

@@ -3,6 +3,7 @@
 The parent never touches a device: JAX would reserve most of a GPU's memory for it.
 """
 
+import collections
 import contextlib
 import json
 import os
@@ -10,6 +11,7 @@ import statistics
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,7 +21,7 @@ from halfwidth._bench.workloads import WORKLOADS
 _MOST_REPEATS = 9
 
 
-def in_new_process(job: str, **arguments: Any) -> Any:
+def in_new_process(job: str, **arguments: str | float) -> Any:
     """The result of `devices` or `measure`. A failure raises `ChildProcessError`."""
     command = [sys.executable, "-P", "-m", __name__, job, json.dumps(arguments)]
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
@@ -32,20 +34,22 @@ def in_new_process(job: str, **arguments: Any) -> Any:
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def devices() -> list[dict[str, Any]]:
+def devices() -> list[dict[str, str | int]]:
     """Each kind of device, with the index of its first and how many there are."""
-    kinds: dict[str, dict[str, Any]] = {}
+    kinds: dict[str, dict[str, str | int]] = {}
+    counts: collections.Counter[str] = collections.Counter()
     for platform in dict.fromkeys([jax.default_backend(), "cpu"]):
         with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out.
             for index, device in enumerate(jax.local_devices(backend=platform)):
-                first = {"kind": device.device_kind, "platform": platform, "index": index}
-                kinds.setdefault(device.device_kind, first | {"count": 0})["count"] += 1
-    return list(kinds.values())
+                kind = device.device_kind
+                kinds.setdefault(kind, {"kind": kind, "platform": platform, "index": index})
+                counts[kind] += 1
+    return [first | {"count": counts[kind]} for kind, first in kinds.items()]
 
 
 def measure(
     workload: str, size: int, precision: str, platform: str, index: int, seconds: float
-) -> dict[str, Any]:
+) -> dict[str, float | None]:
     """Warm runs are repeated for about `seconds`, and every run's answer is checked."""
     device = jax.local_devices(backend=platform)[index]
     with jax.default_device(device), jax.enable_x64(precision == "float64"):
@@ -84,7 +88,7 @@ def _process_peak() -> int | None:
 
 if __name__ == "__main__":
     try:
-        jobs: dict[str, Any] = {"devices": devices, "measure": measure}
+        jobs: dict[str, Callable[..., object]] = {"devices": devices, "measure": measure}
         print(json.dumps(jobs[sys.argv[1]](**json.loads(sys.argv[2]))))
     except Exception as error:
         sys.exit(f"{type(error).__name__}: {' '.join(str(error).split())[:300]}")

@@ -7,7 +7,7 @@ import json
 import math
 import platform
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import halfwidth
 from halfwidth._bench.measure import in_new_process
@@ -18,7 +18,10 @@ FORMAT = "halfwidth bench"
 FORMAT_VERSION = 1
 PRECISIONS = ("float32", "float64")
 
-Run = dict[str, Any]
+# As in the JSON of a saved run, whose shape `_is_sound` checks.
+Record: TypeAlias = dict[str, Any]
+Run: TypeAlias = Record
+Case: TypeAlias = tuple[Record, Record]  # A device, and what to measure on it.
 
 # What names a measurement, and the type of each part.
 CASE = {"workload": str, "size": int, "precision": str, "device": str}
@@ -29,7 +32,7 @@ def new_run(
     workloads: Sequence[str],
     precisions: Sequence[str],
     quick: bool,
-    track: Callable[[list[Any]], Iterable[Any]],
+    track: Callable[[list[Case]], Iterable[Case]],
 ) -> Run:
     """`track` wraps the list of cases, to show progress."""
     devices = in_new_process("devices")
@@ -84,12 +87,12 @@ def load_run(path: str) -> Run:
     return run
 
 
-def compare(before: Run, after: Run) -> list[dict[str, Any]]:
+def compare(before: Run, after: Run) -> list[Record]:
     """A record for each case of either run. Runs on one device each are matched across devices."""
     runs = {"before": before, "after": after}
     one_device = all(len({r["device"] for r in run["results"]}) == 1 for run in runs.values())
     fields = [field for field in CASE if field != "device" or not one_device]
-    records: dict[tuple[Any, ...], dict[str, Any]] = {}
+    records: dict[tuple[str | int, ...], Record] = {}
     for side, run in runs.items():
         for result in run["results"]:
             case = {field: result[field] for field in fields}
@@ -100,13 +103,13 @@ def compare(before: Run, after: Run) -> list[dict[str, Any]]:
     return list(records.values())
 
 
-def speed(result: dict[str, Any] | None) -> float | None:
+def speed(result: Record | None) -> float | None:
     """Draws per second, which count only with a right answer."""
     return result["draws_per_second"] if result and result["correct"] else None
 
 
 def _is_sound(run: Run) -> bool:
-    def is_sound(result: dict[str, Any]) -> bool:
+    def is_sound(result: Record) -> bool:
         named = all(isinstance(result[field], kind) for field, kind in CASE.items())
         if not result["correct"]:
             return named

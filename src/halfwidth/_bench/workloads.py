@@ -4,25 +4,27 @@ Saved runs are compared by a workload's name and size, so a changed workload nee
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import halfwidth as hw
+from halfwidth._arrays.types import Array, Key, Numeric, PyTree
 from halfwidth._formulas.normal import normal_cdf
 
 RESAMPLES = 1000
+_CLUSTER_SIZE = 10
 
 
 @dataclasses.dataclass(frozen=True)
 class Task:
     """`run(key)` makes `draws` draws, and its answer is within `tolerance` of `expected`."""
 
-    run: Callable[[jax.Array], Any]
+    run: Callable[[Key], Numeric]
     draws: int
     expected: float
     tolerance: float
@@ -36,12 +38,21 @@ class Workload:
     sizes: tuple[int, ...]
 
 
-def _bootstrap(statistic: Any, data: np.ndarray, precision: str, expected: float) -> Task:
-    def standard_error(key: jax.Array, data: Any) -> Any:
+def _bootstrap(
+    statistic: Callable[..., PyTree], data: np.ndarray, precision: str, expected: float
+) -> Task:
+    def standard_error(key: Key, data: Array) -> Numeric:
         return hw.bootstrap(key, data, statistic, n_resamples=RESAMPLES).standard_error
 
+    return _spread(standard_error, data, precision, expected)
+
+
+def _spread(
+    spread: Callable[[Key, Array], Numeric], data: np.ndarray, precision: str, expected: float
+) -> Task:
+    """`spread` gives the standard deviation of `RESAMPLES` replicates."""
     # A concrete call computes in float64, so float32 is reached through `jit`.
-    run = standard_error if precision == "float64" else jax.jit(standard_error)
+    run = spread if precision == "float64" else jax.jit(spread)
     table = data if precision == "float64" else jnp.asarray(data, jnp.float32)
     # Six Monte Carlo errors of a standard deviation, which also covers the delta method's.
     tolerance = 6 * expected / math.sqrt(2 * RESAMPLES)
@@ -84,7 +95,7 @@ def _median(n: int, precision: str) -> Task:
     return _bootstrap(hw.stats.median(), data, precision, expected)
 
 
-def _skewness_of(values: Any) -> Any:
+def _skewness_of(values: Array) -> Array:
     centred = values - values.mean()
     return (centred**3).mean() / (centred**2).mean() ** 1.5
 
@@ -96,19 +107,61 @@ def _skewness(n: int, precision: str) -> Task:
     return _bootstrap(_skewness_of, data, precision, _error_from(influence))
 
 
-def _call_option(n: int, precision: str) -> Task:
+def _roc_auc(n: int, precision: str) -> Task:
+    data = _rows(n, 2)
+    positive = data[:, 0] > 0.3
+    data = np.column_stack([positive, data.sum(axis=1)])
+    ones, zeros = np.sort(data[positive, 1]), np.sort(data[~positive, 1])
+    # DeLong's variance, from each score's place among those of the other class.
+    places = (np.searchsorted(b, a) / len(b) for a, b in ((ones, zeros), (zeros, ones)))
+
+    def standard_error(key: Key, data: Array) -> Numeric:
+        columns, auc = (data[:, 0] > 0, data[:, 1]), hw.stats.roc_auc()
+        return hw.bootstrap(key, columns, auc, paired=True, n_resamples=RESAMPLES).standard_error
+
+    return _spread(standard_error, data, precision, math.hypot(*map(_error_from, places)))
+
+
+def _wild_regression(n: int, precision: str) -> Task:
+    data, clusters = _rows(n, 2).cumsum(axis=1), np.arange(n) // _CLUSTER_SIZE
+    x, y = (data - data.mean(axis=0)).T
+    scores = np.bincount(clusters, x * (y - x * (x @ y) / (x @ x)))
+    scheme = hw.schemes.wild(clusters)
+
+    def standard_error(key: Key, data: Array) -> Numeric:
+        boot = hw.bootstrap(key, data, hw.stats.ols(), scheme=scheme, n_resamples=RESAMPLES)
+        return boot.standard_error[-1]
+
+    return _spread(standard_error, data, precision, float(np.linalg.norm(scores) / (x @ x)))
+
+
+def _permutation(n: int, precision: str) -> Task:
+    data, difference = _rows(n), hw.stats.difference(hw.stats.mean())
+
+    def null_spread(key: Key, data: Array) -> Numeric:
+        arms = (data[: n // 2], data[n // 2 :])
+        return hw.permutation_test(key, arms, difference, n_resamples=RESAMPLES).replicates.std()
+
+    return _spread(null_spread, data, precision, 2 * _error_from(data))
+
+
+def _call_option(n: int, precision: str, on_nets: bool = False) -> Task:
     spot, strike, rate, volatility, years = 100, 110, 0.05, 0.2, 0.5
     discount, spread = math.exp(-rate * years), volatility * math.sqrt(years)
 
-    def payoff(key: jax.Array) -> jax.Array:
-        growth = rate * years - spread**2 / 2 + spread * jax.random.normal(key, dtype=precision)
+    def payoff(normal: Array) -> Array:
+        growth = rate * years - spread**2 / 2 + spread * normal
         return discount * jnp.maximum(spot * jnp.exp(growth) - strike, 0)
 
+    def one_draw(key: Key) -> Array:
+        return payoff(jax.random.normal(key, dtype=precision))
+
+    model = hw.quasi_model(lambda z: payoff(z[0]), 1, normal=True) if on_nets else one_draw
     d1 = math.log(spot / (strike * discount)) / spread + spread / 2
     black_scholes = spot * normal_cdf(d1) - strike * discount * normal_cdf(d1 - spread)
     most_std = spot * math.sqrt(math.expm1(spread**2))  # The payoff varies less than the stock.
     tolerance = 3 * most_std / math.sqrt(n)
-    return Task(lambda key: hw.simulate(key, payoff, n).value, n, black_scholes, tolerance)
+    return Task(lambda key: hw.simulate(key, model, n).value, n, black_scholes, tolerance)
 
 
 WORKLOADS = {
@@ -117,4 +170,8 @@ WORKLOADS = {
     "median": Workload(_median, (10**5, 10**6)),
     "skewness": Workload(_skewness, (10**4, 10**5)),
     "call-option": Workload(_call_option, (10**7, 10**8, 10**9)),
+    "call-option-nets": Workload(functools.partial(_call_option, on_nets=True), (2**23, 2**27)),
+    "roc-auc": Workload(_roc_auc, (10**4, 10**5)),
+    "wild-regression": Workload(_wild_regression, (10**5, 10**6)),
+    "permutation": Workload(_permutation, (10**5, 10**6)),
 }

@@ -2,12 +2,11 @@
 
 import json
 from collections.abc import Iterable
-from typing import Any
 
 import click
 
 from halfwidth._bench import runs
-from halfwidth._bench.runs import Run
+from halfwidth._bench.runs import Case, Record, Run
 from halfwidth._bench.workloads import WORKLOADS
 from halfwidth._cli import options, report
 from halfwidth._cli.rows import shows_progress
@@ -65,7 +64,7 @@ def bench(
     return 1 if failures else 0
 
 
-def _track(cases: list[Any]) -> Iterable[Any]:
+def _track(cases: list[Case]) -> Iterable[Case]:
     if not shows_progress():
         return cases
     from tqdm import tqdm
@@ -106,19 +105,19 @@ def _run_table(run: Run) -> str:
     return report.aligned(rows, len(runs.CASE))
 
 
-def _case(record: dict[str, Any]) -> list[str]:
+def _case(record: Record) -> list[str]:
     parts = [record[field] for field in runs.CASE if field in record]
     return [f"{part:,}" if isinstance(part, int) else part for part in parts]
 
 
-def _figures(result: dict[str, Any] | None) -> list[str]:
+def _figures(result: Record | None) -> list[str]:
     if result is None or not result["correct"]:
         return ["-"] * len(_FIGURES)
     peak = f"{result['peak_bytes'] / 1e6:,.0f}" if result["peak_bytes"] else "-"
     return [f"{result['draws_per_second']:.2e}", f"{result['compile_seconds']:.2f}", peak]
 
 
-def _plot(sides: dict[str, list[Any]], cases: list[dict[str, Any]], path: str) -> None:
+def _plot(sides: dict[str, list[Record | None]], cases: list[Record], path: str) -> None:
     from halfwidth._plots import canvas, speeds
 
     series = {side: [runs.speed(result) for result in results] for side, results in sides.items()}
