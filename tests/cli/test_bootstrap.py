@@ -3,6 +3,7 @@ import os
 import re
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import jax
@@ -11,8 +12,9 @@ import pandas as pd
 import pytest
 
 import halfwidth as hw
-from halfwidth._cli import choices, resampling, spool
+from halfwidth._cli import choices, dataset, resampling, spool
 from halfwidth._files import lines
+from halfwidth._results import archive
 
 N, RESAMPLES = 240, 1000
 _rng = np.random.default_rng(0)
@@ -133,11 +135,11 @@ def test_clusters_stream(command):
 
 
 def test_what_cannot_stream_says_so(command, large, monkeypatch):
-    outcome = command(f"{RUN} --column x --statistic median")
+    outcome = command(f"{RUN} --column x --statistic median --cluster unit")
     assert outcome.json["value"] == np.median(X)
-    assert "--statistic median cannot stream" in outcome.err
-    monkeypatch.setattr(resampling, "_physical_memory", lambda: 100)
-    assert "too much for this machine" in command(f"{RUN} --column x --statistic median").error
+    assert "--statistic median with --scheme cluster cannot stream" in outcome.err
+    monkeypatch.setattr(dataset, "_physical_memory", lambda: 100)
+    assert "too much for this machine" in command(f"{RUN} --column x --strata arm").error
 
 
 def test_a_full_temporary_folder_is_named(command, monkeypatch):
@@ -199,7 +201,12 @@ def test_a_doubtful_result_gives_its_status_and_message(command):
         ("--scheme cluster", "needs --cluster"),
         ("--cluster unit --strata arm", "--strata goes with"),
         ("--block-length 3", "--block-length goes with"),
-        ("--stream --statistic median", "--statistic median cannot stream"),
+        ("--stream --statistic median --scheme poisson", "median with --scheme poisson cannot"),
+        ("--stream --method calibrated", "--method calibrated cannot stream"),
+        ("--method calibrated --scheme poisson", "goes with --scheme iid, stratified or cluster"),
+        ("--scheme wild --statistic median", "goes with --statistic mean or ols"),
+        ("--method wild", "goes with --scheme wild"),
+        ("--wild-weights webb", "goes with --scheme wild"),
         ("--by arm --cluster arm", "group .*at least 2 clusters"),
         ("--checkpoint ./a.csv", "would overwrite a.csv"),
         ("--plot link.png", "would overwrite a.csv"),
@@ -220,3 +227,89 @@ def test_a_flag_of_one_value_is_not_repeated_and_is_shown(command):
     assert "--quantile takes one value" in command(f"{quantile} --quantile 0.75").error
     shown = command(quantile).json
     assert (shown["quantile"], shown["cluster"]) == (0.25, "unit")
+
+
+def test_by_is_the_librarys(command, table):
+    results = command(f"{RUN} --column x --by arm --seed 3").json
+    key, mean = jax.random.key(3), hw.stats.mean()
+    whole = hw.bootstrap(key, X, mean, by=table.arm, n_resamples=RESAMPLES).interval()
+    assert {r["group"]["arm"]: r["low"] for r in results} == pytest.approx(dict(whole.low))
+
+
+def test_groups_in_several_calls_give_the_results_of_one(command, monkeypatch):
+    flags = f"{RUN} --column x --by arm --by unit --last-line 25"
+    in_one = command(flags).json
+    monkeypatch.setattr(resampling, "_MOST_REPLICATES_IN_A_CALL", 4 * RESAMPLES)
+    assert len(in_one) == 6 and command(flags).json == in_one
+
+
+def test_a_group_of_one_cluster_spoils_no_other(command, table):
+    table.assign(g=np.where(UNIT == 0, "lone", "rest")).to_csv("a.csv", index=False)
+    lone, rest = command(f"{RUN} --column x --by g --cluster unit").json
+    assert (lone["status"], lone["n"], lone["low"]) == ("TOO_FEW_ROWS", 8, None)
+    assert rest["low"] < X[8:].mean() < rest["high"]
+
+
+@pytest.mark.parametrize(
+    ("fixture", "flags"),
+    [("command-by-checkpoint-v1.hw", "--by g"), ("command-median-checkpoint-v1.hw", "")],
+)
+def test_a_released_checkpoint_resumes(command, fixture, flags, monkeypatch):
+    monkeypatch.setattr(spool, "MOST_BYTES_HELD", 10**6 if flags else 100)
+    path = Path("kept.0eb5b8d6f81bc677" if flags else "kept")
+    path.write_bytes((Path(__file__).parents[1] / "fixtures" / fixture).read_bytes())
+    replicates = archive.read(path)[1]["state"]
+    rows = "g,x\n" + "".join(f"a,{number**2}\n" for number in range(30))
+    flags += " --column x --statistic median --resamples 200 --checkpoint kept --json"
+    result = command(f"bootstrap {flags}", stdin=rows.encode()).json
+    error = (result[0] if "--by" in flags else result)["standard_error"]
+    assert error == pytest.approx(replicates.std(ddof=1), rel=1e-12)
+    assert list(Path().glob("kept*")) == [path]
+
+
+@pytest.mark.parametrize("flags", ["quantile --quantile 0.9", "expected-shortfall --quantile 0.9"])
+def test_ranks_stream_from_a_folder_by_group(command, table, large, monkeypatch, flags):
+    table.to_parquet("folder", partition_cols=["arm"])
+    run = f"bootstrap folder --resamples {RESAMPLES} --json --statistic {flags}"
+    alone = command(f"{run} --column x --no-stream").json
+    monkeypatch.delattr(hw, "bootstrap")
+    assert command(f"{run} --column x").json == pytest.approx(alone)
+    results = command(f"{run} --column x --column y --by arm --stream --checkpoint kept").json
+    statistic = getattr(hw.stats, flags.split()[0].replace("-", "_"))(0.9)
+    expected = [statistic(part[name]) for _, part in table.groupby("arm") for name in "xy"]
+    assert [result["value"] for result in results] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("flags", "options"),
+    [
+        ("--scheme wild", lambda: {"scheme": hw.schemes.wild()}),
+        (
+            "--scheme wild --cluster unit --wild-weights webb",
+            lambda: {"scheme": hw.schemes.wild(UNIT, weights="webb")},
+        ),
+        ("--scheme residual", lambda: {"scheme": hw.schemes.residual()}),
+    ],
+)
+def test_schemes_of_regression(command, flags, options):
+    _, slope = command(f"{RUN} --column x --column y --statistic ols {flags}").json
+    data, ols = np.column_stack([X, Y]), hw.stats.ols()
+    boot = hw.bootstrap(jax.random.key(0), data, ols, n_resamples=RESAMPLES, **options())
+    expected = boot.interval()
+    assert (slope["low"], slope["method"]) == (pytest.approx(expected.low[1]), expected.method)
+    assert slope.get("pvalue") == (boot.pvalue()[1] if "wild" in flags else None)
+
+
+def test_few_clusters_are_told_the_flags_that_help(command):
+    few = f"{RUN} --column x --cluster unit --last-line 81"
+    outcome = command(few)
+    assert outcome.json["status"] == "TOO_FEW_CLUSTERS"
+    assert "--scheme wild" in outcome.err and "--method calibrated" in outcome.err
+    wild = command(f"{few} --scheme wild --resamples 9999").json
+    assert (wild["status"], wild["n_resamples"]) == ("OK", 2**10)
+    assert len(command(f"{few} --scheme wild --by arm").json) == 2
+    calibrated = command(f"{few} --method calibrated").json
+    options = {"scheme": hw.schemes.cluster(UNIT[:80]), "calibrate": True}
+    boot = hw.bootstrap(jax.random.key(0), X[:80], np.mean, n_resamples=RESAMPLES, **options)
+    with warnings.catch_warnings(action="ignore"):
+        assert calibrated["low"] == pytest.approx(boot.interval().low)

@@ -104,6 +104,7 @@ def test_missing_cells_are_counted_and_named(command):
     assert named in error and "--omit-missing" in error
     outcome = command("mean --by g --omit-missing --json", stdin=content)
     assert [(r["value"], r["n"], r["n_omitted"]) for r in outcome.json] == [(2, 2, 2)]
+    assert outcome.json[0]["n_unlabelled"] == 1
     assert named in outcome.err and "left out 3 row" in outcome.err and "blank" in outcome.err
 
 
@@ -168,7 +169,8 @@ def test_as_a_process():
     assert done.stderr.count(b"\n") == 1 and b"read as decimal marks" in done.stderr
 
 
+@pytest.mark.slow
 def test_importing_the_library_imports_no_extra():
-    extras = "{'click', 'pyarrow', 'matplotlib', 'dask', 'tqdm'}"
+    extras = "{'click', 'pyarrow', 'openpyxl', 'matplotlib', 'dask', 'tqdm'}"
     script = f"import sys, halfwidth.compat; assert not {extras} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

@@ -12,13 +12,16 @@ import halfwidth
 from halfwidth._cli import cache
 from halfwidth._cli.bench import bench
 from halfwidth._cli.bootstrap import bootstrap
+from halfwidth._cli.compare import compare
 from halfwidth._cli.mean import mean
 from halfwidth._cli.report import tell
 
 _INTERRUPTED = 130
 
 
-@click.group(commands=[bootstrap, mean, bench], context_settings={"max_content_width": 100})
+@click.group(
+    commands=[bootstrap, compare, mean, bench], context_settings={"max_content_width": 100}
+)
 @click.version_option(halfwidth.__version__, prog_name="halfwidth")
 def command() -> None:
     """Confidence intervals for the columns of CSV, Excel, JSON, Parquet or .npy files."""

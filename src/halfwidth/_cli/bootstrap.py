@@ -1,54 +1,26 @@
-"""`halfwidth bootstrap`: its flags."""
+"""`halfwidth bootstrap`: its flags, and its results."""
 
+import dataclasses
 from typing import Any
 
 import click
+import numpy as np
 
-from halfwidth._cli import options
-from halfwidth._cli.choices import SCHEMES, STATISTICS, BootstrapOptions
-from halfwidth._cli.options import Number
-from halfwidth._cli.resampling import run
+import halfwidth as hw
+from halfwidth._cli import options, report
+from halfwidth._cli.choices import SCHEMES, STATISTICS, ResamplingOptions
+from halfwidth._cli.dataset import Dataset, open_dataset
+from halfwidth._cli.report import Result
+from halfwidth._cli.resampling import bootstraps
+from halfwidth._cli.resampling_flags import Command, resampling
+from halfwidth._cli.rows import Group
 from halfwidth._resampling.intervals.endpoints import METHODS
-from halfwidth._resampling.summarising import MOST_RESAMPLES
-
-_ONCE = ("statistic", "quantile", "threshold", "cluster", "strata")
 
 
-class _Command(click.Command):
-    """Click keeps a repeated flag's last value, which misleads where a user may mean several."""
-
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        given = [flag.name for flag in self.make_parser(ctx).parse_args(list(args))[2]]
-        for name in _ONCE:
-            if given.count(name) > 1:
-                raise click.UsageError(f"--{name} takes one value; give it once")
-        return super().parse_args(ctx, args)
-
-
-def _resamples(_context: Any, parameter: Any, text: str) -> int | str:
-    if text == "auto":
-        return text
-    takes = f"auto, or a whole number from 2 to {MOST_RESAMPLES:,}"
-    whole = Number(takes, lambda number: number == int(number) and 2 <= number <= MOST_RESAMPLES)
-    return int(whole.convert(text, parameter, None))
-
-
-@click.command(cls=_Command, short_help="A bootstrap interval for a statistic of a file's columns.")
+@click.command(cls=Command, short_help="A bootstrap interval for a statistic of a file's columns.")
 @options.choosing
-@click.option("--statistic", type=options.one_of(STATISTICS), default="mean", show_default=True)
-@click.option(
-    "--quantile",
-    type=Number("from 0 to 1", lambda level: 0 <= level <= 1),
-    help="The level of quantile or expected-shortfall, such as 0.99.",
-)
-@click.option("--threshold", type=Number("finite"), help="Where the tail of tail-mean starts.")
-@click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, show_default=True)
-@click.option(
-    "--resamples", metavar="N|auto", default="9999", callback=_resamples, show_default=True
-)
-@click.option("--method", type=options.one_of(METHODS), help="[default: bca, or else percentile]")
+@resampling(STATISTICS, [*METHODS, "wild"])
 @click.option("--scheme", type=options.one_of(SCHEMES), help="[default: iid]")
-@click.option("--cluster", metavar="NAME", help="Resample whole clusters, labelled in this column.")
 @click.option("--strata", metavar="NAME", help="Resample within strata, labelled in this column.")
 @click.option(
     "--block-length",
@@ -58,6 +30,11 @@ def _resamples(_context: Any, parameter: Any, text: str) -> int | str:
 )
 @click.option(
     "--resample-size", metavar="ROWS", type=click.IntRange(1), help="The m of m-out-of-n."
+)
+@click.option(
+    "--wild-weights",
+    type=options.one_of(["rademacher", "mammen", "webb"]),
+    help="[default: rademacher, or webb under ten clusters]",
 )
 @click.option(
     "--stream/--no-stream",
@@ -71,6 +48,81 @@ def bootstrap(**flags: Any) -> None:
     """Give a bootstrap interval for a statistic of the columns of FILE, or of standard input."""
     implied = {"cluster": flags["cluster"], "stratified": flags["strata"], "iid": ""}
     flags["scheme"] = flags["scheme"] or next(k for k, v in implied.items() if v is not None)
-    checked = BootstrapOptions(**flags)
+    checked = ResamplingOptions(**flags)
     checked.check()
-    run(checked)
+    with open_dataset(checked) as data:
+        if checked.plot is not None:
+            from halfwidth._plots import canvas
+
+            canvas.require_room(len(data.components) * len(data.groups))
+        found = {}
+        for group, boots in bootstraps(data):
+            found[group.labels] = _results(data, group, boots)
+    results = [result for group in data.groups for result in found[group.labels]]
+    report.print_results(results, checked.as_json, data.n_unlabelled)
+    if checked.plot is not None:
+        _plot(checked, checked.plot, results, boots[0] if boots and len(results) == 1 else None)
+
+
+def _results(data: Dataset, group: Group, boots: list[hw.Bootstrap]) -> list[Result]:
+    """`boots` share the components among them. A group too small has none."""
+    checked = data.options
+    is_tested = checked.scheme == "wild"
+
+    def details(scheme: str, resamples: int, undefined: int, pvalue: float) -> dict[str, object]:
+        settings = data.settings(scheme.replace("_", "-"), resamples)
+        return settings | {"n_undefined": undefined} | ({"pvalue": pvalue} if is_tested else {})
+
+    parts = []
+    for boot in boots:
+        whole = boot.interval(
+            checked.confidence, method=checked.method, alternative=checked.alternative
+        )
+        undefined = report.flat(boot.n_undefined)
+        pvalues = np.full(len(undefined), np.nan)
+        if is_tested:
+            pvalues = report.flat(
+                boot.pvalue(method=checked.method, alternative=checked.alternative)
+            )
+        for index, (count, pvalue) in enumerate(zip(undefined, pvalues, strict=True)):
+            own = details(boot.scheme, int(boot.n_resamples), int(count), float(pvalue))
+            parts.append((report.component(whole, index, group.n_omitted), own))
+    if not boots:
+        method = checked.method or ("wild" if is_tested else "bca")
+        blank = report.too_few_rows(group.n, group.n_omitted, checked.confidence, method)
+        parts = [(blank, details(checked.scheme, 0, 0, np.nan))] * len(data.components)
+    return [
+        Result(name, data.labelled(group), *part)
+        for name, part in zip(data.components, parts, strict=True)
+    ]
+
+
+def _plot(
+    checked: ResamplingOptions, path: str, results: list[Result], lone: hw.Bootstrap | None
+) -> None:
+    from halfwidth import plot
+    from halfwidth._plots import canvas
+
+    names = list(dict.fromkeys(result.name for result in results))
+    if lone is not None:
+        ax = plot.distribution(
+            lone,
+            checked.confidence,
+            method=checked.method,
+            alternative=checked.alternative,
+            ax=canvas.new_axes(),
+        )
+    else:
+        rows = [
+            dataclasses.replace(result.estimate, names=(_row_name(result, len(names) > 1),))
+            for result in results
+        ]
+        ax = plot.forest(rows, ax=canvas.new_axes(canvas.height_for(len(rows))))
+    subject = f" of {canvas.shown(names[0])}" if len(names) == 1 else ""
+    level = "" if len(results) == 1 else f", with {canvas.percent(checked.confidence)} intervals"
+    ax.set_xlabel(checked.statistic + subject + level, **canvas.LITERAL)
+    canvas.save(ax, path)
+
+
+def _row_name(result: Result, with_name: bool) -> str:
+    return ", ".join([*result.group.values(), *[result.name] * with_name])

@@ -1,38 +1,69 @@
-"""The statistics and schemes that `halfwidth bootstrap` offers, and which flags go together."""
+"""The statistics and schemes that the command offers, and which flags go together."""
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Generic, Literal, TypeVar
 
 import click
+import numpy as np
 
 from halfwidth import schemes, stats
 from halfwidth._cli.options import SharedOptions, check_output, check_plot
+from halfwidth._resampling.schemes.base import Scheme
+from halfwidth._statistics.base import Statistic
+
+_Built = TypeVar("_Built")
 
 
 @dataclasses.dataclass(frozen=True)
-class Choice:
-    """`build` takes the value of `option`, if there is one. `needs_option` makes it required."""
+class Choice(Generic[_Built]):
+    """`build` gets the value of the flag that it `needs`, then of those it `takes`, or None."""
 
-    build: Callable[..., Any]
-    option: str | None = None
-    needs_option: bool = True
+    build: Callable[..., _Built]
+    needs: str | None = None
+    takes: tuple[str, ...] = ()
     streams: bool = False
 
+    @property
+    def flags(self) -> tuple[str, ...]:
+        return (self.needs, *self.takes) if self.needs else self.takes
+
 
 @dataclasses.dataclass(frozen=True)
-class StatisticChoice(Choice):
-    """`names` gives each component's name from the columns' names."""
+class StatisticChoice(Choice[Statistic]):
+    """`names` gives each component's name from the columns' names.
+
+    `classes` says which columns hold a classifier's labels. A statistic of `ranks` streams a
+    column at a time, and only under the ordinary bootstrap.
+    """
 
     streams: bool = True
+    ranks: bool = False
     least_columns: int = 1
     most_columns: int | None = None
+    classes: Literal["none", "first", "all"] = "none"
     names: Callable[[Sequence[str]], Sequence[str]] = list
 
 
-def _of_two(build: Callable[[], Any], between: str) -> StatisticChoice:
+def _of_two(build: Callable[[], Statistic], between: str) -> StatisticChoice:
     return StatisticChoice(
         build, least_columns=2, most_columns=2, names=lambda columns: [between.join(columns)]
+    )
+
+
+def _metric(
+    build: Callable[..., Statistic], classes: Literal["first", "all"], *takes: str
+) -> StatisticChoice:
+    def with_those_given(*values: object) -> Statistic:
+        return build(**{k: v for k, v in zip(takes, values, strict=True) if v is not None})
+
+    return StatisticChoice(
+        with_those_given,
+        takes=takes,
+        streams=False,
+        least_columns=2,
+        classes=classes,
+        names=lambda columns: columns[1:],
     )
 
 
@@ -40,9 +71,9 @@ STATISTICS = {
     "mean": StatisticChoice(stats.mean),
     "variance": StatisticChoice(stats.variance),
     "std": StatisticChoice(stats.std),
-    "median": StatisticChoice(stats.median, streams=False),
-    "quantile": StatisticChoice(stats.quantile, "quantile", streams=False),
-    "expected-shortfall": StatisticChoice(stats.expected_shortfall, "quantile", streams=False),
+    "median": StatisticChoice(stats.median, ranks=True),
+    "quantile": StatisticChoice(stats.quantile, "quantile", ranks=True),
+    "expected-shortfall": StatisticChoice(stats.expected_shortfall, "quantile", ranks=True),
     "tail-mean": StatisticChoice(stats.tail_mean, "threshold"),
     "covariance": _of_two(stats.covariance, ", "),
     "correlation": _of_two(stats.correlation, ", "),
@@ -52,72 +83,115 @@ STATISTICS = {
     "ols": StatisticChoice(
         stats.ols, least_columns=2, names=lambda columns: ["intercept", *columns[:-1]]
     ),
+    "roc-auc": _metric(stats.roc_auc, "first", "pos_label"),
+    "average-precision": _metric(stats.average_precision, "first", "pos_label"),
+    "accuracy": _metric(stats.accuracy, "all"),
+    "precision": _metric(stats.precision, "all", "pos_label", "average"),
+    "recall": _metric(stats.recall, "all", "pos_label", "average"),
+    "f1": _metric(stats.f1, "all", "pos_label", "average"),
 }
 
-# The options of "stratified" and "cluster" name a column, and `build` takes its labels.
-SCHEMES = {
+# "strata" and "cluster" name a column, and `build` gets its labels.
+SCHEMES: dict[str, Choice[Scheme]] = {
     "iid": Choice(schemes.iid, streams=True),
     "stratified": Choice(schemes.stratified, "strata"),
     "cluster": Choice(schemes.cluster, "cluster", streams=True),
-    "moving-block": Choice(schemes.moving_block, "block_length", needs_option=False),
-    "circular-block": Choice(schemes.circular_block, "block_length", needs_option=False),
-    "stationary": Choice(schemes.stationary, "block_length", needs_option=False),
+    "moving-block": Choice(schemes.moving_block, takes=("block_length",)),
+    "circular-block": Choice(schemes.circular_block, takes=("block_length",)),
+    "stationary": Choice(schemes.stationary, takes=("block_length",)),
     "poisson": Choice(schemes.poisson, streams=True),
     "bayesian": Choice(schemes.bayesian),
     "m-out-of-n": Choice(schemes.m_out_of_n, "resample_size"),
     "little-bootstraps": Choice(schemes.little_bootstraps),
+    "wild": Choice(
+        lambda labels, weights: schemes.wild(labels, weights=weights),
+        takes=("cluster", "wild_weights"),
+    ),
+    "residual": Choice(schemes.residual),
 }
+REGRESSION_SCHEMES = ("wild", "residual")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class BootstrapOptions(SharedOptions):
+class ResamplingOptions(SharedOptions):
+    """Those with a default are flags of `bootstrap` alone."""
+
     statistic: str
     quantile: float | None
     threshold: float | None
+    pos_label: str | None
+    average: str | None
     seed: int
-    resamples: int | str
+    resamples: int | Literal["auto"]
     method: str | None
     scheme: str
     cluster: str | None
-    strata: str | None
-    block_length: int | None
-    resample_size: int | None
-    stream: bool | None
-    checkpoint: str | None
-    plot: str | None
+    strata: str | None = None
+    block_length: int | None = None
+    resample_size: int | None = None
+    wild_weights: str | None = None
+    stream: bool | None = None
+    checkpoint: str | None = None
+    plot: str | None = None
+
+    @property
+    def choice(self) -> StatisticChoice:
+        return STATISTICS[self.statistic]
 
     def check(self) -> None:
         self._check_choice("statistic", STATISTICS)
         self._check_choice("scheme", SCHEMES)
-        statistic, columns = STATISTICS[self.statistic], max(1, len(self.columns))
-        if not statistic.least_columns <= columns <= (statistic.most_columns or columns):
-            takes = "two columns" if statistic.most_columns else "two columns or more"
-            raise click.UsageError(f"--statistic {self.statistic} takes {takes}; repeat --column")
+        choice, columns = self.choice, max(1, len(self.columns))
+        if not choice.least_columns <= columns <= (choice.most_columns or columns):
+            takes = "two columns" if choice.most_columns else "two columns or more"
+            order = "" if choice.classes == "none" else ", the true classes first"
+            raise click.UsageError(
+                f"--statistic {self.statistic} takes {takes}{order}; repeat --column"
+            )
+        if self.pos_label is not None and self.average not in (None, "binary"):
+            raise click.UsageError(f"--pos-label goes with --average binary, not {self.average}")
+        if self.scheme in REGRESSION_SCHEMES and self.statistic not in ("mean", "ols"):
+            raise click.UsageError(f"--scheme {self.scheme} goes with --statistic mean or ols")
+        if self.method == "wild" and self.scheme != "wild":
+            raise click.UsageError("--method wild goes with --scheme wild")
+        if self.method == "calibrated" and self.scheme not in ("iid", "stratified", "cluster"):
+            raise click.UsageError(
+                "--method calibrated goes with --scheme iid, stratified or cluster"
+            )
         if self.stream and self.bar_to_streaming():
             raise click.UsageError(f"{self.bar_to_streaming()} cannot stream; drop --stream")
         check_output("--checkpoint", self.checkpoint, *self.files)
         check_plot(self.plot, *self.files, self.checkpoint)
+        self.build_statistic(None)  # A bad level is refused before any reading.
 
     def bar_to_streaming(self) -> str | None:
         """The flag that needs all rows in memory, if there is one."""
+        statistic, scheme = f"--statistic {self.statistic}", f"--scheme {self.scheme}"
         bars = {
-            f"--statistic {self.statistic}": not STATISTICS[self.statistic].streams,
-            f"--scheme {self.scheme}": not SCHEMES[self.scheme].streams,
-            "--method studentized": self.method == "studentized",
+            statistic: not self.choice.streams,
+            scheme: not SCHEMES[self.scheme].streams,
+            f"{statistic} with {scheme}": self.choice.ranks and self.scheme != "iid",
+            f"--method {self.method}": self.method in ("studentized", "calibrated"),
             "--resamples auto": self.resamples == "auto",
         }
         return next((flag for flag, holds in bars.items() if holds), None)
 
-    def build(self, choice: Choice) -> Any:
-        return choice.build(getattr(self, choice.option)) if choice.option else choice.build()
+    def build_statistic(self, pos_label: str | float | None) -> Statistic:
+        return self._build(self.choice, pos_label=pos_label)
 
-    def _check_choice(self, kind: str, choices: Mapping[str, Choice]) -> None:
+    def build_scheme(self, units: np.ndarray | None) -> Scheme:
+        return self._build(SCHEMES[self.scheme], cluster=units, strata=units)
+
+    def _build(self, choice: Choice[_Built], **instead: object) -> _Built:
+        return choice.build(*(instead.get(flag, getattr(self, flag)) for flag in choice.flags))
+
+    def _check_choice(self, kind: str, choices: Mapping[str, Choice[_Built]]) -> None:
         name = getattr(self, kind)
         chosen = choices[name]
-        for option in sorted({choice.option for choice in choices.values() if choice.option}):
+        for option in sorted({flag for choice in choices.values() for flag in choice.flags}):
             flag, is_given = "--" + option.replace("_", "-"), getattr(self, option) is not None
-            if option == chosen.option and chosen.needs_option and not is_given:
+            if option == chosen.needs and not is_given:
                 raise click.UsageError(f"--{kind} {name} needs {flag}")
-            if option != chosen.option and is_given:
-                users = " or ".join(key for key in choices if choices[key].option == option)
+            if option not in chosen.flags and is_given:
+                users = " or ".join(key for key in choices if option in choices[key].flags)
                 raise click.UsageError(f"{flag} goes with --{kind} {users}, not {name}")

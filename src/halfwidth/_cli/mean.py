@@ -54,7 +54,7 @@ def mean(**flags: Any) -> None:
     checked.check()
     moments: dict[Labels, hw.Moments] = {}
     series: dict[Labels, list[np.ndarray]] = {}
-    with open_rows(checked) as rows:
+    with open_rows(checked, checked.request(checked.columns, checked.by), len(checked.by)) as rows:
         for labels, batch in rows:
             numbers = as_matrix(batch, len(rows.names))
             if checked.method == _BATCH_MEANS:
@@ -70,13 +70,15 @@ def mean(**flags: Any) -> None:
         for index, name in enumerate(rows.names):
             estimate = report.component(whole, index, group.n_omitted)
             results.append(Result(name, rows.labelled(group), estimate, _plan(checked, estimate)))
-    report.print_results(results, checked.as_json)
+    report.print_results(results, checked.as_json, rows.n_unlabelled)
 
 
-def _interval(checked: MeanOptions, group: Group, data: Any) -> hw.Estimate:
+def _interval(
+    checked: MeanOptions, group: Group, data: hw.Moments | np.ndarray | None
+) -> hw.Estimate:
     if group.n < 2:
-        return report.too_few_rows(group.n, checked.confidence, checked.method)
-    with naming(group):
+        return report.too_few_rows(group.n, group.n_omitted, checked.confidence, checked.method)
+    with naming(group.labels):
         return hw.mean_interval(
             data,
             confidence=checked.confidence,

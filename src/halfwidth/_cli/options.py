@@ -1,10 +1,9 @@
-"""The flags that `bootstrap` and `mean` share."""
+"""The flags that every subcommand with a file shares."""
 
 import dataclasses
 import math
 import os
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import click
 
@@ -13,6 +12,8 @@ from halfwidth._files.source import Request
 from halfwidth._inputs.checks import ALTERNATIVES
 
 MOST_CHOSEN_COLUMNS = 100
+
+Decorator = Callable[[Callable[..., object]], Callable[..., object]]
 
 _DELIMITER_NAMES = {"tab": "\t", r"\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _DECIMAL_MARKS = {"point": ".", ".": ".", "comma": ",", ",": ","}
@@ -26,7 +27,9 @@ class Number(click.ParamType):
     def __init__(self, takes: str, allowed: Callable[[float], bool] = lambda _: True) -> None:
         self._takes, self._allowed = takes, allowed
 
-    def convert(self, value: Any, param: Any, ctx: Any) -> float:
+    def convert(
+        self, value: object, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
         number = click.FLOAT.convert(value, param, ctx)
         if not (math.isfinite(number) and self._allowed(number)):
             self.fail(f"must be {self._takes}, got {value}", param, ctx)
@@ -36,7 +39,7 @@ class Number(click.ParamType):
 POSITIVE = Number("above 0", lambda number: number > 0)
 
 
-def _delimiter(_context: Any, _parameter: Any, text: str | None) -> str | None:
+def _delimiter(_context: object, _parameter: object, text: str | None) -> str | None:
     if text is None:
         return None
     delimiter = _DELIMITER_NAMES.get(text, text)
@@ -45,13 +48,13 @@ def _delimiter(_context: Any, _parameter: Any, text: str | None) -> str | None:
     return delimiter
 
 
-def _decimal(_context: Any, _parameter: Any, text: str | None) -> str | None:
+def _decimal(_context: object, _parameter: object, text: str | None) -> str | None:
     if text is not None and text not in _DECIMAL_MARKS:
         raise click.BadParameter("must be point or comma")
     return text and _DECIMAL_MARKS[text]
 
 
-def _encoding(_context: Any, _parameter: Any, name: str | None) -> str | None:
+def _encoding(_context: object, _parameter: object, name: str | None) -> str | None:
     try:
         "0".encode("utf-8" if name is None else name)
     except (LookupError, ValueError):
@@ -59,8 +62,8 @@ def _encoding(_context: Any, _parameter: Any, name: str | None) -> str | None:
     return name
 
 
-def together(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    def decorate(function: Any) -> Any:
+def together(*options: Decorator) -> Decorator:
+    def decorate(function: Callable[..., object]) -> Callable[..., object]:
         for option in reversed(options):
             function = option(function)
         return function
@@ -140,22 +143,23 @@ class SharedOptions:
     last_line: int | None
     sheet: str | None
 
-    def request(self, *more_labels: str) -> Request:
+    def request(self, numbers: tuple[str, ...], labels: tuple[str, ...]) -> Request:
         if len(self.columns) + len(self.by) > MOST_CHOSEN_COLUMNS:
             raise click.UsageError(f"--column and --by take {MOST_CHOSEN_COLUMNS} columns at most")
         return Request(
-            tuple(map(_as_typed, self.columns)),
-            tuple(map(_as_typed, self.by + more_labels)),
+            tuple(map(as_typed, numbers)),
+            tuple(map(as_typed, labels)),
             self.delimiter,
             self.decimal,
             self.encoding,
             self.header_line,
             self.last_line,
-            self.sheet and _as_typed(self.sheet),
+            self.sheet and as_typed(self.sheet),
+            only_as_named=bool(self.columns),
         )
 
 
-def _as_typed(argument: str) -> str:
+def as_typed(argument: str) -> str:
     """In an ASCII locale, Python leaves an argument's other bytes undecoded."""
     return argument.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
 

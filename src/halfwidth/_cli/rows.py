@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import importlib.util
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +13,7 @@ from halfwidth._cli.options import SharedOptions
 from halfwidth._cli.report import tell
 from halfwidth._files import open_table
 from halfwidth._files.numerals import is_numeral
-from halfwidth._files.source import Chunk, InputError, Notes, Source, quoted
+from halfwidth._files.source import Chunk, InputError, Notes, Request, Source, listing, quoted
 
 MOST_GROUPS = 10_000
 
@@ -32,14 +32,19 @@ def shows_progress() -> bool:
 
 
 @contextlib.contextmanager
-def open_rows(options: SharedOptions, *unit_columns: str) -> Iterator["Rows"]:
+def open_rows(
+    options: SharedOptions,
+    request: Request,
+    group_columns: int,
+    adapt: Callable[[Source, Notes], Source] = lambda source, _: source,
+) -> Iterator["Rows"]:
     """On leaving, tells what the reader skipped or assumed. Errors gain the file's name."""
     if "-" in options.files and (sys.stdin is None or sys.stdin.isatty()):
         raise InputError("name a FILE, or pipe one to standard input")
     notes = Notes()
     try:
-        with open_table(options.files, options.request(*unit_columns), notes) as source:
-            yield Rows(source, len(options.by), options.omit_missing, notes)
+        with open_table(options.files, request, notes) as source:
+            yield Rows(adapt(source, notes), group_columns, options.omit_missing, notes)
     except InputError as error:
         name, *others = [error.file] if error.file else options.files
         name = "standard input" if name == "-" else name
@@ -50,14 +55,14 @@ def open_rows(options: SharedOptions, *unit_columns: str) -> Iterator["Rows"]:
 
 
 @contextlib.contextmanager
-def naming(group: Group) -> Iterator[None]:
+def naming(labels: Labels) -> Iterator[None]:
     """Add the group to an error about its rows."""
     try:
         yield
     except ValueError as error:
-        if not group.labels:
+        if not labels:
             raise
-        raise ValueError(f"group {', '.join(map(quoted, group.labels))}: {error}") from error
+        raise ValueError(f"group {', '.join(map(quoted, labels))}: {error}") from error
 
 
 def as_matrix(batch: pa.RecordBatch, width: int) -> np.ndarray:
@@ -66,7 +71,7 @@ def as_matrix(batch: pa.RecordBatch, width: int) -> np.ndarray:
 
 
 class Rows:
-    """Iterate once. A batch holds the columns of numbers, then any cluster or stratum labels."""
+    """Iterate once. A batch holds the columns of numbers, then the labels that are no group's."""
 
     def __init__(
         self, source: Source, group_columns: int, omit_missing: bool, notes: Notes
@@ -75,6 +80,8 @@ class Rows:
         if len(set(self.names)) < len(self.names):
             self.names = [f"{name} ({number})" for number, name in enumerate(self.names, 1)]
         self.group_names = source.label_names[:group_columns]
+        self.other_label_names = source.label_names[group_columns:]
+        self.n_unlabelled = 0
         self._source = source
         self._omit_missing = omit_missing
         self._notes = notes
@@ -85,7 +92,7 @@ class Rows:
     @property
     def groups(self) -> list[Group]:
         """In the order of their labels, numbers by size."""
-        return sorted(self._groups.values(), key=lambda group: list(map(_rank, group.labels)))
+        return sorted(self._groups.values(), key=lambda group: list(map(label_rank, group.labels)))
 
     def labelled(self, group: Group) -> dict[str, str]:
         return dict(zip(self.group_names, group.labels, strict=True))
@@ -145,12 +152,17 @@ class Rows:
         changes = np.logical_or.reduce([np.diff(column[order]) != 0 for column in codes])
         for rows in np.split(order, np.flatnonzero(changes) + 1):
             labels = tuple(column[rows[0]].as_py() for column in columns)
-            if None not in labels:
+            if None in labels:
+                self.n_unlabelled += len(rows)
+            else:
                 yield self._group(labels), rows
 
     def _group(self, labels: Labels) -> Group:
         if labels not in self._groups and len(self._groups) == MOST_GROUPS:
-            raise InputError(f"--by gives more groups than the limit of {MOST_GROUPS:,}")
+            raise InputError(
+                f"the labels of {listing(self.group_names)} give more groups than the limit of "
+                f"{MOST_GROUPS:,}"
+            )
         return self._groups.setdefault(labels, Group(labels))
 
     def _account_for_missing(self) -> None:
@@ -170,7 +182,7 @@ class Rows:
         self._notes.add(f"left out {rows} for missing or infinite cells: {cells}")
 
 
-def _rank(label: str) -> tuple[bool, float, str]:
+def label_rank(label: str) -> tuple[bool, float, str]:
     with contextlib.suppress(ValueError):
         if is_numeral(label):
             return False, float(label), label

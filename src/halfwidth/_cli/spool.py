@@ -6,7 +6,7 @@ The exact bootstrap needs each group's row count before it starts, and a pipe ca
 import collections
 import tempfile
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Self
 
 import pyarrow as pa
 
@@ -19,7 +19,7 @@ class Spool:
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(MOST_BYTES_HELD, prefix="halfwidth-")  # noqa: SIM115
         self._spans: dict[Labels, list[tuple[int, int]]] = collections.defaultdict(list)
-        self._schema: Any = None
+        self._schema: pa.Schema | None = None
 
     def __enter__(self) -> Self:
         return self
