@@ -108,7 +108,8 @@ def _add_intervals(
             markersize=9,
             markeredgewidth=2,
             markevery=np.isfinite([low, high]).tolist(),
-            label=f"{canvas.percent(estimate.confidence)} {estimate.method}: {low:.4g} to {high:.4g}",
+            label=f"{canvas.percent(estimate.confidence)} {estimate.method}: "
+            f"{low:.4g} to {high:.4g}",
         )
     ax.set_xlim(left, right)
     ax.set_ylim(0, top * (1.15 + 0.08 * (len(ends) // 2)))  # Room for the legend.

@@ -54,7 +54,7 @@ def permutation_test(
     """
     if is_traced():
         raise TypeError(
-            "compat.permutation_test is for concrete calls; use halfwidth.permutation_test under jit"
+            "compat.permutation_test is for concrete calls; under jit use hw.permutation_test"
         )
     kind, alternative = str(permutation_type).lower(), str(alternative).lower()
     checks.choice("`permutation_type`", kind, BY_TYPE)

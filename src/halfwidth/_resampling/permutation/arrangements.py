@@ -28,6 +28,11 @@ class Arrangements(abc.ABC):
     # Whether rows are numbered through all the samples, one after the other.
     pools: ClassVar[bool] = True
 
+    @property
+    def sorts(self) -> bool:
+        """Whether finding the rows takes a sort."""
+        return True
+
     def count(self) -> float:
         """How many there are: a whole number, or infinity if far too many to list."""
         return self._count() if self._log_count() < math.log(_MOST_COUNTED) else math.inf
@@ -69,6 +74,10 @@ class Partitions(Arrangements):
 class Swaps(Arrangements):
     """Each row keeps its place, and may be in any sample."""
 
+    @property
+    def sorts(self) -> bool:
+        return len(self.lengths) > 2
+
     def listed(self, xp: Namespace, rank: Array) -> tuple[Array, ...]:
         return self.from_orders(xp, ranked_orders(xp, rank, self.lengths[0], len(self.lengths)))
 
@@ -79,7 +88,7 @@ class Swaps(Arrangements):
 
     def _drawn(self, xp: Namespace, stream: Stream, number: Integers) -> tuple[Array, ...]:
         n = self.lengths[0]
-        if len(self.lengths) > 2:
+        if self.sorts:
             return self.from_orders(xp, shuffled(stream, number, (n, len(self.lengths))))
         flips = coin_flips(stream, number, ceil_div(n, ROWS_PER_DRAW) * ROWS_PER_DRAW)
         moved = members(flips)[..., :n].astype(np.int32) * n

@@ -1,9 +1,6 @@
 """What a way of computing the null distribution offers to the test."""
 
-import abc
-import contextlib
-import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -11,38 +8,33 @@ from halfwidth._arrays.types import Array
 from halfwidth._results.components import Layout
 from halfwidth._running.runner import Runner
 
-Mapper = Callable[[Iterable[np.ndarray]], Iterator[np.ndarray]]
 
-
-class NullPath(abc.ABC):
+class NullPath:
     """Everything is flat: components run along a last axis.
 
     Attributes:
         value: the statistic on the data.
         dtype: the precision in which it is computed.
-        lanes: how many arrangements each device should get in one call of `draw`.
-        compiled: whether another number of them would compile `draw` again.
+        names: the components' names, if the statistic's result had labels.
+        draw: from the uint32 numbers of arrangements to their replicates.
+        lanes: how many numbers each device should get in one call of `draw`.
+        compiled: whether another count of them would compile `draw` again.
+        threaded: whether `draw` suits threads, and not processes.
     """
 
     runner: Runner
     layout: Layout
     value: Array
     dtype: np.dtype
+    names: tuple[str, ...] | None = None
+    draw: Callable[[Array], Array]
     lanes: int
     compiled: bool
-
-    @abc.abstractmethod
-    def draw(self, numbers: Array) -> Array:
-        """The replicates with these uint32 numbers."""
+    threaded: bool = True
 
     def batches(self, start: int, stop: int, most: int) -> Iterator[np.ndarray]:
         """The numbers from `start` to `stop`, or beyond it, but always below `most`."""
-        size = self.lanes * (self.runner.devices if self.compiled else 1)
+        size = self.lanes * self.runner.devices
         for first in range(start, stop, size):
             last = first + size if self.compiled else min(first + size, stop)
             yield np.minimum(np.arange(first, last), most - 1).astype(np.uint32)
-
-    @contextlib.contextmanager
-    def mapping(self, workers: int | None) -> Iterator[Mapper]:
-        """`draw` for many batches, in order."""
-        yield functools.partial(self.runner.in_order, self.draw)

@@ -1,35 +1,33 @@
-"""Permutation tests, concrete and traced."""
+"""The permutation test."""
 
-import functools
 from collections.abc import Callable
 from typing import Literal
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from halfwidth._arrays.padding import ceil_div
 from halfwidth._arrays.settings import own_settings
 from halfwidth._arrays.tracing import is_traced
-from halfwidth._arrays.types import Array, Key, PyTree
-from halfwidth._inputs import checks, tables
+from halfwidth._arrays.types import Key, PyTree
+from halfwidth._inputs import checks
 from halfwidth._random.generator import Stream
+from halfwidth._resampling.path import ResamplingTask
 from halfwidth._resampling.permutation.arrangements import BY_TYPE
 from halfwidth._resampling.permutation.choice import choose_path
-from halfwidth._resampling.permutation.comparison import Comparison
-from halfwidth._resampling.permutation.counting import FIRST_LOOK, Rounding, next_look
+from halfwidth._resampling.permutation.counting import next_look
 from halfwidth._resampling.permutation.options import checked_resamples
 from halfwidth._resampling.permutation.path import NullPath
 from halfwidth._resampling.permutation.result import PermutationTest
 from halfwidth._resampling.permutation.setup import set_up
 from halfwidth._resampling.permutation.summarising import Observed, Question
-from halfwidth._resampling.summarising import MOST_RESAMPLES, require_room
+from halfwidth._resampling.permutation.traced import traced_test
+from halfwidth._resampling.setup import precision_for
+from halfwidth._resampling.summarising import MOST_RESAMPLES
+from halfwidth._resampling.traced_calls import call_traced
 from halfwidth._results.status import Status, warn_about
-from halfwidth._running.inline import on_each_platform
 from halfwidth._running.job import Job, refuse_when_traced
 from halfwidth._running.processes import checked_workers
-from halfwidth._running.runner import Runner
+from halfwidth._running.sharing import shared_out
 from halfwidth._running.workers import Workers, flat_mesh
 
 _DEFAULT_RESAMPLES = 9_999
@@ -77,7 +75,7 @@ def permutation_test(
         mesh: the devices to use; by default, in a concrete call, all local ones.
         progress: show a progress bar.
 
-    >>> import halfwidth as hw
+    >>> import jax, halfwidth as hw
     >>> data = ([5, 6, 7], [1, 2, 3])
     >>> test = hw.permutation_test(jax.random.key(0), data, hw.stats.difference(np.mean))
     >>> float(test.value), float(test.pvalue), test.exact
@@ -100,40 +98,27 @@ def permutation_test(
     question = Question(
         permutation_type, alternative, exact, resamples, alpha if stops else None, risk, *inputs
     )
+    task = ResamplingTask(comparison.data, (), comparison.statistic)
     if is_traced():
         refuse_when_traced(progress=progress)
-        comparison = jax.tree.map(tables.for_tracing, comparison)
-        return _traced(question, batch_size, flat_mesh(mesh), key, comparison)
+        static = (
+            question,
+            comparison.staying,
+            comparison.arrangements,
+            batch_size,
+            flat_mesh(mesh),
+        )
+        return call_traced(traced_test, static, task, key)
 
     expected = min(resamples, _DEFAULT_RESAMPLES) if stops else resamples
-    with (
-        jax.enable_x64(True),
-        np.errstate(all="ignore"),
-        Workers(mesh, workers, expected) as runner,
-    ):
+    with precision_for(task), np.errstate(all="ignore"), Workers(mesh, workers, expected) as runner:
         path = choose_path(runner, Stream.of(key), comparison, batch_size)
-        result = _concrete(path, _observed(runner, path, comparison, question), workers, progress)
+        result = _concrete(path, Observed.of(path, comparison.data, question), progress)
     warn_about(result.status)
     return result
 
 
-def _observed(
-    runner: Runner, path: NullPath, comparison: Comparison, question: Question
-) -> Observed:
-    require_room(question.resamples, path.layout.size)
-    xp = runner.xp
-    return Observed(
-        xp=xp,
-        question=question,
-        layout=path.layout,
-        value=xp.where(comparison.is_finite(xp), path.value, xp.nan),
-        rounding=Rounding.of(xp, tables.arrays_of(comparison.arguments()), path.dtype),
-    )
-
-
-def _concrete(
-    path: NullPath, observed: Observed, workers: int | None, progress: bool
-) -> PermutationTest:
+def _concrete(path: NullPath, observed: Observed, progress: bool) -> PermutationTest:
     question, most = observed.question, observed.question.resamples
     drawn, done, look = np.empty((most, path.layout.size)), 0, 0
 
@@ -151,7 +136,7 @@ def _concrete(
         identity=dict,
         partial=partial,
     )
-    with job, path.mapping(workers) as replicates_of:
+    with job, shared_out(path.runner, path.draw, path.threaded) as replicates_of:
         while look < most and not (look and observed.is_settled(drawn[:look])):
             look = most if question.alpha is None else int(next_look(np, look, most))
             for batch in replicates_of(path.batches(done, look, most)):
@@ -159,45 +144,3 @@ def _concrete(
                 drawn[start:done] = batch[: done - start]
                 job.record(done, min(done, look), look)
     return observed.summarise(drawn[:look], look)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _traced(
-    question: Question, batch_size: int | None, mesh: Mesh | None, key: Key, comparison: Comparison
-) -> PermutationTest:
-    return on_each_platform(
-        lambda runner: _inline(runner, key, comparison, question, batch_size), mesh
-    )
-
-
-def _inline(
-    runner: Runner, key: Key, comparison: Comparison, question: Question, batch_size: int | None
-) -> PermutationTest:
-    path = choose_path(runner, Stream.of(key), comparison, batch_size)
-    observed, most = _observed(runner, path, comparison, question), question.resamples
-    planned = most if question.alpha is None else min(most, FIRST_LOOK)
-    size = ceil_div(planned, ceil_div(planned, path.lanes * runner.devices) * runner.devices)
-    size *= runner.devices
-
-    def fill(batch: Array, drawn: Array) -> Array:
-        numbers = jnp.minimum(batch * size + jnp.arange(size), most - 1).astype(np.uint32)
-        return drawn.at[batch].set(path.draw(numbers).astype(drawn.dtype))
-
-    def first(count: Array, drawn: Array) -> Array:
-        flat = drawn.reshape(-1, path.layout.size)[:most]
-        return jnp.where(jnp.arange(most)[:, None] < count, flat, jnp.nan)
-
-    def goes_on(state: tuple[Array, Array]) -> Array:
-        return (state[0] < most) & ((state[0] == 0) | ~observed.is_settled(first(*state)))
-
-    def look_again(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        count, drawn = state
-        look = next_look(jnp, count, most)
-        return look, jax.lax.fori_loop(ceil_div(count, size), ceil_div(look, size), fill, drawn)
-
-    drawn = jnp.zeros((ceil_div(most, size), size, path.layout.size), observed.value.dtype)
-    if question.alpha is None:
-        count, drawn = most, jax.lax.fori_loop(0, len(drawn), fill, drawn)
-    else:
-        count, drawn = jax.lax.while_loop(goes_on, look_again, (jnp.zeros((), int), drawn))
-    return observed.summarise(first(count, drawn), count)

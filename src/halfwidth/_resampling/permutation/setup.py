@@ -8,15 +8,16 @@ import numpy as np
 from halfwidth._arrays.tracing import is_traced
 from halfwidth._arrays.types import PyTree
 from halfwidth._inputs import checks, tables
-from halfwidth._inputs.tables import Table
+from halfwidth._inputs.calls import Data
+from halfwidth._inputs.missing import without_missing
+from halfwidth._resampling.general import inlined
 from halfwidth._resampling.permutation.arrangements import BY_TYPE
 from halfwidth._resampling.permutation.comparison import Comparison
 from halfwidth._resampling.permutation.options import planned
-from halfwidth._resampling.permutation.pooling import negated, require_alike
+from halfwidth._resampling.permutation.pooling import require_alike
 from halfwidth._statistics.base import Statistic
 from halfwidth._statistics.difference import Difference, innermost
-from halfwidth._statistics.functions import Plain, Weighted
-from halfwidth._statistics.recognition import as_statistic
+from halfwidth._statistics.suiting import read_samples, takes_infinity, with_numbers
 
 
 class Inputs(NamedTuple):
@@ -38,34 +39,32 @@ def set_up(
             "data must be a tuple of two or more samples, such as (a, b). One sample, as a list "
             "or an array, needs permutation_type='samples' or 'pairings'"
         )
-    if isinstance(statistic, Statistic):
-        statistic = statistic.for_samples(raw)
-        raw = statistic.as_numbers(raw)
-    names = ["data"] if len(raw) == 1 else [f"data[{i}]" for i in range(len(raw))]
-    given = tuple(map(tables.as_table, raw, names))
-    chosen = as_statistic(statistic, given)
+    chosen, given = read_samples(statistic, raw, isinstance(data, tuple))
     _require_suited(chosen, kind, len(given))
-    given, n, omitted = _complete_rows(given, names, kind != "independent", nan_policy)
+    paired, compares = kind != "independent", isinstance(chosen, Difference)
+    given, n, omitted = _complete_rows(given, paired, nan_policy, takes_infinity(chosen))
+    if kind == "samples":
+        _require_one_order(given)
+    apart = len(given) if compares or not paired else 1
+    chosen, given = with_numbers(chosen, given, apart, keeps_rows=paired)
+    if is_traced() and innermost(chosen).reads_own_objects:
+        given = inlined.for_tracing(chosen, given)
 
-    shares_first = kind == "samples" and isinstance(chosen, Difference) and len(given) == 3
-    stay = int(shares_first or (kind == "pairings" and len(given) > 1))
-    fixed, moving, shown = given[:stay], given[stay:], len(given) - stay
-    if kind == "samples" and shown == 1:
-        moving += tables.map_arrays(negated, moving)
-    arrangements, count = planned(BY_TYPE[kind](tuple(map(tables.row_count, moving))), most)
+    shares_first = kind == "samples" and compares and len(given) == 3
+    staying = int(shares_first or (kind == "pairings" and len(given) > 1))
+    lengths = tuple(map(tables.row_count, given[staying:]))
+    flips = kind == "samples" and len(given) == 1
+    arrangements, count = planned(BY_TYPE[kind](lengths * 2 if flips else lengths), most)
     if arrangements.pools:
-        require_alike(moving)
-    comparison = Comparison(fixed, moving, shown, chosen, arrangements)
-    return comparison, Inputs(n, omitted, chosen.names(given)), count
-
-
-def is_built_in(statistic: Statistic) -> bool:
-    return not isinstance(innermost(statistic), Plain | Weighted)
+        require_alike(given[staying:])
+    inputs = Inputs(n, omitted, chosen.names(given))
+    return Comparison(chosen, given, staying, arrangements), inputs, count
 
 
 def _require_suited(statistic: Statistic, kind: str, samples: int) -> None:
     compares = isinstance(statistic, Difference)
-    if samples == 1 and (compares or (kind == "pairings" and is_built_in(statistic))):
+    is_built_in = not innermost(statistic).reads_own_objects
+    if samples == 1 and (compares or (kind == "pairings" and is_built_in)):
         raise ValueError(
             "the rows of one table move whole; pass the columns to compare as a tuple, such as "
             "(frame['a'], frame['b'])"
@@ -75,7 +74,7 @@ def _require_suited(statistic: Statistic, kind: str, samples: int) -> None:
             f"{statistic.name} takes two independent samples, got {samples}; for more, pass a "
             "function such as lambda *samples: scipy.stats.f_oneway(*samples).statistic"
         )
-    if kind == "independent" and not compares and is_built_in(statistic):
+    if kind == "independent" and not compares and is_built_in:
         raise ValueError(
             "this statistic does not compare independent samples. Wrap it in stats.difference, or "
             "test for association between paired samples with permutation_type='pairings'"
@@ -83,25 +82,30 @@ def _require_suited(statistic: Statistic, kind: str, samples: int) -> None:
 
 
 def _complete_rows(
-    given: tuple[Table, ...], names: list[str], paired: bool, nan_policy: str
-) -> tuple[tuple[Table, ...], int, int]:
+    given: Data, paired: bool, nan_policy: str, takes_infinity: bool
+) -> tuple[Data, int, int]:
     """The tables under `nan_policy`, their rows, and the rows dropped."""
     lengths = [tables.row_count(table) for table in given]
     if paired and len(set(lengths)) > 1:
         raise ValueError(
             f"this permutation_type needs samples of one length, got lengths {lengths}"
         )
-    samples = (
-        [(given, "data")]
-        if paired
-        else [((t,), name) for t, name in zip(given, names, strict=True)]
-    )
-    kept, n, omitted = (), 0, 0
-    for sample, name in samples:
-        before = tables.row_count(sample)
+    kept = []
+    for number, sample in enumerate([given] if paired else zip(given)):
+        name = "data" if paired else f"data[{number}]"
         if not is_traced():
-            sample, _ = tables.without_missing(sample, nan_policy, name)
+            sample, _ = without_missing(sample, nan_policy, name, takes_infinity)
         tables.require_rows(sample, name)
-        kept += sample
-        n, omitted = n + tables.row_count(sample), omitted + before - tables.row_count(sample)
-    return kept, n, omitted
+        kept.append(sample)
+    n = sum(map(tables.row_count, kept))
+    return sum(kept, ()), n, sum(lengths[: len(kept)]) - n
+
+
+def _require_one_order(given: Data) -> None:
+    """pandas would pair such rows by label, where the test pairs them by position."""
+    indexes = [sample.index for sample in given if hasattr(sample, "iloc")]
+    if any(not i.equals(indexes[0]) and i.isin(indexes[0]).any() for i in indexes):
+        raise ValueError(
+            "paired samples have labels in common, but in different places; align them, or drop "
+            "their indexes to pair the rows by position"
+        )

@@ -6,8 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from halfwidth._arrays.types import Array, Integers, Namespace
+from halfwidth._inputs import samples, tables
+from halfwidth._inputs.calls import Data
 from halfwidth._resampling.permutation.counting import Rounding, Tails
+from halfwidth._resampling.permutation.path import NullPath
 from halfwidth._resampling.permutation.result import PermutationTest
+from halfwidth._resampling.summarising import require_room
 from halfwidth._results.components import Layout
 from halfwidth._results.status import Status, first_status
 
@@ -35,6 +39,20 @@ class Observed:
     layout: Layout
     value: Array
     rounding: Rounding
+    names: tuple[str, ...] | None
+
+    @classmethod
+    def of(cls, path: NullPath, data: Data, question: Question) -> "Observed":
+        require_room(question.resamples, path.layout.size)
+        xp, arrays = path.runner.xp, tables.arrays_of(samples.as_arrays(data))
+        return cls(
+            xp=xp,
+            question=question,
+            layout=path.layout,
+            value=path.value,
+            rounding=Rounding.of(xp, list(filter(samples.is_numeric, arrays)), path.dtype),
+            names=question.names or path.names,
+        )
 
     def is_settled(self, drawn: Array) -> Array:
         """Whether every component's decision is."""
@@ -70,7 +88,7 @@ class Observed:
             exact=question.exact,
             permutation_type=question.permutation_type,
             alternative=question.alternative,
-            names=question.names,
+            names=self.names,
         )
 
     def _counted(self, drawn: Array) -> tuple[Array, Tails]:

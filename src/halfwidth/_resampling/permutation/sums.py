@@ -30,7 +30,7 @@ def features_for(comparison: Comparison) -> Features | None:
     if kind is Partitions and isinstance(statistic, Difference):
         statistic, data = statistic.inner, comparison.moving[:1]
     elif kind is Swaps and len(comparison.moving) == 2:
-        statistic, data = for_paired_rows(statistic), comparison.arguments()
+        statistic, data = for_paired_rows(statistic), comparison.data
     else:
         return None
     features = statistic.bind(data) if isinstance(statistic, MeanFunction) else None
@@ -48,12 +48,13 @@ class SubsetSums(NullPath):
         self, runner: Runner, stream: Stream, comparison: Comparison, features: Features
     ) -> None:
         xp, arrangements = runner.xp, comparison.arrangements
+        comparison = dataclasses.replace(comparison, data=tables.as_floats(comparison.data, xp))
         self.runner, self._comparison, self._features = runner, comparison, features
         self._splits = isinstance(arrangements, Partitions)
         versions = (
             [comparison.sources(xp)[:1]]
             if self._splits
-            else [comparison.arguments(swapped=True), comparison.arguments()]
+            else [comparison.swapped(), comparison.data]
         )
         self._origin = features.origin(xp, versions[-1])
         n = tables.row_count(versions[0])
@@ -74,12 +75,12 @@ class SubsetSums(NullPath):
             self.lanes = group if self._in_numpy else max(group, bucket(_CELLS_PER_CALL // room, 1))
             self.lanes = min(self.lanes, 2048)
         self._static = _Kernel(self._splits, arrangements if arrangements.exact else None, group)
-        self.compiled = not self._in_numpy
+        self.draw, self.compiled = self._draw, not self._in_numpy
         self.layout = features.form.layout
-        self.value = self.layout.flatten(xp, comparison.evaluate(xp))
+        self.value = self.layout.flatten(xp, comparison.statistic.evaluate(xp, comparison.data))
         self.dtype = rows[0].dtype
 
-    def draw(self, numbers: Array) -> Array:
+    def _draw(self, numbers: Array) -> Array:
         xp, values = self.runner.xp, self._features.values
         if self._in_numpy:
             inside, outside = _of_group(self._static, numbers, *self._shared)
