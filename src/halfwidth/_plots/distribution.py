@@ -63,7 +63,7 @@ def distribution(
     ax = canvas.axes_or_new(ax)
     ax.stairs(counts, edges, fill=True, color=canvas.FILL)
     if isinstance(result, Bootstrap):
-        _add_intervals(ax, value, estimates, index, counts.max())
+        _add_intervals(ax, value, estimates, index, int(counts.max()))
     else:
         tail = _as_extreme(replicates, value, result.alternative)
         label = f"{'exact ' * result.exact}p = {columns['pvalue'][index]:.3g}, {result.alternative}"

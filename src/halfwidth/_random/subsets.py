@@ -89,7 +89,7 @@ def shuffled(stream: Stream, number: Integers, shape: tuple[int, ...]) -> Array:
     )
     if xp is not np:
         places = jax.lax.broadcasted_iota(np.int32, high.shape, high.ndim - 1)
-        return jax.lax.sort((high, low, places), num_keys=2)[2]
+        return jax.lax.sort((xp.asarray(high), xp.asarray(low), places), num_keys=2)[2]
     keys = (high.astype(np.uint64) << np.uint64(32)) | low
     # Sorting keys that carry their places in their last bits is several times as fast as argsort.
     last_bits = np.uint64((1 << (shape[-1] - 1).bit_length()) - 1)

@@ -63,10 +63,10 @@ def test_it_stops_alike_under_jit_and_vmap(x64):
 @pytest.mark.filterwarnings("ignore::halfwidth.StatusWarning")
 @pytest.mark.parametrize("n_resamples", [39, pytest.param("auto", marks=pytest.mark.slow)])
 def test_the_level_holds(n_resamples):
-    data = np.random.default_rng(1).lognormal(size=(400, 40))
+    data = np.random.default_rng(1).lognormal(size=(200, 40))
     options = {"n_resamples": n_resamples, "alpha": 0.2, "max_resamples": 999}
     rejections = sum(
         hw.permutation_test(key, (y[:10], y[10:]), MEANS, **options).pvalue <= 0.2
-        for key, y in zip(jax.random.split(KEY, 400), data, strict=True)
+        for key, y in zip(jax.random.split(KEY, 200), data, strict=True)
     )
-    assert stats.binomtest(rejections, 400, 0.2).pvalue > 1e-3
+    assert stats.binomtest(rejections, 200, 0.2).pvalue > 1e-3

@@ -83,7 +83,8 @@ def bootstrap(
     )
 
     def fields(at: tuple[int, ...], series: Samples) -> tuple[np.ndarray, ...]:
-        own = earlier[..., *at, :] if earlier.size else earlier
+        place: PyTree = (..., *at, slice(None))
+        own = earlier[place] if earlier.size else earlier
         with precision_for(series):
             boot = job.run(arguments.as_samples(series, -1, paired), own)
         estimate = boot.interval(confidence, method=method, alternative=alternative)
@@ -158,6 +159,7 @@ def _scipys_rows(
     generator: Generator, lengths: list[int], count: int, batch: int | None, step: int
 ) -> Iterator[list[np.ndarray]]:
     """Each sample's rows, `step` resamples at a time. SciPy draws a whole batch of each in turn."""
+    draw: Callable[..., np.ndarray]
     draw = generator.integers if isinstance(generator, np.random.Generator) else generator.randint
     below = functools.partial(draw, 0, dtype=np.int32)
     for first in range(0, count, batch or count or 1):

@@ -1,6 +1,7 @@
 """From flat replicates to p-values, and to whether more replicates could change a decision."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ class Rounding(NamedTuple):
     growth: Numeric
 
     @classmethod
-    def of(cls, xp: Namespace, arrays: list[Array], dtype: np.dtype) -> "Rounding":
+    def of(cls, xp: Namespace, arrays: Sequence[Array], dtype: np.dtype) -> "Rounding":
         """For a statistic of this type, of these arrays of numbers."""
         types = [dtype, *(array.dtype for array in arrays)]
         narrow = any(jnp.issubdtype(t, np.floating) and t.itemsize < 8 for t in types)
@@ -33,10 +34,10 @@ class Rounding(NamedTuple):
 
     def with_ties(self, xp: Namespace, value: Array, replicates: Array, exact: bool) -> Array:
         """The replicates, with those within rounding of the value made equal to it."""
-        distance = abs(replicates - value)
+        distance = xp.abs(replicates - value)
         some = distance[:: max(1, len(distance) // FIRST_LOOK) if exact else 1][:FIRST_LOOK]
         spread = xp.sort(xp.where(xp.isfinite(some), some, 0), axis=0)[9 * len(some) // 10]
-        slack = (100 if self.eps < 1e-10 else 4) * self.eps * abs(value)
+        slack = (100 if self.eps < 1e-10 else 4) * self.eps * xp.abs(value)
         slack += xp.minimum(8 * self.eps * self.growth, 1e-3) * spread
         tied = xp.isfinite(value) & (distance <= slack)
         if exact:

@@ -28,7 +28,10 @@ def pooled(xp: Namespace, moving: Sequence[Table]) -> Table:
         return tables.mapping_like(first, items)
     if xp is not np:
         return xp.concatenate(moving)
-    if len({(frames.library_of(sample), frames.is_frame(sample)) for sample in moving}) == 1:
+    kinds = {(frames.library_of(sample), frames.is_frame(sample)) for sample in moving}
+    if kinds == {("polars", False)}:  # Polars finds a common type only for the columns of frames.
+        return samples.stacked([s.to_frame(first.name) for s in moving]).to_series()
+    if len(kinds) == 1:
         return samples.stacked(moving)
     return samples.like(first, pooled(np, samples.as_arrays(tuple(moving))))
 

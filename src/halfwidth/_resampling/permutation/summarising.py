@@ -56,7 +56,7 @@ class Observed:
 
     def is_settled(self, drawn: Array) -> Array:
         """Whether every component's decision is."""
-        return self._settled(self._counted(drawn)[1]).all()
+        return self.xp.all(self._settled(self._counted(drawn)[1]))
 
     def summarise(
         self, drawn: Array, count: Integers, ending: Status = Status.OK

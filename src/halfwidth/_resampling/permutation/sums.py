@@ -8,7 +8,7 @@ import numpy as np
 
 from halfwidth._arrays.padding import bucket, ceil_div, pad_rows
 from halfwidth._arrays.tracing import namespace
-from halfwidth._arrays.types import Array, Integers, Namespace
+from halfwidth._arrays.types import Array, Integers, Namespace, PyTree
 from halfwidth._inputs import tables
 from halfwidth._random import subsets
 from halfwidth._random.generator import Stream
@@ -105,7 +105,7 @@ class _Kernel:
     group: int
 
 
-def _subset_sums(static: _Kernel, numbers: Array, *shared: Array) -> tuple[Array, Array]:
+def _subset_sums(static: _Kernel, numbers: Array, *shared: PyTree) -> tuple[Array, Array]:
     group = min(static.group, len(numbers))
     groups = pad_rows(numbers, ceil_div(len(numbers), group) * group).reshape(-1, group)
     sums = jax.lax.map(lambda own: _of_group(static, own, *shared), groups)

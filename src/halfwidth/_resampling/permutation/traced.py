@@ -22,6 +22,8 @@ from halfwidth._resampling.traced_calls import is_usable
 from halfwidth._running.inline import on_each_platform
 from halfwidth._running.runner import Runner
 
+_State = tuple[jax.Array, jax.Array]  # How many replicates count, and all batches of them.
+
 
 def traced_test(
     static: tuple[Question, int, Arrangements, int | None, Mesh | None],
@@ -56,12 +58,12 @@ def _drawn_and_counted(path: NullPath, observed: Observed) -> PermutationTest:
         flat = drawn.reshape(-1, path.layout.size)[:most]
         return jnp.where(jnp.arange(most)[:, None] < count, flat, jnp.nan)
 
-    def goes_on(state: tuple[Array, Array]) -> Array:
+    def goes_on(state: _State) -> Array:
         return (state[0] < most) & ((state[0] == 0) | ~observed.is_settled(first(*state)))
 
-    def look_again(state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def look_again(state: _State) -> _State:
         count, drawn = state
-        look = next_look(jnp, count, most)
+        look = jnp.asarray(next_look(jnp, count, most))
         return look, jax.lax.fori_loop(ceil_div(count, size), ceil_div(look, size), fill, drawn)
 
     drawn = jnp.zeros((ceil_div(most, size), size, path.layout.size), observed.value.dtype)
