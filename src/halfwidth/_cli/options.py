@@ -28,7 +28,7 @@ class Number(click.ParamType):
         self._takes, self._allowed = takes, allowed
 
     def convert(
-        self, value: object, param: click.Parameter | None, ctx: click.Context | None
+        self, value: str | float, param: click.Parameter | None, ctx: click.Context | None
     ) -> float:
         number = click.FLOAT.convert(value, param, ctx)
         if not (math.isfinite(number) and self._allowed(number)):

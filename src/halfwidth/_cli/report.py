@@ -60,7 +60,7 @@ class Result:
 
 def flat(tree: PyTree) -> np.ndarray:
     """A result's field, a number for each component."""
-    return Layout.of(tree).flatten(np, tree)
+    return np.asarray(Layout.of(tree).flatten(np, tree))
 
 
 def component(estimate: Estimate, index: int, n_omitted: int) -> Estimate:
@@ -93,8 +93,8 @@ def unbounded(estimate: Estimate) -> Estimate:
 
 
 def print_results(results: Sequence[Result], as_json: bool, n_unlabelled: int) -> None:
-    # `Estimate.to_dict` leaves these out where they are 0, but programs want fixed keys.
-    always = {"n_unlabelled": n_unlabelled, "warm_up": 0}
+    # `Estimate.to_dict` leaves these out where unused, but programs want fixed keys.
+    always: _Record = {"n_unlabelled": n_unlabelled, "warm_up": None}
     records = [result.fields() | always for result in results]
     if as_json:
         print_json(records[0] if len(records) == 1 and not results[0].group else records)

@@ -87,16 +87,17 @@ def shows_bar(options: ResamplingOptions, groups: Sequence[Group]) -> bool:
 
 
 def _calls(data: Dataset, groups: list[Group]) -> Iterator[list[Group]]:
-    """As many groups in a call as fit the memory, since they then share its clusters."""
+    """Groups share a call's clusters, so it takes all that fit. Otherwise small calls cost less."""
     options = data.options
     if options.resamples == "auto" or (options.checkpoint and options.cluster is None):
         most = 1  # Each group has its own number of resamples, or its own file.
     else:
         most = max(1, _MOST_REPLICATES_IN_A_CALL // (options.resamples * len(data.components)))
+    room = spool.MOST_BYTES_HELD // (8 if options.cluster is None else 1)
     call: list[Group] = []
     size = 0
     for group in groups:
-        if call and (len(call) == most or size + data.size([group]) > spool.MOST_BYTES_HELD):
+        if call and (len(call) == most or size + data.size([group]) > room):
             yield call
             call, size = [], 0
         call.append(group)
