@@ -66,6 +66,7 @@ def test_a_large_lift_takes_its_acceleration_from_the_slopes():
     assert boot.acceleration == pytest.approx(scipy.stats.skew(shares) / 600)
 
 
+@pytest.mark.slow
 def test_a_simulation_estimates_a_lift():
     def model(key):
         return jax.random.uniform(key, (2,)) + np.array([2.5, 1.5])

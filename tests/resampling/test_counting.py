@@ -183,8 +183,7 @@ def assert_alike(found, expected, tolerance):
         np.testing.assert_allclose(*(getattr(x, field) for x in (found, expected)), 0, tolerance)
 
 
-QUICK = ("lift", "medians")
-SOME_SLOW = [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in CASES]
+SOME_SLOW = [pytest.param(name, marks=[] if name == "lift" else pytest.mark.slow) for name in CASES]
 
 
 @pytest.mark.parametrize("wide", [False, True], ids=["narrow", "wide"])
@@ -225,6 +224,7 @@ def test_traced_windows_that_miss_are_mended(monkeypatch):
     np.testing.assert_allclose(found.T, expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_models_may_be_mapped_over_with_text_labels():
     truth = np.where(IS_ONE, "yes", "no")
     found = jax.vmap(lambda s: bootstrap((truth, s), stats.roc_auc()))(np.stack([NEW, OLD]))

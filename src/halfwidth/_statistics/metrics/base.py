@@ -121,6 +121,8 @@ class Metric(Statistic):
         return self.weighted(xp, self.prepare(xp, data), (ones,))
 
     def prepare(self, xp: Namespace, data: tuple[Table, ...]) -> Models:
+        if xp is not np:  # Some tables may be concrete.
+            data = tables.map_arrays(xp.asarray, tables.for_tracing(data))
         truth, models = self._truth_and_models(xp, data)
         outputs = [
             column for leaf in jax.tree.leaves(models) for column in leaf.reshape(len(leaf), -1).T
