@@ -77,7 +77,7 @@ def test_a_group_has_the_error_that_it_has_alone(statistic, scheme):
     "statistic", [stats.mean(), stats.quantile(0.4), lambda y: sum(y) / len(y)], ids=repr
 )
 def test_clusters_are_drawn_once_for_all_groups(statistic):
-    # The second group has each row of the first twice, and a far larger cluster of its own.
+    # The second group is the first plus 1. The third has some of their clusters, and others.
     y, users = DELAY[:150], USER[:150]
     boot = run(
         np.r_[y, y + 1, DELAY],
@@ -242,6 +242,13 @@ def test_it_is_the_same_under_jit(x64, scheme):
     traced, plain = jax.jit(contrast)(KEY, DELAY), contrast(KEY, DELAY)
     np.testing.assert_allclose(traced.replicates, plain.replicates, atol=1e-9 if x64 else 1e-4)
     assert traced.acceleration == pytest.approx(plain.acceleration, abs=1e-3)
+
+
+def test_threads_that_take_whole_groups_draw_the_same(monkeypatch):
+    call = functools.partial(run, DELAY, np.mean, by=np.arange(400) % 40, n_resamples=300)
+    small = call()
+    monkeypatch.setattr("halfwidth._running.workers.SMALL_JOB", 0)
+    np.testing.assert_allclose(*(list(b.replicates.values()) for b in (call(workers=2), small)))
 
 
 def test_what_cannot_be_grouped_is_refused():

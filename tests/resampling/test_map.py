@@ -121,8 +121,8 @@ def test_faults_of_the_function_are_reported():
         assert boot.map(lambda mean: np.sqrt(mean - least)).status == Status.UNDEFINED_REPLICATES
     for function, message in [
         (str, "real numbers"),
-        (lambda mean: None, "at least one number"),
-        (lambda mean: np.ones(1 + (mean < least)), "the shapes"),
+        (lambda mean: None, "real numbers"),
+        (lambda mean: np.ones(1 + (mean < least)), "same shape"),
         (2, "takes a function"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):

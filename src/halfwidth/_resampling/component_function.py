@@ -7,17 +7,16 @@ import jax
 import numpy as np
 
 from halfwidth._arrays.settings import callers_settings
-from halfwidth._arrays.tracing import widest_float
 from halfwidth._arrays.types import Array, Namespace, PyTree
-from halfwidth._results.components import Layout, as_pytree
-from halfwidth._statistics.alignment import aligned
+from halfwidth._inputs.outputs import Template, normalised
+from halfwidth._results.components import Layout
 
 
 class ComponentFunction:
     """On the host it is simply called on each row. Under tracing it is vectorised.
 
     Attributes:
-        layout, value: those of what it gives for the value.
+        layout, names, value: those of what it gives for the value.
         eps: the rounding error of its arithmetic.
     """
 
@@ -26,60 +25,43 @@ class ComponentFunction:
     ) -> None:
         self._xp, self._function, self._given = xp, function, given
         with callers_settings():
-            result = _as_numbers(xp, function(given.unflatten(value.copy())))
-        self.layout = Layout.of(result)
-        if self.layout.size == 0:
-            raise ValueError("the mapped function must return at least one number")
-        self._is_one_number = self.layout == Layout.of(0.0)
-        floats = [x.dtype for x in jax.tree.leaves(result) if x.dtype.kind == "f"]
-        self.eps = max(float(np.finfo(dtype).eps) for dtype in (*floats, value.dtype))
-        self.value = self.layout.flatten(xp, result).astype(widest_float(xp))
+            result = _in_users_order(function(given.unflatten(value.copy())))
+        result = normalised(result)
+        self._template = template = Template.of(result, what="the mapped function")
+        self.layout, self.names = template.layout, template.names
+        self.eps = max(float(np.finfo(dtype).eps) for dtype in (template.dtype, value.dtype))
+        self.value = template.flat(xp, result)
 
     def on_each(self, rows: Array, what: str) -> Array:
         """From (rows, given components) to (rows, mapped components)."""
+        if self._xp is not np:
+            return jax.vmap(self._traced)(self._given.unflatten(rows))
+        structure, template = self._given.structure, self._template
+        columns = structure.flatten_up_to(self._given.unflatten(rows.copy()))
+        results = np.empty((len(rows), self.layout.size))
         with callers_settings():
-            if self._xp is not np:
-                return jax.vmap(self._flat_result)(self._given.unflatten(rows))
-            columns = self._given.structure.flatten_up_to(self._given.unflatten(rows.copy()))
-            results = np.empty((len(rows), self.layout.size))
             for number, leaves in enumerate(zip(*columns, strict=True)):
                 try:
-                    results[number] = self._flat_result(self._given.structure.unflatten(leaves))
+                    result = self._function(structure.unflatten(leaves))
+                    if not (isinstance(result, float) and template.is_scalar):
+                        result = template.flat(np, normalised(result))
                 except Exception as error:
                     error.add_note(
                         f"halfwidth: the mapped function failed on {what} {number:,}. To count a "
                         "replicate as undefined, return NaN."
                     )
                     raise
-            return results
+                results[number] = result
+        return results
 
-    def _flat_result(self, components: PyTree) -> Array:
-        result = self._function(components)
-        if isinstance(result, float) and self._is_one_number:
-            return self._xp.full(1, result)
-        result = _as_numbers(self._xp, result)
-        if Layout.of(result) != self.layout:
-            example = self.layout.unflatten(np.zeros(self.layout.size))
-            both = aligned(example, result, lambda leaf: np.full(leaf.shape, np.nan))
-            if both is None or Layout.of(both[1]) != self.layout:
-                raise ValueError(
-                    "the mapped function must return the shapes that it gives for the value, "
-                    "and no other labels"
-                )
-            result = both[1]
-        return self.layout.flatten(self._xp, result).astype(self.value.dtype)
+    def _traced(self, components: PyTree) -> Array:
+        with callers_settings():
+            result = self._function(components)
+        return self._template.flat(self._xp, normalised(result))
 
 
-def _as_numbers(xp: Namespace, result: PyTree) -> PyTree:
-    """Arrays of real numbers, in dicts that keep the user's order."""
-    is_series = hasattr(result, "iloc") and result.ndim == 1 and result.index.is_unique
-    result = dict(result.items()) if is_series else as_pytree(result)
-    if isinstance(result, Mapping):
-        return collections.OrderedDict((k, _as_numbers(xp, v)) for k, v in result.items())
-    if not jax.tree_util.all_leaves([result]):
-        return jax.tree.map(
-            lambda part: _as_numbers(xp, part), result, is_leaf=lambda part: part is not result
-        )
-    if isinstance(result, str | bytes) or xp.asarray(result).dtype.kind not in "biuf":
-        raise TypeError(f"the mapped function must return real numbers, got {result!r:.80}")
-    return xp.asarray(result)
+def _in_users_order(result: PyTree) -> PyTree:
+    """JAX would sort a plain dict."""
+    if not isinstance(result, Mapping):
+        return result
+    return collections.OrderedDict((k, _in_users_order(part)) for k, part in result.items())
