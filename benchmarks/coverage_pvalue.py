@@ -28,12 +28,10 @@ def main() -> None:
     parser.add_argument("--trials", type=int, default=4000)
     trials = parser.parse_args().trials
     jax.config.update("jax_enable_x64", True)
-    of_trials = jax.jit(
-        lambda arms: jax.lax.map(lambda x: pvalues(*x), (np.arange(trials), arms), batch_size=50)
-    )
+    of_trials = jax.jit(lambda *each: jax.lax.map(lambda x: pvalues(*x), each, batch_size=50))
     print(f"| Rows | {' | '.join(METHODS)} |\n|---{'|---' * len(METHODS)}|")
     for name, draw in LAWS.items():
-        found = of_trials(draw(np.random.default_rng(0), (trials, 2, ROWS)))
+        found = of_trials(np.arange(trials), draw(np.random.default_rng(0), (trials, 2, ROWS)))
         shares = np.mean(np.array(found) < 0.05, axis=1)
         cells = (f"{share:.3f}{' (missed)' * bool(share > TARGET)}" for share in shares)
         print(f"| {name} | {' | '.join(cells)} |", flush=True)

@@ -35,6 +35,8 @@ COLUMNS = {"g": list("baab"), "h": [2, 1, 1, 1], "y": [1.0, 2, 3, 4]}
         pl.Series(["lo", None, "no", "lo", "hi"], dtype=pl.Enum(["no", "lo", "hi"])),
         pl.Series(NUMBERS).cast(pl.Datetime("ns")),
         pa.array(TEXT).dictionary_encode(),
+        pa.DictionaryArray.from_arrays([2, 1, 0, 2, 4], ["a", None, "b", "unused", "c"]),
+        pa.chunked_array([pa.array(part).dictionary_encode() for part in (TEXT[:2], TEXT[2:])]),
         pa.chunked_array([NUMBERS[:2], NUMBERS[2:]]),
         [(1, "b"), (1, None), (1, "a"), (1, "b"), (2, "a")],
     ],

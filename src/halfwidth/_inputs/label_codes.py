@@ -28,12 +28,12 @@ def coded(column: Table) -> Coded:
         )
     if hasattr(column, "factorize"):
         return _of_pandas(column)
+    if hasattr(column, "dictionary_encode"):
+        return _of_arrow(column)
     categories: Table = getattr(
         getattr(column, "dtype", None), "categories", None
     )  # A Polars Enum's.
-    if hasattr(column, "to_pylist"):
-        column = column.to_pylist()
-    elif hasattr(column, "to_list") and getattr(column.dtype, "time_unit", None) != "ns":
+    if hasattr(column, "to_list") and getattr(column.dtype, "time_unit", None) != "ns":
         column = column.to_list()
     elif isinstance(column, np.ma.MaskedArray):
         column = column.tolist()
@@ -79,6 +79,15 @@ def _of_pandas(column: Table) -> Coded:
     except TypeError:  # Labels that cannot be compared, or not hashed.
         return _of_objects(column.tolist())
     return _without_missing(labels.tolist(), np.asarray(codes))
+
+
+def _of_arrow(column: Table) -> Coded:
+    column = column.dictionary_encode()
+    column = column.combine_chunks() if hasattr(column, "chunks") else column
+    used = column.indices.dictionary_encode()  # A dictionary may hold labels that no row has.
+    found = _of_objects(column.dictionary.take(used.dictionary).to_pylist())
+    rows = used.indices.fill_null(len(found.codes)).to_numpy()
+    return Coded(found.labels, np.append(found.codes, MISSING)[rows])
 
 
 def _of_objects(column: Sequence[Hashable], order: list[Hashable] | None = None) -> Coded:

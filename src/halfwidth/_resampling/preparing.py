@@ -98,7 +98,7 @@ def prepare(
         names=inputs.component_names(path),
         studentized=options.studentize,
         value_error=getattr(path, "value_error", None),
-        effective_units=effective_units(xp, task, inputs.scheme),
+        effective_units=effective_units(xp, task),
         inner_resamples=options.inner_resamples,
         further=path.further,
         completed=path.completed,

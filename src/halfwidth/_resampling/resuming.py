@@ -44,6 +44,11 @@ def resumed(
             return _refusal("key or scheme, or statistic" if is_users else "key or scheme")
         return None
 
+    # A checkpoint of a built-in statistic is never refused, but goes on with the draws it had.
+    if saved is not None and not is_users and not _reproduces(replication, saved, slack, False):
+        older = _with_older_draws(task)
+        if older is not None and _reproduces(other := replication_of(older), saved, slack, False):
+            replication = other
     if (error := fault(replication)) is not None:
         older = _with_older_draws(task)
         if older is None or fault(replication := replication_of(older)) is not None:

@@ -77,7 +77,8 @@ class IntervalFamily:
         pvalue = xp.where(
             xp.isnan(low.value) | xp.isnan(high.value) | xp.isnan(null), xp.nan, pvalue
         )
-        pvalue = pvalue if xp is np else jax.lax.stop_gradient(pvalue)
+        if xp is not np:  # Only a warning needs the second, and there is none to give.
+            return jax.lax.stop_gradient(pvalue), xp.zeros(value.shape, bool)
         return pvalue, leaves_out(0.999 * pvalue)
 
     @functools.cached_property
