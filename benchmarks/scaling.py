@@ -14,7 +14,7 @@ import numpy as np
 import halfwidth as hw
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.looping import gathered_sums
-from halfwidth._resampling.means import tiles
+from halfwidth._resampling.means.tile_draws import TILE
 from halfwidth._running.workers import Workers
 
 DEPTH = 32
@@ -126,7 +126,7 @@ def generator_alone(steps, numbers, stream):
 def gather_alone(steps, words, tile):
     def step(i, sums):
         halves = (word >> shift for word in words[i % len(words)] for shift in (0, 16))
-        rows = [(half & (tiles.TILE - 1)).astype(jnp.int32) for half in halves]
+        rows = [(half & (TILE - 1)).astype(jnp.int32) for half in halves]
         return sums + gathered_sums(False, tile, rows)
 
     return jax.lax.fori_loop(0, steps, step, jnp.zeros((words.shape[2], 1)))
@@ -138,7 +138,7 @@ def floor(achieved):
     words = rng.integers(2**32, size=(2, 2, lanes, DEPTH), dtype=np.uint32)
     for kernel, *arguments in [
         (generator_alone, np.arange(lanes, dtype=np.uint32), Stream.of(KEY)),
-        (gather_alone, words, rng.random((tiles.TILE, 1))),
+        (gather_alone, words, rng.random((TILE, 1))),
     ]:
         with jax.enable_x64(True), Workers() as workers:
 

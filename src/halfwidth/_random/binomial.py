@@ -31,8 +31,9 @@ def binomial(stream: Stream, replicate: Array, trials: Array, part: Array, whole
     flipped = part > whole - part
     part = xp.where(flipped, whole - part, part)
     chance = part.astype(float) / whole.astype(float)
-    rare = trials * chance < _LEAST_MEAN_FOR_REJECTION
-    inverted = rare & (trials * chance > 0)
+    mean = trials * chance
+    rare = mean < _LEAST_MEAN_FOR_REJECTION
+    inverted = rare & (mean > 0)
     with np.errstate(all="ignore"):  # Entries that the other method serves hold nonsense.
         if xp is np:
             drawn: Array = np.zeros_like(trials)
@@ -86,12 +87,23 @@ class _Hat(NamedTuple):
     mode: Array
     fraction: Array
     spread: Array
+    at_mode: tuple[Array, Array] | None = None  # NumPy needs it for few entries, so waits.
 
     @classmethod
     def of(cls, xp: Namespace, trials: Array, part: Array, whole: Array) -> "_Hat":
         chance = part.astype(float) / whole.astype(float)
         mode, fraction = _multiply_divide(xp, trials + 1, part, whole)
-        return cls(trials, chance, mode, fraction, xp.sqrt(trials * (chance * (1 - chance))))
+        hat = cls(trials, chance, mode, fraction, xp.sqrt(trials * (chance * (1 - chance))))
+        return hat if xp is np else hat._replace(at_mode=hat.log_odds_and_errors())
+
+    def sides(self) -> tuple[Array, Array]:
+        """How far a draw can be below the mode, and above it."""
+        return self.mode.astype(float), (self.trials - self.mode).astype(float)
+
+    def log_odds_and_errors(self) -> tuple[Array, Array]:
+        chance, (below, above) = self.chance, self.sides()
+        log_odds = log1p((chance + self.fraction - 1) / ((1 - chance) * (below + 1)))
+        return log_odds, _stirling_error(below) + _stirling_error(above)
 
     def slope_and_bend(self) -> tuple[Array, Array]:
         slope = 1.15 + 2.53 * self.spread
@@ -99,13 +111,11 @@ class _Hat(NamedTuple):
 
     def accepts(self, offset: Array, edge: Array, up: Array) -> Array:
         """Whether a point under the envelope is under the binomial's mass too."""
-        xp, chance, (slope, bend) = namespace(offset), self.chance, self.slope_and_bend()
-        below, above = self.mode.astype(float), (self.trials - self.mode).astype(float)
+        xp, (slope, bend), (below, above) = namespace(offset), self.slope_and_bend(), self.sides()
         possible = (offset >= -below) & (offset <= above)
         offset = xp.where(possible, offset, 0)
-        log_odds = log1p((chance + self.fraction - 1) / ((1 - chance) * (below + 1)))
-        log_mass = offset * log_odds + (_stirling_error(below) + _stirling_error(above))
-        log_mass = log_mass - _growth(below, offset) - _growth(above, -offset)
+        log_odds, errors = self.at_mode or self.log_odds_and_errors()
+        log_mass = offset * log_odds + errors - _growth(below, offset) - _growth(above, -offset)
         height = (2.83 + 5.1 / slope) * self.spread
         return possible & (log(up * height / (bend / edge**2 + slope)) <= log_mass)
 

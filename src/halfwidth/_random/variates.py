@@ -50,12 +50,14 @@ def entries(given: Given, shape: tuple[int, ...], places: np.ndarray) -> Given:
 
     An array has that shape, or is the same all along its last axis, or has only that axis.
     """
-    row, column = np.divmod(places, shape[-1]) if shape else (places, places)
+    length = shape[-1] if shape else 1
+    row = places // length
+    column = places - row * length  # NumPy's remainder does not vectorise.
 
     def chosen(array: Array) -> np.ndarray:
         if np.shape(array) == shape:
             return np.asarray(array).take(places)
-        if np.shape(array)[-1:] == shape[-1:] and np.size(array) == shape[-1]:
+        if np.shape(array)[-1:] == shape[-1:] and np.size(array) == length:
             return np.asarray(array).take(column)
         return np.broadcast_to(array, (*shape[:-1], 1)).take(row)
 

@@ -41,14 +41,17 @@ def is_full(rows: Integers) -> bool:
 
 def _row_of(bits: Array, rows: Integers) -> tuple[Array, Array]:
     """The row that 16 bits name, and whether Lemire's exact method rejects it."""
+    if bits.dtype == np.uint16:  # Products wrap around by themselves, and the tile is short.
+        size = int(rows)
+        row = np.array(bits, np.uint32)
+        row *= size
+        row >>= _HALF
+        return row, bits * size < 2**16 % size
     xp = namespace(bits, rows)
-    factor = xp.where(rows == TILE, 2**16, rows).astype(np.uint32)  # A full tile takes low bits.
-    surplus = (2**16 % xp.maximum(rows, 1)).astype(bits.dtype)
-    row, fraction = bits * factor, bits * factor.astype(bits.dtype)
-    row >>= _HALF
-    if bits.dtype == np.uint32:  # `single_draws` has 16-bit numbers, and no full tiles here.
-        row, fraction = row & _ROW_BITS, fraction & _LOW_HALF
-    return row, fraction < surplus
+    # A full tile takes the low bits as they are.
+    product = bits * xp.where(rows == TILE, 2**16, rows).astype(np.uint32)
+    surplus = (2**16 % xp.maximum(rows, 1)).astype(np.uint32)
+    return (product >> _HALF) & _ROW_BITS, (product & _LOW_HALF) < surplus
 
 
 def paired_draws(stream: Stream, rows: Integers, numbers: Array, block: Array) -> list[Array]:

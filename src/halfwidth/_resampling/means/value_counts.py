@@ -19,6 +19,7 @@ from halfwidth._running.runner import Runner
 _LEAST_ROWS = 2**15
 _ROWS_PER_VALUE = 256  # A binomial draw costs about as much as this many rows.
 _MOST_VALUES = 1024
+_CPU_LANES = 256
 _VALUES = 2  # The child stream, beside those of `UniformDraws`.
 
 
@@ -48,9 +49,11 @@ class _ValueSums:
         cells: ListedCells,
         draws: Integers,
     ) -> None:
-        self.runner = runner = runner.elastic(rows.n, rows.width)
+        self.runner = runner
         self._capacity = len(table) if isinstance(runner, Host) else _MOST_VALUES
         self.lanes = lane_count(runner, rows.n, rows.width)
+        if runner.xp is np and not (runner.wide or isinstance(runner, Host)):
+            self.lanes = _CPU_LANES
         self._column, self._table = rows.column, table
         self._cells, self._draws = cells, draws
         self._shared = runner.place((stream.child(_VALUES), draws, cells, 0, cells.used))
