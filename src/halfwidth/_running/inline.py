@@ -11,8 +11,8 @@ from jax.sharding import Mesh
 
 from halfwidth._arrays.settings import own_settings
 from halfwidth._arrays.types import PyTree
+from halfwidth._running.compiling import spread
 from halfwidth._running.runner import Kernel
-from halfwidth._running.workers import spread
 
 Result = TypeVar("Result")
 

@@ -3,7 +3,6 @@
 import collections
 import concurrent.futures
 import contextlib
-import functools
 import math
 import threading
 from collections.abc import Callable, Hashable, Iterable, Iterator
@@ -11,14 +10,15 @@ from typing import Self, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import AxisType, Mesh, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
 from halfwidth._arrays.settings import as_in_this_thread, own_settings, without_mesh
 from halfwidth._arrays.tracing import jax_config
 from halfwidth._arrays.types import Namespace, Numeric, PyTree
+from halfwidth._running.compiling import compiled, mesh_of
 from halfwidth._running.cores import usable_cores
 from halfwidth._running.elastic import Elastic
-from halfwidth._running.runner import Kernel as Kernel
+from halfwidth._running.runner import Kernel
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -26,8 +26,6 @@ Result = TypeVar("Result")
 # NumPy draws and sums this many rows in about the time that XLA takes to compile one kernel.
 SMALL_JOB = 2**27
 
-_AXIS = "work"
-_ONE_AT_A_TIME = threading.Lock()
 _HOST_BATCH_BYTES = 2**26
 
 
@@ -41,56 +39,7 @@ def flat_mesh(mesh: object) -> Mesh | None:
         return None
     if not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}")
-    return _mesh_of(mesh.devices.ravel())
-
-
-def spread(kernel: Kernel, mesh: Mesh | None, gathered: bool = True) -> Kernel:
-    """`kernel` with its numbers split evenly over a flat mesh.
-
-    Every device gets all results if they are `gathered`, and otherwise keeps its own.
-    """
-    if mesh is None:
-        return kernel
-
-    def on_mesh(static: Hashable, numbers: PyTree, *shared: PyTree) -> PyTree:
-        def on_device(numbers: PyTree, shared: tuple[PyTree, ...]) -> PyTree:
-            results = kernel(static, numbers, *shared)
-            return jax.lax.all_gather(results, _AXIS, tiled=True) if gathered else results
-
-        specs = (PartitionSpec(_AXIS), PartitionSpec())
-        return jax.shard_map(
-            on_device, mesh=mesh, in_specs=specs, out_specs=specs[gathered], check_vma=False
-        )(numbers, shared)
-
-    return on_mesh
-
-
-@functools.lru_cache(maxsize=64)
-def _compiled(kernel: Kernel, mesh: Mesh | None, on_cpu: bool, threaded: bool) -> Kernel:
-    options = _cpu_options(threaded, hasattr(kernel, "hoists_nothing")) if on_cpu else None
-    gathered = mesh is not None and mesh.is_multi_process
-    return jax.jit(spread(kernel, mesh, gathered), static_argnums=0, compiler_options=options)
-
-
-def _cpu_options(threaded: bool, hoists_nothing: bool) -> dict[str, str | int]:
-    """Options that change speed alone, so an XLA that does not know them can do without."""
-    options: dict[str, str | int] = {"xla_cpu_prefer_vector_width": 512}
-    skipped = ["while-loop-invariant-code-motion", "tree_reduction_rewriter"] * hoists_nothing
-    if threaded:  # With a task on every core, XLA's own use of threads only adds hand-overs.
-        skipped.append("cpu-parallel-task-assigner")
-        options["xla_cpu_experimental_ynn_fusion_type"] = ""
-    if skipped:
-        options["xla_disable_hlo_passes"] = ",".join(skipped)
-    return options if _are_known(*options.items()) else {}
-
-
-@functools.cache
-def _are_known(*options: tuple[str, str | int]) -> bool:
-    try:
-        jax.jit(lambda: None).lower().compile(dict(options))
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+    return mesh_of(mesh.devices.ravel())
 
 
 class Workers:
@@ -114,7 +63,7 @@ class Workers:
         chosen = jax_config.jax_default_device
         local = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
         if self.mesh is None and len(local) > 1:
-            self.mesh = _mesh_of(local)
+            self.mesh = mesh_of(local)
         self._device = local[0] if self.mesh is None else self.mesh.local_devices[0]
         self.devices: int = 1 if self.mesh is None else self.mesh.size
         self.platform: str = self._device.platform
@@ -199,9 +148,8 @@ class Workers:
         """
         if self._cancelled.is_set():
             raise Cancelled
-        with _ONE_AT_A_TIME:  # Or each thread would make, and compile, a program of its own.
-            compiled = _compiled(kernel, self.mesh, self.platform == "cpu", self.threads > 1)
-        return compiled(static, numbers, *shared)
+        program = compiled(kernel, self.mesh, self.platform == "cpu", self.threads > 1)
+        return program(static, numbers, *shared)
 
     @own_settings()
     def run(self, kernel: Kernel, static: Hashable, numbers: PyTree, *shared: PyTree) -> PyTree:
@@ -226,7 +174,3 @@ class Workers:
         finally:
             for future in pending:
                 future.cancel()
-
-
-def _mesh_of(devices: Iterable[jax.Device]) -> Mesh:
-    return Mesh(np.array([*devices]), (_AXIS,), axis_types=(AxisType.Auto,))

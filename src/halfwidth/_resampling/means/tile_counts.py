@@ -10,6 +10,7 @@ from halfwidth._random.generator import Stream
 from halfwidth._random.multinomial import EvenCells, cell_counts
 from halfwidth._resampling.means.tile_draws import TILE
 from halfwidth._running.elastic import GROUP
+from halfwidth._running.host import Host
 from halfwidth._running.runner import Runner
 
 # NumPy draws the counts while that takes less time than compiling the multinomial, which is slow.
@@ -34,7 +35,8 @@ class TileCounts:
         self._is_one_tile = isinstance(n, int) and n <= TILE
         self._at_once = 0
         if runner.resamples and not runner.wide:
-            lanes = GROUP * ceil_div(runner.resamples, GROUP)
+            group = 1 if isinstance(runner, Host) else GROUP
+            lanes = group * ceil_div(runner.resamples, group)
             if runner.is_small(_BINOMIAL_COST * ceil_div(int(n), TILE) * lanes / runner.resamples):
                 self._at_once = min(lanes, GROUP * max(1, _MOST_KEPT // (GROUP * int(count))))
         self._count, self._lock = count, threading.Lock()

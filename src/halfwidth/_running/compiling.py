@@ -1,0 +1,73 @@
+"""Making a kernel into a program for one device, or for a mesh of them."""
+
+import functools
+import threading
+from collections.abc import Hashable, Iterable
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, PartitionSpec
+
+from halfwidth._arrays.types import PyTree
+from halfwidth._running.runner import Kernel
+
+_AXIS = "work"
+_ONE_AT_A_TIME = threading.Lock()
+
+
+def mesh_of(devices: Iterable[jax.Device]) -> Mesh:
+    return Mesh(np.array([*devices]), (_AXIS,), axis_types=(AxisType.Auto,))
+
+
+def spread(kernel: Kernel, mesh: Mesh | None, gathered: bool = True) -> Kernel:
+    """`kernel` with its numbers split evenly over a flat mesh.
+
+    Every device gets all results if they are `gathered`, and otherwise keeps its own.
+    """
+    if mesh is None:
+        return kernel
+
+    def on_mesh(static: Hashable, numbers: PyTree, *shared: PyTree) -> PyTree:
+        def on_device(numbers: PyTree, shared: tuple[PyTree, ...]) -> PyTree:
+            results = kernel(static, numbers, *shared)
+            return jax.lax.all_gather(results, _AXIS, tiled=True) if gathered else results
+
+        specs = (PartitionSpec(_AXIS), PartitionSpec())
+        return jax.shard_map(
+            on_device, mesh=mesh, in_specs=specs, out_specs=specs[gathered], check_vma=False
+        )(numbers, shared)
+
+    return on_mesh
+
+
+def compiled(kernel: Kernel, mesh: Mesh | None, on_cpu: bool, threaded: bool) -> Kernel:
+    with _ONE_AT_A_TIME:  # Or each thread would make, and compile, a program of its own.
+        return _compiled(kernel, mesh, on_cpu, threaded)
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(kernel: Kernel, mesh: Mesh | None, on_cpu: bool, threaded: bool) -> Kernel:
+    options = _cpu_options(threaded, hasattr(kernel, "hoists_nothing")) if on_cpu else None
+    gathered = mesh is not None and mesh.is_multi_process
+    return jax.jit(spread(kernel, mesh, gathered), static_argnums=0, compiler_options=options)
+
+
+def _cpu_options(threaded: bool, hoists_nothing: bool) -> dict[str, str | int]:
+    """Options that change speed alone, so an XLA that does not know them can do without."""
+    options: dict[str, str | int] = {"xla_cpu_prefer_vector_width": 512}
+    skipped = ["while-loop-invariant-code-motion", "tree_reduction_rewriter"] * hoists_nothing
+    if threaded:  # With a task on every core, XLA's own use of threads only adds hand-overs.
+        skipped.append("cpu-parallel-task-assigner")
+        options["xla_cpu_experimental_ynn_fusion_type"] = ""
+    if skipped:
+        options["xla_disable_hlo_passes"] = ",".join(skipped)
+    return options if _are_known(*options.items()) else {}
+
+
+@functools.cache
+def _are_known(*options: tuple[str, str | int]) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
