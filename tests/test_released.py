@@ -122,6 +122,8 @@ def call_still_works(released, current):
         stars = [i for i, parameter in enumerate(parameters) if parameter[0] == "*"]
         return parameters[: min(stars, default=None)]
 
+    # A required parameter may gain a default.
+    current = [p.partition("=")[0] if p.partition("=")[0] in released else p for p in current]
     added = [parameter for parameter in current if parameter not in released]
     return (
         [parameter for parameter in current if parameter in released] == released
@@ -161,6 +163,7 @@ def test_a_release_still_stands(record, part, holds):
     [
         ("a b=1 * c=2 d=3", True),
         ("a b=1 e=0 * c=2 f=0 d=3", True),
+        ("a=0 b=1 * c=2 d=3", True),
         ("a e=0 b=1 * c=2 d=3", False),
         ("a * b=1 c=2 d=3", False),
         ("a / b=1 * c=2 d=3", False),

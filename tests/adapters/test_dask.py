@@ -59,6 +59,9 @@ with distributed.LocalCluster(
     n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
 ) as cluster, distributed.Client(cluster) as client:
     before = set(client.run(os.getpid).values())
+"""
+
+SUMS = """
     kept = frame[(frame.index < 5_000) | (frame.index >= 13_000)]
     parts = dd.from_pandas(frame, 10).map_partitions(lambda p: p[p.index.isin(kept.index)])
     with distributed.get_task_stream() as stream:
@@ -73,13 +76,14 @@ with distributed.LocalCluster(
     client.register_plugin(DieOnce(sys.argv[1]))
     compare("killed", da.from_array(rows, chunks=(4_000, 2)), rows, hw.stats.ratio(), n)
     found["lost"] = len(before - set(client.run(os.getpid).values()))
+print(json.dumps(found))
+"""
 
-    client.wait_for_workers(2)
-    before, ordered = set(client.run(os.getpid).values()), np.sort(rng.lognormal(size=20 * n))
-    client.register_plugin(DieOnce(sys.argv[1] + "2", after=7))
-    parts = da.from_array(ordered, chunks=2 * n)
-    compare_in_memory("killed quantile", parts, ordered, hw.stats.quantile(0.99))
-    found["lost"] += len(before - set(client.run(os.getpid).values()))
+QUANTILE = """
+    ordered = np.sort(rng.lognormal(size=20 * n))
+    client.register_plugin(DieOnce(sys.argv[1], after=6))
+    compare_in_memory("killed", da.from_array(ordered, chunks=2 * n), ordered, np.median)
+    found["lost"] = len(before - set(client.run(os.getpid).values()))
 print(json.dumps(found))
 """
 
@@ -127,10 +131,17 @@ def isolated(script, *arguments):
 
 @pytest.mark.slow
 def test_two_workers_match_the_stream_even_if_one_is_killed(tmp_path):
-    found = isolated(TWO_WORKERS, tmp_path / "marker")
-    assert (found["workers"], found["lost"]) == (2, 2)
-    for case in ("frame", "clusters", "killed", "killed quantile"):
+    found = isolated(TWO_WORKERS + SUMS, tmp_path / "marker")
+    assert (found["workers"], found["lost"]) == (2, 1)
+    for case in ("frame", "clusters", "killed"):
         np.testing.assert_allclose(*found[case], rtol=1e-10, atol=1e-10, err_msg=case)
+
+
+@pytest.mark.slow
+def test_a_quantile_equals_that_in_memory_even_if_a_worker_is_killed(tmp_path):
+    found = isolated(TWO_WORKERS + QUANTILE, tmp_path / "marker")
+    assert found["lost"] == 1
+    np.testing.assert_array_equal(*found["killed"])
 
 
 def test_the_default_cluster_matches_the_stream_and_stays_on_loopback():

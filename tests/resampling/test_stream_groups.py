@@ -29,7 +29,7 @@ def chunked(data, size=400):
 def assert_close(streamed, whole, fields=("value", "replicates", "acceleration", "n", "n_omitted")):
     for field in fields:
         both = (getattr(boot, field) for boot in (streamed, whole))
-        jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-9), *both)
+        jax.tree.map(functools.partial(np.testing.assert_allclose, rtol=1e-9, atol=1e-14), *both)
 
 
 @pytest.mark.parametrize("statistic", [stats.std(), stats.median(), stats.expected_shortfall(0.8)])
@@ -42,6 +42,21 @@ def test_a_group_is_resampled_as_if_it_were_alone(statistic):
         assert boot.n[arm] == len(rows)
         assert boot.value[arm]["y"] == pytest.approx(statistic(rows["y"]))
     assert list(boot.to_pandas().reset_index()["arm"]) == ["a", "b", "c"]
+
+
+@pytest.mark.parametrize(
+    "statistic", [stats.std(), stats.quantile(0.9), stats.expected_shortfall([0.5, 0.8])]
+)
+def test_groups_equal_the_bootstrap_in_memory(statistic):
+    streamed = stream(chunked(FRAME), statistic, by="arm", n_rows=len(FRAME))
+    assert_close(streamed, in_memory(FRAME, statistic, by="arm"))
+
+
+@pytest.mark.parametrize("inner", [stats.mean(), stats.median()])
+def test_a_lift_in_each_group_equals_the_bootstrap_in_memory(inner):
+    arms, options = (FRAME[::2], FRAME[1::2]), {"by": "arm", "paired": False}
+    streamed = stream(tuple(map(chunked, arms)), stats.lift(inner), n_rows=len(FRAME), **options)
+    assert_close(streamed, in_memory(arms, stats.lift(inner), **options))
 
 
 @pytest.mark.parametrize("statistic", [stats.mean(), stats.median()])

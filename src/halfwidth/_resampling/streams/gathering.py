@@ -52,22 +52,21 @@ class Gathered:
         if not all(sides):
             raise ValueError("each sample's chunks must hold at least 2 rows, got 0")
         schemes: PyTree = None
-        by: dict[str, PyTree] = {}
+        labels: PyTree = None
         is_one = task.contrast is None
         if task.cluster is not None:
             schemes = tuple(cluster(np.concatenate([c.clusters for c in own])) for own in sides)
         if task.by is not None:
             labels = tuple([label for c in own for label in _labels(c)] for own in sides)
-            by = {"by": labels[0] if is_one else labels}
         result = bootstrap(
             key,
             sum((stacked([chunk.data for chunk in own]) for own in sides), ()),
             task.given,
             n_resamples=task.n_resamples,
             paired=is_one,
+            by=labels[0] if labels and is_one else labels,
             scheme=schemes[0] if schemes and is_one else schemes,
             nan_policy=task.nan_policy,
-            **by,
             **options,
         )
         names = tuple(map(str, column_names(task.by)))

@@ -29,7 +29,7 @@ from halfwidth._running.workers import Workers
 from halfwidth._statistics.means import Features
 
 _GROUPS = 1024
-_GROUPING = Stream(np.uint32(0), np.uint32(0))
+_GROUPING = Stream(np.zeros((), np.uint32), np.zeros((), np.uint32))
 
 
 class Sums(NamedTuple):
@@ -73,10 +73,11 @@ class _SummedPath(Path):
     ) -> None:
         self.runner, self.layout = workers, features.form.layout
         origin, totals = sums.origin, sums.groups.sum(axis=0)
-        self.value = from_sums(np, features, origin, totals, None)
+        self.value = from_sums(np, features, origin, totals, totals[-1])
         self.parameter = features.values(np, origin, totals[:-1] / totals[-1], math.inf)
-        self._replicates = from_sums(np, features, origin, sums.replicates, None)
-        shifts = from_sums(np, features, origin, totals - sums.groups[groups], None) - self.value
+        self._replicates = from_sums(np, features, origin, sums.replicates, sums.replicates[:, -1])
+        rests = totals - sums.groups[groups]
+        shifts = from_sums(np, features, origin, rests, rests[:, -1]) - self.value
         self._left_out = LeftOut(shifts, len(shifts))
 
     def draw(self, numbers: Array) -> Array:
@@ -116,7 +117,7 @@ def sums_of_slab(
     if rows.ids is not None:
         ids, cluster = np.unique(rows.ids, return_inverse=True)
         table = _sums_by(cluster, table, len(ids))
-        group = _GROUPING.words(ids >> np.uint64(32), ids)[0] % _GROUPS
+        group = np.asarray(_GROUPING.words(ids >> np.uint64(32), ids)[0]) % _GROUPS
         piece = cluster_piece(runner, stream, ids, table)
     else:
         if not kept.all():  # Omitted rows keep their numbers, and so the others their weights.
