@@ -97,7 +97,7 @@ def test_each_scheme(command, flags):
 
 def test_methods_levels_and_automatic_resamples(command):
     flags = "--column x --method Studentized --confidence 0.9 --alternative less --resamples auto"
-    result = command(f"{RUN} {flags}").json
+    result = command(f"{RUN} {flags} --last-line 41").json
     assert (result["method"], result["confidence"], result["low"]) == ("studentized", 0.9, None)
     assert result["n_resamples"] >= 1000
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import jax
 import numpy as np
+import pyarrow as pa
 
 import halfwidth as hw
 from halfwidth._arrays.types import Key
@@ -110,6 +111,7 @@ def _by_label(data: Dataset, groups: list[Group]) -> Iterator[_Resampled]:
     options = data.options
     table, units = data.load(groups)
     labels = [g.labels[0] if len(g.labels) == 1 else json.dumps(g.labels) for g in groups]
+    codes = np.repeat(np.arange(len(groups), dtype=np.int32), [group.n for group in groups])
     with naming(groups[0].labels if len(groups) == 1 else ()):
         boot = in_memory(
             options,
@@ -117,7 +119,7 @@ def _by_label(data: Dataset, groups: list[Group]) -> Iterator[_Resampled]:
             table,
             data.statistic,
             options.build_scheme(units),
-            by=np.repeat(np.array(labels, object), [group.n for group in groups]),
+            by=pa.DictionaryArray.from_arrays(codes, labels),
             progress=shows_bar(options, groups),
             checkpoint=_checkpoint(options, groups),
         )
