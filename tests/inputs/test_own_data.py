@@ -158,6 +158,14 @@ def test_an_error_names_its_resample_and_the_way_out(job):
         run((truth, chance), metrics.log_loss, paired=True, n_resamples=400)
 
 
+def test_an_index_that_is_rarely_out_of_range_is_not_forgiven(compiling):
+    def at_the_count(y):
+        return y[(y < np.sort(Y)[-4]).sum()]
+
+    with pytest.raises(IndexError, match="That was on resample"):
+        run(Y, at_the_count, n_resamples=400)
+
+
 def test_where_jax_gives_nan_the_plain_call_decides(compiling):
     def mean_ratio(d):
         return (d["y"] / d["rare"].sum() * d["rare"].sum()).sum()

@@ -12,7 +12,7 @@ from halfwidth._inputs import tables
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.calibration.levels import levels_of
 from halfwidth._resampling.general.drawings import Drawn, Resamples
-from halfwidth._resampling.general.evaluator import Evaluation
+from halfwidth._resampling.general.launching import Evaluation
 from halfwidth._resampling.general.path import GeneralPath
 from halfwidth._resampling.path import samples_of
 from halfwidth._statistics.difference import innermost

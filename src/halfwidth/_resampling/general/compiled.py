@@ -8,6 +8,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
 
 from halfwidth._arrays.pytrees import pytree
 from halfwidth._arrays.tracing import unfused
@@ -39,6 +40,25 @@ class TracedFunction(Statistic):
     def weighted(self, xp: Namespace, prepared: PyTree, weights: tuple[Array, ...]) -> PyTree:
         return self.program(prepared, weights)
 
+    @property
+    def sorts(self) -> bool:
+        return any(step.primitive.name == "sort" for step in self._steps)
+
+    @property
+    def forgives(self) -> bool:
+        """Whether it may pass over what NumPy would not: an index out of range, or `n // 0`."""
+
+        def is_lenient(step: core.JaxprEqn) -> bool:
+            if step.primitive.name in ("div", "rem"):
+                return jnp.issubdtype(step.outvars[0].aval.dtype, jnp.integer)
+            return step.primitive.name in ("gather", "dynamic_slice")
+
+        return any(map(is_lenient, self._steps))
+
+    @functools.cached_property
+    def _steps(self) -> list[core.JaxprEqn]:
+        return list(equations(self.program.jaxpr.jaxpr))
+
 
 class _Tracing(Statistic):
     """Stands in for a statistic, and traces it on the shapes that a drawing gives it."""
@@ -52,15 +72,16 @@ class _Tracing(Statistic):
         return self._result(functools.partial(self._statistic.evaluate, jnp), data)
 
     def weighted(self, xp: Namespace, prepared: PyTree, weights: tuple[Array, ...]) -> PyTree:
-        def of_data(data: Data, weights: tuple[Array, ...]) -> PyTree:
-            return self._statistic.weighted(jnp, self._statistic.prepare(jnp, data), weights)
-
-        return self._result(of_data, prepared, weights)
+        return self._result(functools.partial(_weighted, self._statistic), prepared, weights)
 
     def _result(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         if self.program is None:
             self.program = _program_of(function, arguments, self._is_concrete)
         return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), self.program.shapes)
+
+
+def _weighted(statistic: Statistic, data: Data, weights: tuple[Array, ...]) -> PyTree:
+    return statistic.weighted(jnp, statistic.prepare(jnp, data), weights)
 
 
 def _program_of(
@@ -117,10 +138,6 @@ def _refuse_a_step_for_each_row(function: Callable[..., PyTree], shapes: PyTree)
         size = size_for(_FEW_ROWS)
         if size >= _FEW_ROWS // 2 and size_for(2 * _FEW_ROWS) >= size + _FEW_ROWS // 2:
             raise Untraceable("the statistic loops over the rows in Python")
-
-
-def sorts(function: TracedFunction) -> bool:
-    return any(step.primitive.name == "sort" for step in equations(function.program.jaxpr.jaxpr))
 
 
 @dataclasses.dataclass(frozen=True)

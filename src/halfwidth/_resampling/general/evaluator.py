@@ -5,21 +5,21 @@ import functools
 import threading
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from halfwidth._arrays.padding import bucket, ceil_div, pad_rows
+from halfwidth._arrays.padding import ceil_div
 from halfwidth._arrays.settings import own_settings
 from halfwidth._arrays.types import Array, PyTree
 from halfwidth._inputs import calls, samples, tables
 from halfwidth._inputs.calls import Data
 from halfwidth._inputs.outputs import ChangedShape, Template, agree
 from halfwidth._inputs.programs import Untraceable
-from halfwidth._resampling.general import compiled, counting_sort, inlined
+from halfwidth._resampling.general import compiled, inlined
 from halfwidth._resampling.general.batches import Batches
-from halfwidth._resampling.general.compiled import Kernel, TracedFunction
+from halfwidth._resampling.general.compiled import TracedFunction
 from halfwidth._resampling.general.drawings import THE_DATA, Drawing
+from halfwidth._resampling.general.launching import Evaluation, launched
 from halfwidth._resampling.general.plain import PlainCall
 from halfwidth._running.runner import Runner
 from halfwidth._statistics.base import Statistic
@@ -27,31 +27,10 @@ from halfwidth._statistics.difference import innermost
 from halfwidth._statistics.order import OrderStatistic
 from halfwidth._statistics.recognition import holds_function
 
-_CACHED_BYTES = 2**20  # On a CPU, a step that stays in the cache beats one that fills the budget.
-_BYTES_PER_CALL = 2**25
-_LIVE_ARRAYS = 4  # About how many of the largest array of a function exist at once.
 _HOST_CELLS, _MOST_BATCHED, _MOST_CALLED = 2**17, 4096, 256
 _ROWS_PER_CALL = 2000  # What calling a function costs, in rows.
 _LEAST_COMPILED_CELLS = 2**22
 _ONE_CALLER = threading.Lock()
-
-
-@dataclasses.dataclass(frozen=True)
-class Evaluation:
-    """A function from the numbers of drawings to their flat results.
-
-    Attributes:
-        lanes: how many numbers each device should get in one call.
-        threaded: whether it gains from, and is safe on, several threads.
-    """
-
-    function: Callable[[Array], Array]
-    lanes: int
-    threaded: bool
-    is_compiled: bool = False
-
-    def __call__(self, numbers: Array) -> Array:
-        return self.function(numbers)
 
 
 class Evaluator:
@@ -182,13 +161,15 @@ class Evaluator:
             if drawing.needs_tracing:
                 raise
             return None
-        if traced.dtype.itemsize < self.dtype.itemsize:
+        is_for_numpy = not (self.template.is_jax or drawing.needs_tracing)
+        if traced.dtype.itemsize < self.dtype.itemsize or (is_for_numpy and function.forgives):
             return None
         evaluation = self._compiled(drawing, arrays, function, copies)
         if drawing.needs_tracing:
             return evaluation
         plain = self._plainly(drawing, data, self._plain)
-        numbers = np.arange(1 if self.template.is_jax or copies > 1 else 3, dtype=np.uint32)
+        is_cheap = drawing.numbers_the_data and not self.template.is_jax
+        numbers = np.arange(2 if is_cheap else 1, dtype=np.uint32)
         expected = plain(numbers)
         if drawing.numbers_the_data:
             numbers, expected = np.append(numbers, THE_DATA), np.vstack([expected, self.value])
@@ -227,43 +208,10 @@ class Evaluator:
     def _compiled(
         self, drawing: Drawing, data: PyTree, function: TracedFunction | None, copies: int
     ) -> Evaluation:
-        runner = self.runner
-        cells = max(copies * self._rows, *(np.size(array) for array in jax.tree.leaves(data)))
-        each = 8 * bucket(max(cells, 0 if function is None else function.program.footprint))
-        if runner.wide:
-            lanes = at_once = max(1, min(4096, runner.batch_bytes // (_LIVE_ARRAYS * each)))
-        else:  # Several steps in one call reuse its buffers, whose first touch is slow.
-            at_once, lanes = (max(1, min(512, b // each)) for b in (_CACHED_BYTES, _BYTES_PER_CALL))
-        lanes, at_once = self._given_lanes or lanes, self._given_lanes or at_once
-        orders = None
-        if not runner.wide and drawing.takes_rows_as_they_are:
-            inner = innermost(self.statistic)
-            if compiled.sorts(function) if function else isinstance(inner, OrderStatistic):
-                orders = counting_sort.orders_of(runner.xp, data)
-        built_in = self.statistic if function is None else None
-        arrays = jax.tree.leaves((data, function))
-        is_float64 = self.dtype == np.float64 and all(x.dtype != np.float32 for x in arrays)
-        kernel = Kernel(built_in, self.layout, self.dtype, runner.wide, at_once, is_float64)
-        shared = runner.place((function, drawing, data, orders))
-        return Evaluation(
-            functools.partial(_in_batches, runner, kernel, lanes, shared), lanes, True, True
+        statistic, rows = function or self.statistic, copies * self._rows
+        return launched(
+            self.runner, statistic, self.template, drawing, data, rows, self._given_lanes
         )
-
-
-def _in_batches(
-    runner: Runner, kernel: Kernel, lanes: int, shared: tuple[PyTree, ...], numbers: Array
-) -> Array:
-    """On the host every call has the same length, so that the kernel compiles once."""
-    if runner.xp is jnp:
-        return runner.run(compiled.evaluate_each, kernel, numbers, None, *shared)
-    entry = compiled.evaluate_in_float64 if kernel.is_float64 else compiled.evaluate_each
-    size, results = lanes * runner.devices, []
-    for start in range(0, len(numbers), size):
-        part = numbers[start : start + size]
-        used = np.int32(len(part)) if runner.devices == 1 else None
-        found = runner.run(entry, kernel, pad_rows(part, size), used, *shared)
-        results.append(found[: len(part)])
-    return np.concatenate(results, dtype=np.float64)
 
 
 def _mended(evaluation: Evaluation, plain: Callable[[Array], Array], numbers: Array) -> Array:

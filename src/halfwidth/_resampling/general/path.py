@@ -16,7 +16,8 @@ from halfwidth._inputs.programs import Untraceable
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.general import relabelling
 from halfwidth._resampling.general.drawings import Resamples
-from halfwidth._resampling.general.evaluator import Evaluation, Evaluator
+from halfwidth._resampling.general.evaluator import Evaluator
+from halfwidth._resampling.general.launching import Evaluation
 from halfwidth._resampling.general.leaving_out import Units, left_out_units, replaced_units
 from halfwidth._resampling.influence import InfluenceSums
 from halfwidth._resampling.path import LeftOut, Path, ResamplingTask, samples_of
