@@ -209,9 +209,8 @@ class Evaluator:
         self, drawing: Drawing, data: PyTree, function: TracedFunction | None, copies: int
     ) -> Evaluation:
         statistic, rows = function or self.statistic, copies * self._rows
-        return launched(
-            self.runner, statistic, self.template, drawing, data, rows, self._given_lanes
-        )
+        runner, lanes = self.runner, self._given_lanes
+        return launched(runner, statistic, self.template, drawing, data, rows, lanes)
 
 
 def _mended(evaluation: Evaluation, plain: Callable[[Array], Array], numbers: Array) -> Array:
