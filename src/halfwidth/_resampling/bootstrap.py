@@ -35,7 +35,6 @@ from halfwidth._results.status import Status
 from halfwidth._running.job import Job, refuse_when_traced
 from halfwidth._running.processes import checked_workers
 from halfwidth._running.workers import Workers, flat_mesh
-from halfwidth._statistics.recognition import holds_function
 
 
 @own_settings()
@@ -161,7 +160,7 @@ def bootstrap(
             spans_hosts=runner.spans_hosts,
         ) as job:
             replication = call.resumed(replication, resume, job.state, checkpoint)
-            with replication.running(holds_function(call.task.statistic)):
+            with replication.running(call.task.statistic):
                 if automatic:
                     least = 0 if resume is None else resume.n_resamples
                     result = replication.until_precise(mc_rtol, least, job)

@@ -15,6 +15,9 @@ from halfwidth._running.cores import usable_cores
 from halfwidth._running.job import Job
 from halfwidth._running.sharing import shared_out
 from halfwidth._running.workers import Workers
+from halfwidth._statistics.base import Statistic
+from halfwidth._statistics.difference import innermost
+from halfwidth._statistics.recognition import holds_function
 
 FIRST_AUTO_RESAMPLES = 1000
 _SECONDS_TO_JUDGE, _LONG_JOB_SECONDS = 5, 60
@@ -37,7 +40,7 @@ class Replication:
         self._drawn = np.empty((most, point.width))
         self._done = 0
         self._in_order: Callable[[Iterable[np.ndarray]], Iterator[Array]]
-        self._may_advise = False
+        self._may_advise = self._trims = False
 
     def adopt(self, earlier: np.ndarray) -> None:
         if len(earlier) > self._done:
@@ -45,9 +48,10 @@ class Replication:
             self._drawn[: self._done] = earlier[: self._done]
 
     @contextlib.contextmanager
-    def running(self, is_users: bool) -> Iterator[None]:
+    def running(self, statistic: Statistic) -> Iterator[None]:
         """Start the threads or the processes. Only a user's function is worth a process."""
-        workers, is_plain = self.workers, is_users and not self._threaded
+        workers, is_plain = self.workers, holds_function(statistic) and not self._threaded
+        self._trims = not self._threaded or innermost(statistic).reads_own_objects
         self._may_advise = is_plain and workers.most_threads is None and usable_cores() > 1
         if not (is_plain or self._threaded):
             self._in_order = lambda batches: map(self.draw, batches)
@@ -61,7 +65,7 @@ class Replication:
         start, started = self._done, time.monotonic()
         size = self.batch_size_for(max(count - start, 1))
         # A compiled kernel wants whole batches. A function must not see a resample too many.
-        end = count + size if self._threaded else count
+        end = count if self._trims else count + size
         batches = (
             np.arange(first, min(first + size, end), dtype=np.uint32)
             for first in range(start, count, size)
