@@ -17,7 +17,7 @@ from jax import random
 from scipy.stats import norm
 
 import halfwidth as hw
-from halfwidth._statistics.controlled import controlled_mean
+from halfwidth.stats import controlled_mean
 
 LEAST_COVERAGE = 0.93
 ROWS, RESAMPLES = 400, 999

@@ -11,7 +11,7 @@ from sampling import SIGMAS, assert_spread
 
 import halfwidth as hw
 from halfwidth._formulas.tally import Tally
-from halfwidth._statistics.controlled import controlled_mean
+from halfwidth.stats import controlled_mean
 
 KEY = jax.random.key(0)
 RNG = np.random.default_rng(0)

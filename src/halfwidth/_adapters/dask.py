@@ -18,7 +18,8 @@ from halfwidth._resampling.streams import order
 from halfwidth._resampling.streams.census import Census
 from halfwidth._resampling.streams.chunks import By, Part
 from halfwidth._resampling.streams.drawing import drawn_result
-from halfwidth._resampling.streams.state import BootstrapStream, result_of
+from halfwidth._resampling.streams.state import BootstrapStream
+from halfwidth._resampling.streams.summed_result import result_of
 from halfwidth._resampling.streams.task import StreamTask
 from halfwidth._resampling.summarising import warn_about_result
 from halfwidth._running.job import Job

@@ -15,7 +15,7 @@ from halfwidth._resampling.streams.chunks import By, Part
 from halfwidth._resampling.streams.drawing import drawn_result, interrupted
 from halfwidth._resampling.streams.gathering import RunOptions
 from halfwidth._resampling.streams.sources import Chunks, Source
-from halfwidth._resampling.streams.state import result_of
+from halfwidth._resampling.streams.summed_result import result_of
 from halfwidth._resampling.streams.summing import Summing
 from halfwidth._resampling.streams.task import StreamTask
 from halfwidth._resampling.summarising import warn_about_result

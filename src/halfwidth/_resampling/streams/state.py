@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import itertools
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable
 
 import jax
 import numpy as np
@@ -17,11 +17,11 @@ from halfwidth._resampling.result import Bootstrap
 from halfwidth._resampling.streams.binding import Binding
 from halfwidth._resampling.streams.census import Census
 from halfwidth._resampling.streams.chunks import Part
-from halfwidth._resampling.streams.results import Groups
 from halfwidth._resampling.streams.rows import Columns, Rows, appended, joined
+from halfwidth._resampling.streams.summed_result import result_of
 from halfwidth._resampling.streams.sums import Sums, sums_of_slab
 from halfwidth._resampling.streams.task import StreamTask
-from halfwidth._resampling.summarising import require_room, warn_about_result
+from halfwidth._resampling.summarising import require_room
 from halfwidth._running.workers import Workers
 from halfwidth._statistics.means import MeanFunction
 
@@ -225,36 +225,6 @@ class BootstrapStream:
         task = self._task
         key = tuple(map(int, task.stream))
         return key, repr(task.statistic), task.n_resamples, self._n_rows, task.cluster
-
-
-def result_of(
-    task: StreamTask, census: Census, states: Mapping[Part, BootstrapStream]
-) -> Bootstrap:
-    """From the flushed state of each part."""
-    sums = {part: state._sums for part, state in states.items() if state._sums is not None}
-    is_clustered = task.cluster is not None
-    is_exact = any(state._n_rows is not None for state in states.values())
-    scheme = "poisson cluster" if is_clustered else "iid" if is_exact else "poisson"
-    # Groups share their clusters, so all leave out the same ones.
-    shared = [
-        np.any([own.is_filled for part, own in sums.items() if part.side == side], axis=0)
-        for side in range(task.sides)
-    ]
-    with task.workers() as workers, np.errstate(all="ignore"):
-        parts = {
-            part: own.reduced(
-                workers,
-                states[part]._bound.features,
-                is_clustered,
-                shared[part.side] if is_clustered else own.is_filled,
-            )
-            for part, own in sums.items()
-        }
-        groups = Groups(task, census, parts, scheme)
-        numbers = np.arange(task.n_resamples)
-        result = groups.result([np.asarray(path.draw(numbers)) for path in groups.paths])
-    warn_about_result(result)
-    return result
 
 
 _SETTING_NAMES = ("key", "statistic", "n_resamples", "n_rows", "cluster")
