@@ -1,15 +1,18 @@
 """A function of means fitted to a stream's columns, and what shows that it is still the same."""
 
+import contextlib
 import dataclasses
+import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.padding import bucket
 from halfwidth._arrays.types import PyTree
 from halfwidth._inputs import samples, tables
 from halfwidth._inputs.calls import Data
-from halfwidth._resampling.general.compiled import digest_of
+from halfwidth._inputs.programs import Untraceable, trace
 from halfwidth._running import fingerprints
 from halfwidth._statistics.base import Statistic
 from halfwidth._statistics.difference import PairedDifference, for_paired_rows
@@ -96,9 +99,10 @@ def _record(statistic: MeanFunction, probe: Data) -> dict[str, object]:
         )
     record: dict[str, object] = {"width": columns.shape[1], "value": np.asarray(value)}
     record |= {f"feature {number}": column for number, column in enumerate(columns.T)}
-    floats = samples.with_floats(samples.as_arrays(probe))
-    if digest := digest_of(for_paired_rows(_fresh(statistic)), floats):
-        record[f"program in jax {jax.__version__}"] = digest
+    floats = samples.numbers_only(samples.with_floats(samples.as_arrays(probe)))
+    evaluate = functools.partial(for_paired_rows(_fresh(statistic)).evaluate, jnp)
+    with contextlib.suppress(Untraceable), jax.enable_x64(True):
+        record[f"program in jax {jax.__version__}"] = trace(evaluate, floats).digest()
     return record
 
 
