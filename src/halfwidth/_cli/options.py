@@ -4,6 +4,7 @@ import dataclasses
 import math
 import os
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import click
 
@@ -28,7 +29,7 @@ class Number(click.ParamType):
         self._takes, self._allowed = takes, allowed
 
     def convert(
-        self, value: str | float, param: click.Parameter | None, ctx: click.Context | None
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
     ) -> float:
         number = click.FLOAT.convert(value, param, ctx)
         if not (math.isfinite(number) and self._allowed(number)):
