@@ -13,8 +13,6 @@ from scipy import stats
 import halfwidth as hw
 from halfwidth.compat import bootstrap
 
-pytestmark = pytest.mark.filterwarnings("ignore:JAX cannot trace")
-
 
 def sample(*shape, seed=0):
     return np.random.default_rng([seed, *shape]).lognormal(size=shape)
@@ -208,6 +206,7 @@ def test_a_generator_moves_on_and_added_resamples_are_new(most_draws, monkeypatc
     assert len(np.unique(longer)) == 1998
 
 
+@pytest.mark.usefixtures("large", "compiling")
 def test_the_fast_paths_are_taken_and_compiled_once(compilations, monkeypatch):
     monkeypatch.delattr(stats, "bootstrap")
     for seed in range(2):

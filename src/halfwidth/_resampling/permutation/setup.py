@@ -71,8 +71,8 @@ def _require_suited(statistic: Statistic, kind: str, samples: int) -> None:
         )
     if kind == "independent" and compares and samples > 2:
         raise ValueError(
-            f"a difference or a lift takes two independent samples, got {samples}; for more, pass a "
-            "function such as lambda *samples: scipy.stats.f_oneway(*samples).statistic"
+            f"a difference or a lift takes two independent samples, got {samples}; for more, "
+            "pass a function such as lambda *samples: scipy.stats.f_oneway(*samples).statistic"
         )
     if kind == "independent" and not compares and is_built_in:
         raise ValueError(
