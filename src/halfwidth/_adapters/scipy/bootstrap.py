@@ -1,7 +1,6 @@
 """`scipy.stats.bootstrap`'s call and result, around halfwidth's bootstrap."""
 
 import dataclasses
-import functools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
@@ -159,14 +158,17 @@ def _scipys_rows(
     generator: Generator, lengths: list[int], count: int, batch: int | None, step: int
 ) -> Iterator[list[np.ndarray]]:
     """Each sample's rows, `step` resamples at a time. SciPy draws a whole batch of each in turn."""
-    draw: Callable[..., np.ndarray]
-    draw = generator.integers if isinstance(generator, np.random.Generator) else generator.randint
-    below = functools.partial(draw, 0, dtype=np.int32)
+
+    def below(n: int, resamples: int) -> np.ndarray:
+        if isinstance(generator, np.random.Generator):
+            return generator.integers(n, size=(resamples, n), dtype=np.int32)
+        return generator.randint(n, size=(resamples, n), dtype=np.int32)
+
     for first in range(0, count, batch or count or 1):
         size = min(batch or count, count - first)
-        held = [below(n, (size, n)) for n in lengths[:-1]]
+        held = [below(n, size) for n in lengths[:-1]]
         for start in range(0, size, step):
-            last = below(lengths[-1], (min(step, size - start), lengths[-1]))
+            last = below(lengths[-1], min(step, size - start))
             yield [*(rows[start : start + step] for rows in held), last]
 
 
