@@ -49,7 +49,7 @@ class Job:
         return Outcome(float(value), self.atol / 2, int(points))
 
 
-def ours(job, seed, plain=False):
+def ours(job, seed, plain=False, method=None):
     import jax
     import jax.numpy as jnp
 
@@ -64,7 +64,7 @@ def ours(job, seed, plain=False):
         model = hw.quasi_model(lambda z: asian(jnp, hw.brownian_path(z, DATES)), 52, normal=True)
     else:
         model = hw.quasi_model(functools.partial(keister, jnp), 3, normal=True)
-    found = hw.sequential(jax.random.key(seed), model, atol=job.atol)
+    found = hw.sequential(jax.random.key(seed), model, atol=job.atol, method=method)
     return job.checked(found.value, found.n)
 
 
@@ -91,7 +91,12 @@ JOBS = [
     Job("Keister's integral in 3 dimensions to 0.0001", keister, 0.0001, 2.1683091022),
 ]
 PEERS = {"CubQMCNetG": peer, "CubQMCRepStudentT": functools.partial(peer, replications=16)}
-WAYS = {"quasi_model": ours, **PEERS, "plain model": functools.partial(ours, plain=True)}
+WAYS = {
+    "quasi_model": ours,
+    'quasi_model, method="t"': functools.partial(ours, method="t"),
+    **PEERS,
+    "plain model": functools.partial(ours, plain=True),
+}
 
 
 def prepared(job):
@@ -138,4 +143,4 @@ if __name__ == "__main__":
     if options.once:
         WAYS[options.once[1]](next(job for job in JOBS if job.name == options.once[0]), 1)
     else:
-        table(options.only, options.repeats, list(WAYS)[: 3 if options.no_plain else 4])
+        table(options.only, options.repeats, list(WAYS)[: -1 if options.no_plain else None])

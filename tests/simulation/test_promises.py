@@ -67,7 +67,7 @@ def measure(rule, trials, row, atol, bounds, truth):
 
 
 @pytest.mark.parametrize("row", range(7), ids=NAMES)
-@pytest.mark.parametrize("rule", ["sequential", "two_stage"])
+@pytest.mark.parametrize("rule", ["sequential", pytest.param("two_stage", marks=pytest.mark.slow)])
 def test_the_defaults_keep_their_promise(rule, row):
     mean, variance = exact_moments(row, (-np.inf, np.inf))
     found = measure(rule, TRIALS, row, TOLERANCES[row], (-np.inf, np.inf), float(mean))
@@ -77,6 +77,7 @@ def test_the_defaults_keep_their_promise(rule, row):
 
 
 @pytest.mark.parametrize("row", range(7), ids=NAMES)
+@pytest.mark.slow
 def test_the_confidence_sequence_covers(row):
     bounds = tuple(map(float, CLIPS[row]))
     truth = float(exact_moments(row, bounds)[0])

@@ -36,4 +36,4 @@ def advanced(base: Array, offset: Integers) -> Array:
 
 
 def key_of(words: Array) -> Key:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.wrap_key_data(jax.numpy.asarray(words), impl="threefry2x32")

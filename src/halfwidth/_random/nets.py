@@ -56,7 +56,7 @@ def points(nets: Nets, start: Array, count: int) -> jax.Array:
     zero, near = nets.shift.dtype.type(0), max(count - 1, 1).bit_length()
     index = start + jax.lax.iota(np.uint32, count)
 
-    def chosen(numbers: jax.Array, bit: int) -> jax.Array:
+    def chosen(numbers: Array, bit: int) -> jax.Array:
         is_set = ((numbers >> np.uint32(bit)) & np.uint32(1)) != 0
         return jnp.where(is_set[:, None], nets.directions[bit][None], zero)
 

@@ -51,10 +51,10 @@ class DrawFeatures:
         self.is_users = bool(self._traces) or isinstance(innermost(bound.statistic), OfMeans)
 
     @classmethod
-    def of(cls, statistic: MeanFunction, shape: DrawShape) -> Self:
+    def of(cls, statistic: MeanFunction, shape: DrawShape) -> "DrawFeatures":
         """A dict is in the model's order if that matters. Otherwise the result stays a dict."""
 
-        def bound_to(shape: DrawShape) -> Self:
+        def bound_to(shape: DrawShape) -> "DrawFeatures":
             found = []
             # Bound under tracing, so that a statistic refuses a dict whose keys JAX has sorted.
             jax.eval_shape(
@@ -106,9 +106,9 @@ class DrawFeatures:
     def compiles_truly(self, draws: np.ndarray) -> bool:
         """Whether the program of a user's features gives what their plain call does."""
         form = self.bound.form
-        plain = self.bound.statistic.columns(np, form, self._as_data(draws))
+        plain = np.asarray(self.bound.statistic.columns(np, form, self._as_data(draws)))
         compiled = _each_row(self._traced().of_draw, draws.astype(widest_float(jnp)))
-        scale = np.max(abs(plain), axis=0, where=np.isfinite(plain), initial=0)
+        scale = np.max(np.abs(plain), axis=0, where=np.isfinite(plain), initial=0)
         return bool(np.isclose(compiled, plain, 1e-4, 1e-5 * scale, equal_nan=True).all())
 
     def linearised(

@@ -40,7 +40,7 @@ def required_samples(
     for name, flat in (("std", deviation), ("mean", centre)):
         if not has_tracers(flat) and not np.all(np.isfinite(flat)):
             raise ValueError(f"{name} must be a finite number, got {flat}")
-    target = xp.maximum(absolute, relative * abs(centre))
+    target = xp.maximum(absolute, relative * xp.abs(centre))
     if xp is not np:
         size = xp.maximum(xp.ceil(normal_size(deviation, target, alpha)), 1)
         return layout.unflatten(xp.where((deviation >= 0) & (target > 0), size, 0).astype(int))

@@ -21,7 +21,7 @@ _PER_COMPONENT = ("value", "standard_error", "low", "high", "half_width")
 def flat_estimate(
     xp: Namespace,
     evidence: Evidence,
-    reach: tuple[Array, Array],
+    reach: tuple[Numeric, Numeric],
     cases: Sequence[tuple[Array | bool, Status]],
     level: Level,
     method: str,

@@ -60,7 +60,7 @@ def sequential(
         "bernstein"  an empirical-Bernstein confidence sequence for draws within `bounds`, which
                      covers at its level at any stopping time. The default if `bounds` is given.
 
-    A `quasi_model` doubles its nets at each look, from 4,096 evaluations on. Its methods are "t",
+    A `quasi_model` doubles its nets at each look, from 8,192 evaluations on. Its methods are "t",
     Student's interval from the scrambles, and "guarded", which allows for what they all missed.
 
     Args:

@@ -77,7 +77,7 @@ def _traced(key: Key, procedure: Procedure) -> tuple[Program, Reported]:
     returned: list[object] = []
     kind, words = jax.random.key_impl(key), jax.eval_shape(jax.random.key_data, key)
 
-    def trial(words: Array, number: Array) -> Trials | None:
+    def trial(words: jax.Array, number: Array) -> Trials | None:
         estimate = procedure(jax.random.fold_in(jax.random.wrap_key_data(words, impl=kind), number))
         if not isinstance(estimate, Estimate):
             returned.append(estimate)

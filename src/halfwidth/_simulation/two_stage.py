@@ -141,7 +141,7 @@ class _TwoStage(Estimator):
 
         pilot = setup.evidence(xp, run, "pilot")
         sizes = plan.size(xp, pilot, setup.level.alpha(xp, pilot.covariance), goal)
-        size = engine.count(xp.where(pilot.varied, sizes, pilot.n).max(), self.budget)
+        size: PyTree = engine.count(xp.where(pilot.varied, sizes, pilot.n).max(), self.budget)
         if not plan.is_exact:  # So that rounding seldom changes the size.
             size = Looks(2, self.budget, per_doubling=32).at_or_after(size)
         judge = functools.partial(fixed_size_verdict, xp, setup.level, goal, size)

@@ -6,6 +6,7 @@ from halfwidth._inputs.programs.reading import (
     CALLBACK_WORK,
     equations,
     excerpt,
+    type_of,
     with_invariants_done,
 )
 from halfwidth._inputs.programs.vetting import trace_repeatable
@@ -22,5 +23,6 @@ __all__ = [
     "trace",
     "trace_repeatable",
     "tracing",
+    "type_of",
     "with_invariants_done",
 ]

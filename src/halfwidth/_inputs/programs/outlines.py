@@ -6,7 +6,7 @@ equation stays whole, and the constants inside it count towards its signature.
 
 import functools
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -15,6 +15,7 @@ from jax.extend import core
 
 from halfwidth._arrays.types import Array
 from halfwidth._inputs.programs import signatures
+from halfwidth._inputs.programs.reading import type_of
 from halfwidth._inputs.programs.signatures import Signature
 
 _LIBRARIES = tuple(
@@ -75,11 +76,11 @@ class Outliner:
         steps, parts = [], []
         for equation in jaxpr.eqns:
             operands: tuple[Operand, ...]
-            described: Hashable
-            if _is_cheap_power(equation):
-                base, power = equation.invars
-                operands = (*operands_of([base]), power)
-                described = operands[0], signatures.of_types([power]), float(power.val)
+            described: tuple[object, ...]
+            if (power := _cheap_power_of(equation)) is not None:
+                (base,) = operands_of(equation.invars[:1])
+                operands = base, power
+                described = base, str(power.aval), float(power.val)
             else:
                 operands = described = operands_of(equation.invars)
             opened = _BODIES[equation.primitive.name] if _opens(equation) else ()
@@ -100,11 +101,11 @@ class Outliner:
         is_kept = isinstance(value, jax.Array) and (
             isinstance(value, jax.core.Tracer) or not isinstance(atom, core.Literal)
         )
-        self.constants.append(value if is_kept else np.asarray(value, atom.aval.dtype))
+        self.constants.append(value if is_kept else np.asarray(value, type_of(atom).dtype))
         return -len(self.constants)
 
 
-def run(outline: Outline, constants: Sequence[Array], *arguments: Array) -> list[jax.Array]:
+def run(outline: Outline, constants: Sequence[Array], *arguments: Array) -> list[Array]:
     """The results of an outline, for use under tracing."""
     variables = list(arguments)
 
@@ -129,7 +130,7 @@ def _run_opened(
     bodies: Sequence[Outline],
     constants: Sequence[Array],
     values: list[Array],
-) -> list[jax.Array]:
+) -> list[Array]:
     name, params = equation.primitive.name, equation.params
     calls = [functools.partial(run, body, constants) for body in bodies]
     if name == "jit":
@@ -147,7 +148,7 @@ def _run_opened(
         )
     first, carried = params["fixed"], params["carried"]
 
-    def step(state: list[Array], row: list[Array]) -> tuple[list[jax.Array], list[jax.Array]]:
+    def step(state: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
         found = calls[0](*values[:first], *state, *row)
         return found[:carried], found[carried:]
 
@@ -169,9 +170,11 @@ def _opens(equation: core.JaxprEqn) -> bool:
     return params.get("branches_platforms") is None and not params.get("differentiated")
 
 
-def _is_cheap_power(equation: core.JaxprEqn) -> bool:
+def _cheap_power_of(equation: core.JaxprEqn) -> core.Literal | None:
     power = equation.invars[1] if equation.primitive.name == "pow" else None
-    return isinstance(power, core.Literal) and not np.ndim(power.val) and power.val in _CHEAP_POWERS
+    if isinstance(power, core.Literal) and not np.ndim(power.val) and power.val in _CHEAP_POWERS:
+        return power
+    return None
 
 
 def _stripped(equation: core.JaxprEqn, opened: tuple[str, ...]) -> core.JaxprEqn:
@@ -182,7 +185,7 @@ def _stripped(equation: core.JaxprEqn, opened: tuple[str, ...]) -> core.JaxprEqn
         # JAX's versions record these counts differently. What is scanned has one more axis.
         body = equation.params["jaxpr"]
         whole_in, whole_out = (
-            sum(atom.aval.ndim == aval.ndim for atom, aval in zip(atoms, avals, strict=True))
+            sum(type_of(atom).ndim == aval.ndim for atom, aval in zip(atoms, avals, strict=True))
             for atoms, avals in (
                 (equation.invars, body.in_avals),
                 (equation.outvars, body.out_avals),

@@ -32,7 +32,9 @@ class Place(NamedTuple):
         array = leaves[self.leaf]
         if self.position is not None:
             return jax.lax.index_in_dim(array, self.position, keepdims=False)
-        return jax.random.wrap_key_data(array, impl=self.key_type) if self.key_type else array
+        if self.key_type is None:
+            return array
+        return jax.random.wrap_key_data(jax.numpy.asarray(array), impl=self.key_type)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -117,7 +119,7 @@ class Program:
             digest.update(reading.bits_of(leaf).data)
         return digest.hexdigest()
 
-    def _run(self, *flat: Array) -> list[jax.Array]:
+    def _run(self, *flat: Array) -> list[Array]:
         constants = [place.read(self.leaves) for place in self.form.places]
         return outlines.run(self.form.outline, constants, *flat)
 
@@ -144,10 +146,8 @@ def trace(function: Callable[..., PyTree], *examples: PyTree, what: str = "it") 
             jax.tree.structure(shapes),
             outline,
             places,
-            *(
-                tuple(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals)
-                for avals in (jaxpr.in_avals, jaxpr.out_avals)
-            ),
+            tuple(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in jaxpr.in_avals),
+            tuple(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in jaxpr.out_avals),
         )
     )
     if not form.cost:

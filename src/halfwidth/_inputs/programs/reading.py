@@ -72,6 +72,12 @@ def _cells(step: core.JaxprEqn) -> int:
     return sum(math.prod(getattr(result.aval, "shape", ())) for result in step.outvars)
 
 
+def type_of(atom: core.Var | core.Literal) -> jax.core.ShapedArray:
+    """For an atom that is an array, as all are but those that order side effects."""
+    assert isinstance(atom.aval, jax.core.ShapedArray)
+    return atom.aval
+
+
 def bits_of(value: Array) -> np.ndarray:
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         with jax.ensure_compile_time_eval():

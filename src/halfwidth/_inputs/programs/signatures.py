@@ -13,7 +13,7 @@ from jax.extend import core
 
 from halfwidth._arrays.types import Array
 from halfwidth._inputs.programs.failures import Untraceable, tracing
-from halfwidth._inputs.programs.reading import bits_of
+from halfwidth._inputs.programs.reading import bits_of, type_of
 
 # The parameters that hold a custom derivative, as functions that are new at every trace.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
@@ -140,7 +140,7 @@ def _of_derivative(step: core.JaxprEqn) -> Hashable:
     varies = [
         place
         for place, atom in enumerate(step.invars)
-        if place >= fixed and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+        if place >= fixed and jnp.issubdtype(type_of(atom).dtype, jnp.inexact)
     ]
 
     def pulled_back(*operands: jax.Array) -> tuple[jax.Array, ...]:

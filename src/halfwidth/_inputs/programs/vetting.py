@@ -103,7 +103,7 @@ def _agrees(function: Callable[..., PyTree], program: Program, trial: tuple[PyTr
 
 def _code_of(function: object) -> Hashable:
     """The code of a function and of those that it wraps, but nothing else that it closes over."""
-    found: list[Hashable] = []
+    found: list[object] = []
     waiting, seen = [function], set()
     while waiting:
         function = waiting.pop()

@@ -85,7 +85,7 @@ def watched() -> Iterator[Doings]:
         sys.setprofile(earlier)
 
 
-def _subclasses(kind: type) -> Iterator[type]:
+def _subclasses(kind: type[object]) -> Iterator[type[object]]:
     yield kind
     for subclass in kind.__subclasses__():
         yield from _subclasses(subclass)

@@ -141,10 +141,10 @@ class ConcreteEngine:
         return quantity.evidence(np, take(kept, looked), ends[looked], origin, crossed)
 
     def _foresee(self, verdict: Verdict, n: int, looks: Looks, stopped: bool) -> None:
-        self._forecast = n if stopped else max(n, self.count(verdict.forecast, looks.last))
-        spare = self._pieces.least_task
-        ahead = min(self._forecast + min(spare, n), max(_MOST_LOOKAHEAD * n, spare), looks.last)
-        self._horizon = max(ahead, looks.after(n))
+        last = int(looks.last)
+        self._forecast = n if stopped else max(n, self.count(verdict.forecast, last))
+        ahead = min(self._forecast, max(_MOST_LOOKAHEAD * n, self._pieces.least_task))
+        self._horizon = max(looks.at_or_after(ahead), looks.after(n))
         worst = np.argmax(np.nan_to_num(verdict.half_width / np.maximum(verdict.target, 1e-30)))
         self._note = f"half-width {verdict.half_width[worst]:.3g}"
 

@@ -130,7 +130,7 @@ def merged(tallies: Tally) -> Tally:
     return functools.reduce(lambda a, b: a.merge(jnp, b), each)
 
 
-def draw(static: tuple[int, int, bool], pieces: jax.Array, source: Source) -> jax.Array:
+def draw(static: tuple[int, int, bool], pieces: jax.Array, source: Source) -> Array:
     """A kernel: the draws of one piece, at the start of an array of a fixed number of blocks."""
     size, blocks, wide = static
     drawer, piece, count = source.drawer(wide), pieces[0], pieces[0, 2].astype(np.int32)

@@ -56,7 +56,7 @@ def _over_chunks(
     )[1]
 
 
-def _select_by_counting(draws: jax.Array, n: Integers, ranks: jax.Array) -> jax.Array:
+def _select_by_counting(draws: Array, n: Integers, ranks: Array) -> jax.Array:
     """Finds each answer a bit at a time. Sorting the whole buffer would cost as much for a short
     run as for the longest."""
     bits = 8 * draws.dtype.itemsize

@@ -73,7 +73,8 @@ class Pieces:
 
     def task(self, start: int, horizon: int, looks: Looks) -> Spans:
         """The next pieces, at most one thread's share of those up to `horizon`."""
-        devices, spans = self._workers.devices, []
+        devices = self._workers.devices
+        spans: list[tuple[int, int, bool]] = []
         most = 1 if self._are_whole else self._slots * devices
         share = max(ceil_div(horizon - start, self._workers.threads), self.least_task)
         enough = min(start + min(share, _FULL_PIECES_PER_TASK * self._piece * devices), horizon)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from halfwidth._arrays.types import Array
 from halfwidth._simulation.loop.concrete import ConcreteEngine
 from halfwidth._simulation.loop.state import HISTORY_COMPONENTS, Run
 from halfwidth._simulation.models import HostSource
@@ -77,9 +78,7 @@ def _replays(
     return True
 
 
-def _estimates(
-    engine: ConcreteEngine, run: Run, stage: str
-) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+def _estimates(engine: ConcreteEngine, run: Run, stage: str) -> Iterator[tuple[int, Array, Array]]:
     history = run["history"]
     for row in np.flatnonzero(history["n"]):
         yield int(history["n"][row]), history["value"][row], history["half_width"][row]

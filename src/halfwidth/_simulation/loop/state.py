@@ -102,7 +102,11 @@ def with_looks(
     """A row keeps the latest look in its range of n. The host adds a batch of looks at once."""
     rows = xp.floor(_ROWS_PER_DOUBLING * xp.log2(xp.maximum(n, 1) + 0.5)).astype(np.int32)
     rows = xp.minimum(rows, HISTORY_ROWS - 1)
-    found = {"value": evidence.value, "half_width": verdict.half_width, "target": verdict.target}
+    found: Run = {
+        "value": evidence.value,
+        "half_width": verdict.half_width,
+        "target": verdict.target,
+    }
     found = {name: field[..., :HISTORY_COMPONENTS] for name, field in found.items()} | {"n": n}
     if xp is np:
         history = {name: column.copy() for name, column in history.items()}

@@ -48,7 +48,7 @@ class TracedEngine:
         )
         self._sampler = setup.sampler(block, wide)
 
-    def count(self, size: Array, most: int) -> Array:
+    def count(self, size: Array, most: int) -> jax.Array:
         """A planned size as a whole number of draws, from 2 to `most`."""
         limit = jnp.asarray(most, self._count_type)
         whole = jnp.clip(jnp.ceil(size).astype(self._count_type), 2, limit)
@@ -56,7 +56,7 @@ class TracedEngine:
 
     def fill(self, run: Run, looks: Looks, judge: Judge) -> Run:
         """Draw up to the last look in loops of static length, which `grad` needs."""
-        n, block, devices = looks.last, self._sampler.block, self._workers.devices
+        n, block, devices = int(looks.last), self._sampler.block, self._workers.devices
         # Two levels of loop keep both the rounding error and the memory of a gradient small.
         blocks = ceil_div(n, block * devices)
         inner = max(1, min(math.isqrt(blocks) if blocks > 16 else blocks, LONGEST_STEP // block))
@@ -65,11 +65,11 @@ class TracedEngine:
         ends = np.minimum(starts + inner * block, n)
         done = run["main"]["n"]
         starts, ends = (np.minimum(edges, n).astype(done.dtype) for edges in (starts, ends))
-        starts = jnp.clip(done, starts, ends)  # A resumed run skips the draws that it has.
-        total = self._tally(run, "main", starts, ends - starts, inner)
+        firsts = jnp.clip(done, starts, ends)  # A resumed run skips the draws that it has.
+        total = self._tally(run, "main", firsts, ends - firsts, inner)
         total = Tally(**run["main"]["tally"]).merge(jnp, total)
-        n = jnp.maximum(done, jnp.asarray(n, done.dtype))
-        return {**run, "main": {"n": n, "tally": total._asdict()}}
+        made = jnp.maximum(done, jnp.asarray(n, done.dtype))
+        return {**run, "main": {"n": made, "tally": total._asdict()}}
 
     def advance(self, run: Run, stage: str, looks: Looks, judge: Judge) -> Run:
         """Draw until `judge` says stop at a look, or to the last look."""
@@ -107,7 +107,7 @@ class TracedEngine:
             return {**run, "origin": setup.quantity.features.origin(jnp, first)}
         if setup.quantity.keeps_draws:
             draws = run[stage]["draws"]
-            rows = max(looks.last, len(draws)) + self._sampler.block * self._workers.devices
+            rows = max(int(looks.last), len(draws)) + self._sampler.block * self._workers.devices
             rows = ceil_div(rows, kept_draws.CHUNK) * kept_draws.CHUNK
             return {**run, stage: {**run[stage], "draws": pad_rows(draws, rows)}}
         return run

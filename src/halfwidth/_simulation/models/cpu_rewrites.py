@@ -15,6 +15,7 @@ from jax.extend.random import threefry_prng_impl
 from halfwidth._arrays.totals import running_totals
 from halfwidth._arrays.tracing import unfused
 from halfwidth._arrays.types import PyTree
+from halfwidth._inputs.programs import type_of
 from halfwidth._random import elementary
 from halfwidth._random.generator import threefry
 
@@ -42,7 +43,7 @@ def for_models(step: core.JaxprEqn) -> Callable[..., PyTree] | None:
     """A rule for a program that is mapped over many draws."""
     name = step.primitive.name
     if name in _KEY_OPERATIONS and _has_only(step, *_KEY_OPERATIONS[name]):
-        keys, *others = (atom.aval for atom in step.invars)
+        keys, *others = map(type_of, step.invars)
         if keys.dtype == _threefry_type() and not any(aval.shape for aval in (keys, *others)):
             options = tuple(step.params[option] for option in _KEY_OPERATIONS[name])
             return functools.partial(_with_rounds_unrolled, name, options)
@@ -72,7 +73,7 @@ def _replaced(step: core.JaxprEqn, rule: Rule) -> core.JaxprEqn:
         return step
     with step.ctx.manager:
         calls = jax.make_jaxpr(jax.jit(faster))(*(atom.aval for atom in step.invars)).eqns
-    ours, theirs = ([(v.aval.shape, v.aval.dtype) for v in s.outvars] for s in (calls[0], step))
+    ours, theirs = ([(v.shape, v.dtype) for v in map(type_of, s.outvars)] for s in (calls[0], step))
     if len(calls) > 1 or ours != theirs or len(calls[0].invars) != len(step.invars):
         return step
     return calls[0].replace(invars=step.invars, outvars=step.outvars)

@@ -48,14 +48,14 @@ class TracedSource:
         """The cells of the largest array that one draw makes."""
         return max(self.program.footprint, self.layout.size)
 
-    def mapped(self, wide: bool) -> Callable[[Array], jax.Array]:
+    def mapped(self, wide: bool) -> Callable[[Array], Array]:
         """From a row of input for each draw to the flat draws. Call it outside any loop."""
         leaves_of = with_invariants_done(self.program.jaxpr)
         if not wide:
             rest = jax.make_jaxpr(leaves_of)(*self.program.form.input_shapes)
             leaves_of = jaxpr_as_fun(rewritten(rest, for_models))
 
-        def flat_draw(row: Array) -> jax.Array:
+        def flat_draw(row: Array) -> Array:
             floats = [jnp.asarray(leaf, widest_float(jnp)) for leaf in leaves_of(row)]
             return self.layout.flatten(jnp, self.layout.structure.unflatten(floats))
 
@@ -77,7 +77,7 @@ class JaxSource(TracedSource):
     def drawer(self, wide: bool) -> Drawer:
         draws_at = self.mapped(wide)
 
-        def draws(base: Array, size: int, used: Integers) -> jax.Array:
+        def draws(base: Array, size: int, used: Integers) -> Array:
             return draws_at(advanced(base, jax.lax.iota(np.uint32, size)))
 
         return draws

@@ -48,23 +48,24 @@ def _text_of(value: object) -> str | None:
     return None
 
 
-def _parts_of(value: object, names: frozenset[str]) -> Mapping[object, object]:
+def _parts_of(value: object, names: frozenset[str]) -> dict[object, object]:
     if isinstance(value, functools.partial):
-        return {"function": value.func, **dict(enumerate(value.args)), **value.keywords}
+        return dict([("function", value.func), *enumerate(value.args), *value.keywords.items()])
     if isinstance(value, types.MethodType):
         return {"function": value.__func__, "self": value.__self__}
     if isinstance(value, types.FunctionType):
         cells = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
-        return {
-            **{name: value.__globals__[name] for name in sorted(names & value.__globals__.keys())},
-            **{name: cell.cell_contents for name, cell in cells if cell != types.CellType()},
-            **dict(enumerate(value.__defaults__ or ())),
-            **(value.__kwdefaults__ or {}),
-        }
+        parts: list[tuple[object, object]] = [
+            *((name, value.__globals__[name]) for name in sorted(names & value.__globals__.keys())),
+            *((name, cell.cell_contents) for name, cell in cells if cell != types.CellType()),
+            *enumerate(value.__defaults__ or ()),
+            *(value.__kwdefaults__ or {}).items(),
+        ]
+        return dict(parts)
     if isinstance(value, types.ModuleType | type):
         return {name: vars(value)[name] for name in sorted(names & vars(value).keys())}
-    parts = value if isinstance(value, dict) else getattr(value, "__dict__", {})
-    return parts if len(parts) <= _MOST_ITEMS else {}
+    fields = value if isinstance(value, dict) else getattr(value, "__dict__", {})
+    return fields if len(fields) <= _MOST_ITEMS else {}
 
 
 def _names_in(code: types.CodeType) -> Iterator[str]:

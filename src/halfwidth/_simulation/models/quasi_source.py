@@ -111,7 +111,7 @@ class QuasiSource(TracedSource):
     def drawer(self, wide: bool) -> Drawer:
         draws_at = self.mapped(wide)
 
-        def draws(base: Array, size: int, used: Integers) -> jax.Array:
+        def draws(base: Array, size: int, used: Integers) -> Array:
             start = (base[0] - self.first) // np.uint32(self.lanes)
             digits = nets.points(self.scrambles, start, size // self.lanes)
             if not self.normal:

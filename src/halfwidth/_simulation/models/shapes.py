@@ -13,7 +13,7 @@ from halfwidth._arrays.types import Array, Integers, PyTree
 from halfwidth._results.components import Layout
 
 # drawer(base, size, used) gives `size` flat draws from `base` on; only the first `used` matter.
-Drawer = Callable[[Array, int, Integers], jax.Array]
+Drawer = Callable[[Array, int, Integers], Array]
 
 
 @dataclasses.dataclass(frozen=True)

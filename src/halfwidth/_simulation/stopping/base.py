@@ -70,7 +70,7 @@ class Rule(abc.ABC):
 
     def target(self, xp: Namespace, value: Array, goal: Goal) -> Array:
         """The half-width to reach. Then |value - θ| ≤ rtol |θ| for every θ in the interval."""
-        return xp.maximum(goal.atol, goal.rtol * abs(value) / (1 + goal.rtol))
+        return xp.maximum(goal.atol, goal.rtol * xp.abs(value) / (1 + goal.rtol))
 
 
 class Plan(abc.ABC):

@@ -80,5 +80,5 @@ class KurtosisPlan(Plan):
         return (errors**2 * rate >= 1) | (normal_cdf(-errors) + gap <= rate / 2)
 
 
-def _each_step(alpha: float) -> float:
-    return 1 - math.sqrt(1 - alpha)
+def _each_step(alpha: Numeric) -> float:
+    return 1 - math.sqrt(1 - float(alpha))

@@ -17,7 +17,7 @@ class NormalRule(Rule):
         return -normal_quantile(alpha / 2) * xp.sqrt(evidence.variance / evidence.n)
 
     def target(self, xp: Namespace, value: Array, goal: Goal) -> Array:
-        return xp.maximum(goal.atol, goal.rtol * abs(value))
+        return xp.maximum(goal.atol, goal.rtol * xp.abs(value))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -54,8 +54,8 @@ class ScrambledMeans(Quantity):
 @dataclasses.dataclass(frozen=True)
 class ScrambledT(Rule):
     name = "quasi-t"
-    min_samples = 256 * SCRAMBLES
-    patience = 128
+    min_samples = 512 * SCRAMBLES
+    patience = 64
     order = 1.0
 
     def half_width(self, xp: Namespace, evidence: Evidence, alpha: Numeric, goal: Goal) -> Array:
