@@ -25,7 +25,7 @@ _CELLS_PER_FETCH = 2**17
 
 # The kernel that also tallies takes five times as long to compile as the one that only draws. So
 # NumPy tallies the first draws, and all those of a model that costs much more than its tally.
-_CELLS_TALLIED_ON_HOST = 2**18
+_CELLS_TALLIED_ON_HOST = 2**17
 _WORK_THAT_HIDES_A_TALLY = 512
 _LEAST_CHOSEN_BLOCK = 256
 
