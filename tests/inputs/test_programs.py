@@ -1,7 +1,11 @@
+import concurrent.futures
+import contextlib
 import gc
 import random
 import subprocess
 import sys
+import threading
+import time
 import types
 import weakref
 
@@ -17,6 +21,7 @@ from halfwidth._inputs.programs import (
     trace,
     trace_repeatable,
 )
+from halfwidth._inputs.programs.watching import live_generators
 
 X = np.linspace(0.5, 2, 4, dtype=np.float32)
 
@@ -142,6 +147,35 @@ def test_a_counter_is_refused_and_a_generator_seeded_inside_is_not():
         trace_repeatable(lambda x: x + next(counter), X)
     program = trace_repeatable(lambda x: x + np.random.default_rng(0).random(), X)
     assert program.leaves[0] == pytest.approx(np.random.default_rng(0).random())
+
+
+def test_a_function_that_catches_an_error_of_tracing_can_be_refused():
+    def checked(x):
+        with contextlib.suppress(TypeError):
+            float(x[0])
+        return x
+
+    trace_repeatable(checked, X)
+    trace_repeatable(lambda x: x ** x[0], X, trials=None)
+    with pytest.raises(Untraceable, match="catches the error"):
+        trace_repeatable(checked, X, trials=None)
+
+
+def test_the_search_for_generators_spares_a_tuple_that_another_thread_is_filling():
+    searching = threading.Event()
+
+    def fill():
+        while not searching.is_set():
+            tuple(time.sleep(0) for _ in range(40))
+
+    own = np.random.PCG64(0)
+    with concurrent.futures.ThreadPoolExecutor(1) as thread:
+        filling = thread.submit(fill)
+        try:
+            assert all(own in live_generators() for _ in range(10))
+        finally:
+            searching.set()
+        filling.result()
 
 
 @pytest.mark.slow

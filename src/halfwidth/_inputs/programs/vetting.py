@@ -35,13 +35,14 @@ def trace_repeatable(
     function: Callable[..., PyTree],
     *examples: PyTree,
     what: str = "it",
-    trials: Iterable[tuple[PyTree, ...]] = (),
+    trials: Iterable[tuple[PyTree, ...]] | None = (),
 ) -> Program:
     """`trace`, for a function whose program must stand for any number of its calls.
 
     Args:
         trials: concrete arguments. If the function catches an error of tracing, its program must
-            agree with its plain call on these. Otherwise they are not read.
+            agree with its plain call on these. Otherwise they are not read. With None, such a
+            function is refused.
 
     Raises:
         OutsideRandomness: if it draws from NumPy, `random` or the system, or if two traces differ.
@@ -49,7 +50,8 @@ def trace_repeatable(
     generators = list(_generators)
     before = watching.states_of(generators)
     program = trace(function, *examples, what=what)
-    identity, sample = (program.form, _code_of(function), is_traced()), _sample_of(program)
+    identity = program.form, _code_of(function), is_traced(), trials is None
+    sample = _sample_of(program)
     is_known = identity in _cleared and watching.states_of(generators) == before
     if is_known and _cleared.get(identity) == sample:
         return program
@@ -63,11 +65,12 @@ def trace_repeatable(
             f"JAX cannot trace {what}: it takes numbers that change from call to call, such as "
             "NumPy's random ones"
         )
-    if caught and not is_traced() and not all(_agrees(function, program, t) for t in trials):
-        raise Untraceable(
-            f"JAX cannot trace {what}: it catches the error that tracing causes, and then gives "
-            "another result than it does on numbers"
-        )
+    if caught and not is_traced():
+        cause = f"JAX cannot trace {what}: it catches the error that tracing causes"
+        if trials is None:
+            raise Untraceable(cause)
+        if not all(_agrees(function, program, trial) for trial in trials):
+            raise Untraceable(f"{cause}, and then gives another result than it does on numbers")
     _cleared[identity] = sample
     if len(_cleared) > _MOST_CLEARED:
         _cleared.popitem(last=False)

@@ -34,8 +34,7 @@ def live_generators() -> list[Generator]:
     """The two global ones, which `gc.freeze` could hide, and then the rest, oldest first."""
     kinds = {*_subclasses(np.random.BitGenerator), *_subclasses(random.Random)}
     kinds -= {np.random.BitGenerator, *_subclasses(random.SystemRandom)}  # These have no state.
-    everything = gc.get_objects()
-    found = itertools.compress(everything, map(kinds.__contains__, map(type, everything)))
+    found = _instances_of(kinds)
     shared = np.random.get_bit_generator()
     return [shared, random, *(generator for generator in found if generator is not shared)]
 
@@ -83,6 +82,25 @@ def watched() -> Iterator[Doings]:
         yield doings
     finally:
         sys.setprofile(earlier)
+
+
+def _instances_of(kinds: set[type[object]]) -> list[Generator]:
+    """No other thread may run while the list of all objects lives.
+
+    That list holds any tuple that a thread is still filling, which then cannot be resized. So it is
+    made, sifted and freed in one call into C, and the Nones push its last items out of `tee`.
+    """
+    everything = itertools.chain.from_iterable(map(gc.get_objects, [None]))
+    objects, again = itertools.tee(itertools.chain(everything, itertools.repeat(None, 256)))
+    are_wanted = map(set(map(id, kinds)).__contains__, map(id, map(type, again)))
+    was_collecting = gc.isenabled()
+    gc.disable()  # A finaliser would let another thread in.
+    try:
+        found = list(itertools.compress(objects, are_wanted))
+    finally:
+        if was_collecting:
+            gc.enable()
+    return [generator for generator in found if generator is not None]
 
 
 def _subclasses(kind: type[object]) -> Iterator[type[object]]:
