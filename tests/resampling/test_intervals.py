@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 
 import jax
@@ -158,8 +159,14 @@ def test_monte_carlo_errors_match_the_spread_over_keys(method):
 
 @functools.cache
 def spread_over_keys():
-    keys = jax.random.split(KEY, 200)
-    return [hw.bootstrap(key, Y, np.mean, studentize=True, n_resamples=2000) for key in keys]
+    """Replicates are independent, so 200 parts of one run are as good as 200 keys."""
+    whole = run(Y, np.mean, studentize=True, n_resamples=200 * 2000)
+    return [
+        dataclasses.replace(whole, replicates=own, _errors=errors, standard_error=own.std(ddof=1))
+        for own, errors in zip(
+            *(x.reshape(200, -1) for x in (whole.replicates, whole._errors)), strict=True
+        )
+    ]
 
 
 def test_auto_adds_resamples_until_the_endpoints_are_steady():

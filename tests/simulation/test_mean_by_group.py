@@ -65,6 +65,14 @@ def test_labels_must_be_known_when_tracing():
         jax.jit(lambda by: hw.mean_interval(y, by=by))(labels)
 
 
+def test_the_forest_plot_has_a_row_for_each_group():
+    axes = pytest.importorskip("matplotlib.figure").Figure().add_subplot()
+    with pytest.warns(hw.StatusWarning):
+        found = hw.mean_interval([1, 2, 4, 8, 9], by=[10, 10, 2, 2, 7])
+    names = [text.get_text() for text in hw.plot.forest(found, ax=axes).get_yticklabels()]
+    assert names == ["2", "7 (too few rows)", "10"]
+
+
 def test_a_saved_result_keeps_its_groups(tmp_path):
     days = pd.to_datetime("2024-03-01") + pd.to_timedelta(FRAME["month"], "D")
     found = hw.mean_interval(FRAME[["delay"]], by=days)

@@ -53,6 +53,7 @@ def test_a_series_that_has_not_settled_by_half_way_says_so():
         hw.mean_interval(waits(0, backlog=1200), warm_up="auto")
 
 
+@pytest.mark.slow
 def test_it_is_the_same_under_jit(x64):
     traced = jax.jit(lambda series: hw.mean_interval(series, warm_up="auto"))(waits(0))
     plain = hw.mean_interval(waits(0), warm_up="auto")

@@ -55,7 +55,7 @@ def height_for(rows: int) -> float:
     return 1.3 + 0.28 * rows
 
 
-def shown(name: Any) -> str:
+def shown(name: object) -> str:
     text = printable(str(name))
     half = _LONGEST_NAME // 2
     return text if len(text) <= _LONGEST_NAME else f"{text[:half]}…{text[-half + 1 :]}"

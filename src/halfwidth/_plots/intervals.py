@@ -1,7 +1,7 @@
 """Intervals drawn one below another: estimates, and measured coverages."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -9,7 +9,11 @@ from halfwidth._inputs import checks
 from halfwidth._plots import canvas
 from halfwidth._plots.canvas import Axes
 from halfwidth._results.estimate import Estimate
+from halfwidth._results.labels import label_text
 from halfwidth._simulation.coverage import Coverage
+
+Label = TypeVar("Label", bound=Hashable)
+Result = TypeVar("Result")
 
 
 class _Row(NamedTuple):
@@ -21,7 +25,7 @@ class _Row(NamedTuple):
 
 
 def forest(
-    estimates: Estimate | Mapping[Any, Estimate] | Sequence[Estimate],
+    estimates: Estimate | Mapping[Label, Estimate] | Sequence[Estimate],
     *,
     reference: float | None = None,
     ax: Axes | None = None,
@@ -38,12 +42,12 @@ def forest(
     for label, estimate in named:
         names, columns = estimate._columns()
         for index, name in enumerate(names):
-            numbers = (columns[field][index] for field in ("value", "low", "high"))
+            value, low, high = (columns[field][index] for field in ("value", "low", "high"))
             alone = label is not None and len(names) == 1
             full_name = label if alone else name if label is None else f"{label}, {name}"
             status = columns["status"][index]
             remark = "" if status == "OK" else f" ({status.lower().replace('_', ' ')})"
-            rows.append(_Row(f"{full_name}{remark}", *numbers, status != "OK"))  # type: ignore[call-arg]
+            rows.append(_Row(f"{full_name}{remark}", value, low, high, status != "OK"))
     ax = _draw(rows, [] if reference is None else [reference], ax)
     if reference is not None:
         ax.axvline(reference, color=canvas.INK, linewidth=1, linestyle="--", zorder=1)
@@ -54,7 +58,7 @@ def forest(
 
 
 def coverage(
-    results: Coverage | Mapping[Any, Coverage] | Sequence[Coverage], *, ax: Axes | None = None
+    results: Coverage | Mapping[Label, Coverage] | Sequence[Coverage], *, ax: Axes | None = None
 ) -> Axes:
     """Measured coverages, each with its own interval, beside the level that was promised.
 
@@ -88,18 +92,20 @@ def coverage(
     return ax
 
 
-def _named(argument: str, results: Any, kind: type) -> list[tuple[str | None, Any]]:
-    named: list[tuple[str | None, Any]]
+def _named(argument: str, results: object, kind: type[Result]) -> list[tuple[str | None, Result]]:
+    given: list[tuple[str | None, object]]
     if isinstance(results, Mapping):
-        named = [(str(label), result) for label, result in results.items()]
+        given = [(label_text(label), result) for label, result in results.items()]
     else:
-        named = [(None, r) for r in (results if isinstance(results, list | tuple) else [results])]
-    for _, result in named:
+        given = [(None, r) for r in (results if isinstance(results, list | tuple) else [results])]
+    named = []
+    for label, result in given:
         if not isinstance(result, kind):
             hint = "; pass its .interval()" if hasattr(result, "interval") else ""
             raise TypeError(
                 f"{argument} must hold {kind.__name__} objects, got {type(result).__name__}{hint}"
             )
+        named.append((label, result))
     return named
 
 

@@ -17,7 +17,7 @@ from halfwidth._resampling.schemes.stratified import centred_within
 KeptLeftOut: TypeAlias = tuple[Array, Array]
 
 _MOST_UNITS, _FEWEST_UNITS, _MOST_CELLS = 2048, 64, 2**20
-_GROUPING = Stream(np.uint32(1), np.uint32(0))  # Fixed: the acceleration is a function of the data.
+_GROUPING = Stream(*np.array([1, 0], np.uint32))  # Fixed: the acceleration depends on data alone.
 
 
 def units_to_keep(width: int, groups: int = 1) -> int:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from halfwidth._arrays.types import Array
 from halfwidth._resampling.path import ResamplingTask
 from halfwidth._resampling.replicating import Replication
 from halfwidth._resampling.result import Bootstrap
@@ -39,6 +40,7 @@ def resumed(
 
     def fault(candidate: Replication) -> ValueError | None:
         if is_users and saved is not None and not _reproduces(candidate, saved, slack, True):
+            assert checkpoint is not None
             return refusal(checkpoint, "was written for another statistic")
         if earlier is not None and not _reproduces(candidate, earlier, slack, is_users):
             return _refusal("key or scheme, or statistic" if is_users else "key or scheme")
@@ -100,7 +102,7 @@ def _reproduces(replication: Replication, stored: np.ndarray, slack: float, thor
     return True
 
 
-def _alike(point: PointEstimate, first: np.ndarray, second: np.ndarray, slack: np.ndarray) -> bool:
+def _alike(point: PointEstimate, first: Array, second: Array, slack: Array) -> bool:
     value = np.resize(point.value, len(slack))
     rounding = np.nan_to_num(
         1000 * point.eps * abs(value) + slack * max(1, 1e8 * point.eps), posinf=0

@@ -4,7 +4,6 @@ import collections
 import dataclasses
 from collections.abc import Callable, Hashable, Mapping
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -116,7 +115,8 @@ class GroupedCall:
             for name, field in vars(earlier).items()
             if isinstance(field, Mapping)
         }
-        return dataclasses.replace(earlier, **fields | {"n": sum(jax.tree.leaves(fields["n"]))})
+        fields["n"] = sum(fields["n"].values())
+        return dataclasses.replace(earlier, **fields)
 
 
 def _is_uneven(task: ResamplingTask) -> bool:
