@@ -234,10 +234,14 @@ def test_a_stored_grouped_result_opens():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scheme", [None, schemes.cluster(USER)], ids=repr)
+@pytest.mark.filterwarnings("ignore:TOO_FEW_ROWS")
+@pytest.mark.parametrize("scheme", [None, schemes.cluster(USER[:399])], ids=repr)
 def test_it_is_the_same_under_jit(x64, scheme):
+    labels = ["UA", "AA"] * 199 + ["B6"]  # Groups of one size share a program.
+
     def contrast(key, y):
-        return hw.bootstrap(key, y, np.mean, by=CARRIER, scheme=scheme, n_resamples=199).map(gap)
+        boot = hw.bootstrap(key, y[:399], np.mean, by=labels, scheme=scheme, n_resamples=199)
+        return boot.map(gap)
 
     traced, plain = jax.jit(contrast)(KEY, DELAY), contrast(KEY, DELAY)
     np.testing.assert_allclose(traced.replicates, plain.replicates, atol=1e-9 if x64 else 1e-4)
