@@ -1,4 +1,4 @@
-"""How often the default 95% intervals of clustered comparisons cover, as a Markdown table."""
+"""How often the 95% intervals of clustered comparisons cover, as a Markdown table."""
 
 import argparse
 import warnings
@@ -64,9 +64,9 @@ def main():
     parser.add_argument("--users", type=int, default=100, help="clusters, in both arms together")
     parser.add_argument("--only", default="", help="run the rows whose name contains this text")
     options = parser.parse_args()
-    print("| Statistic | Default | Expanded |\n|---|---|---|")
+    print("| Statistic | BCa | Expanded |\n|---|---|---|")
     for name in (name for name in ROWS if options.only in name):
-        shares = measure(name, options.trials, options.users, methods=(None, "expanded"))
+        shares = measure(name, options.trials, options.users, methods=("bca", "expanded"))
         print(f"| {name} | {shares[0]:.1%} | {shares[1]:.1%} |", flush=True)
 
 

@@ -1,6 +1,5 @@
 """Checks of the samples and the schemes that a call is given."""
 
-
 import numpy as np
 
 from halfwidth._arrays.tracing import is_traced, jax_config

@@ -54,6 +54,7 @@ def mapped(source: Bootstrap, function: Callable[[PyTree], PyTree]) -> Bootstrap
             units=_fewest_units(source, inputs, call, drawn),
             effective_units=_fewest_effective_units(source, inputs, call, drawn),
             scheme=source.scheme,
+            default_method=source._default_method,
             names=call.names,
             kept_left_out=None if left_out is None or call.layout.size == 1 else tuple(left_out),
         )

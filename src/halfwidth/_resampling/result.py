@@ -82,6 +82,7 @@ class Bootstrap(Tabular, kind="bootstrap"):
     _effective_units: PyTree = dataclasses.field(default=None, repr=False)
     # For `map`: each sample's leave-out values, or those of each group that is resampled alone.
     _left_out: PyTree = dataclasses.field(default=None, repr=False)
+    _default_method: str | None = dataclasses.field(default=None, repr=False, metadata=STATIC)
     n_unlabelled: int = dataclasses.field(default=0, metadata=STATIC)
     _by: tuple[str | None, ...] | None = dataclasses.field(
         default=None, repr=False, metadata=STATIC
@@ -104,7 +105,8 @@ class Bootstrap(Tabular, kind="bootstrap"):
         Args:
             method: "bca", "percentile", "basic", "normal", "bc", "expanded", "studentized",
                 "calibrated" or "wild". The last two are the default where they can be had;
-                otherwise it is "bca", or "percentile" under a scheme that has no acceleration.
+                otherwise it is "bca", or "percentile" under a scheme that has no acceleration, or
+                "expanded" for independent samples that are each clustered.
             alternative: "less" gives an upper bound alone, and "greater" a lower one.
             simultaneous: "bonferroni" or "sup-t", to cover all components at once.
         """
@@ -195,7 +197,7 @@ class Bootstrap(Tabular, kind="bootstrap"):
         if method is None and self._levels is not None:
             return "calibrated"
         if method is None:
-            return "percentile" if self.acceleration is None else "bca"
+            return self._default_method or ("percentile" if self.acceleration is None else "bca")
         method = method.lower() if isinstance(method, str) else method  # SciPy spells it "BCa".
         checks.choice("method", method, endpoints.METHODS)
         if method == "bca" and self.acceleration is None:

@@ -42,6 +42,7 @@ class PointEstimate:
     kept_left_out: tuple[KeptLeftOut, ...] | None = None
     effective_units: Numeric | None = None
     inner_resamples: int = 0
+    default_method: str | None = None
     # As a path has them: how many more numbers each component has, and what to do with them.
     further: int = 0
     completed: Callable[[Bootstrap, Array], Bootstrap] | None = None
@@ -97,6 +98,7 @@ class PointEstimate:
             _value_error=layout.unflatten(value_error) if self.studentized else None,
             _errors=layout.unflatten(drawn[:, layout.size : usual]) if self.studentized else None,
             _inner_resamples=self.inner_resamples,
+            _default_method=self.default_method,
             _effective_units=None
             if units is None
             else layout.unflatten(xp.full_like(value, units)),

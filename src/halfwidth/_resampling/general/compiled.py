@@ -91,7 +91,9 @@ def _program_of(
     with jax.default_matmul_precision("highest"):
         if is_concrete:
             _refuse_a_step_for_each_row(function, shapes)
-        program = trace_repeatable(function, *shapes, what="the statistic")
+        program = trace_repeatable(
+            function, *shapes, what="the statistic", trials=None if is_concrete else ()
+        )
     if is_concrete and program.size > _MOST_EQUATIONS:
         raise Untraceable("the statistic's program is too long to compile")
     return program
