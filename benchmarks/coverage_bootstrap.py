@@ -43,10 +43,13 @@ def correlated(key):
     return jnp.column_stack([x, 0.5 * x + 0.75**0.5 * noise])
 
 
-def fanning(key):
-    x_key, noise_key = jax.random.split(key)
-    x = jax.random.exponential(x_key, (30,))
-    return jnp.column_stack([x, 1 + x + (0.5 + x) * jax.random.normal(noise_key, (30,))])
+def fanning(sampler):
+    def make(key):
+        x_key, noise_key = jax.random.split(key)
+        x = sampler(x_key, (30,))
+        return jnp.column_stack([x, 1 + x + (0.5 + x) * jax.random.normal(noise_key, (30,))])
+
+    return make
 
 
 def clustered(clusters, least, most, kind):
@@ -88,7 +91,13 @@ EXPONENTIAL = draws("mean of 20 exponential draws", jax.random.exponential, 20, 
 SPREAD = draws("standard deviation of 20 normal draws", jax.random.normal, 20, stats.std(), 1)
 LOGNORMAL = draws("mean of 30 lognormal draws", jax.random.lognormal, 30, stats.mean(), np.e**0.5)
 PAIRS = Design("correlation of 20 normal pairs, ρ = 0.5", correlated, stats.correlation(), 0.5)
-FANNING = Design("slope, 30 rows, errors that grow with x", fanning, stats.ols(), 1.0)
+FANNING, LEVERED = (
+    Design(f"slope, 30 rows, errors that grow with {name} x", fanning(sampler), stats.ols(), 1.0)
+    for name, sampler in [
+        ("uniform", lambda key, shape: jax.random.uniform(key, shape, maxval=4)),
+        ("exponential", jax.random.exponential),
+    ]
+)
 SLOPE, TREATED = (clustered(10, 10, 50, kind) for kind in ("continuous", "three treated"))
 FEW, MANY = clustered(10, 10, 50, "mean"), clustered(50, 2, 40, "mean")
 SERIES, SHORT, SLOW = autoregressive(0.5, 2000), autoregressive(0.5, 200), autoregressive(0.9, 400)
@@ -107,14 +116,14 @@ ROWS = [
     Row(EXPONENTIAL, schemes.iid(), ("studentized",)),
     *(Row(design, schemes.iid(), ("calibrated", "bca")) for design in (SPREAD, LOGNORMAL, PAIRS)),
     wild(FANNING),
-    Row(FANNING, schemes.iid(), ("bca",)),
-    Row(FANNING, schemes.residual(), ("percentile",)),
+    wild(LEVERED),
+    Row(LEVERED, schemes.iid(), ("bca",)),
+    Row(LEVERED, schemes.residual(), ("percentile",)),
     wild(SLOPE),
     cluster(SLOPE, "calibrated", "bca", "expanded"),
     wild(TREATED),
     cluster(TREATED, "bca"),
     cluster(clustered(30, 20, 20, "continuous"), "bca"),
-    wild(clustered(6, 10, 50, "mean")),
     cluster(FEW, "calibrated", "bca"),
     cluster(MANY, "bca"),
     Row(MANY, schemes.iid(), ("bca",)),

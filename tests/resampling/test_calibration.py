@@ -75,7 +75,7 @@ def plain_double_bootstrap(y, statistic, parameter, outer=2000, inner=250):
     rng = np.random.default_rng(1)
     resamples = rng.choice(y, (outer, len(y)))
     levels = [np.mean(statistic(rng.choice(r, (inner, len(y)))) < parameter) for r in resamples]
-    return np.quantile(statistic(resamples), np.quantile(levels, [0.1, 0.9]))
+    return np.quantile(statistic(resamples), np.quantile(levels, [0.25, 0.75]))
 
 
 @pytest.mark.parametrize(
@@ -88,7 +88,9 @@ def plain_double_bootstrap(y, statistic, parameter, outer=2000, inner=250):
 )
 def test_the_interval_is_that_of_a_plain_double_bootstrap(ours, theirs, parameter):
     boot = run(Y, ours, n_resamples=2000)
-    interval, errors = boot.interval(0.8), boot.monte_carlo_error(0.8)
+    interval, errors = boot.interval(0.5), boot.monte_carlo_error(0.5)
+    # The error of the most extreme replicate is known too roughly to set a tolerance by.
+    assert interval.high < np.sort(boot.replicates)[-10]
     low, high = plain_double_bootstrap(Y, theirs, parameter)
     assert interval.method == "calibrated"
     assert abs(interval.low - low) <= SIGMAS * 2**0.5 * errors.low
@@ -142,6 +144,18 @@ def test_a_function_gets_the_users_frame():
     options = {"calibrate": 20, "n_resamples": 20, "scheme": schemes.cluster(LABELS)}
     plain = run(frame, lambda d: d.y[d.arm != "c"].mean(), **options)
     np.testing.assert_array_equal(plain._levels, run(Y, weighted_mean, **options)._levels)
+
+
+@quietly
+def test_with_few_clusters_calibration_only_widens():
+    rng = np.random.default_rng(0)
+    labels = np.arange(80) % 8
+    table = rng.normal(size=(80, 2)) + rng.normal(size=(8, 2))[labels]
+    boot = run(table, stats.ols(), scheme=schemes.cluster(labels))
+    ours, plain = (boot.interval(0.8, method=method) for method in ("calibrated", "percentile"))
+    low, high = np.quantile(boot._levels, [0.1, 0.9], axis=0)
+    assert np.any((low > 0.1) | (high < 0.9))
+    assert np.all((ours.low <= plain.low) & (plain.high <= ours.high))
 
 
 def test_the_other_methods_remain():

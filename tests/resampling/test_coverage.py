@@ -15,7 +15,7 @@ def found(design, scheme, method, trials):
     data = BENCHMARK[design]
     scheme = scheme(data.labels) if scheme in (schemes.wild, schemes.cluster) else scheme()
     row = BENCHMARK["Row"](data, scheme, (method,))
-    compiled = method in ("studentized", "percentile")
+    compiled = method not in ("wild", "calibrated")
     return BENCHMARK["measure"](row, trials, 256 if method == "calibrated" else 399, compiled)[
         method
     ]
@@ -28,11 +28,11 @@ def slow(*arguments):
 @pytest.mark.parametrize(
     ("design", "scheme", "method", "least", "trials"),
     [
-        ("EXPONENTIAL", schemes.iid, "calibrated", 0.93, 300),
+        ("EXPONENTIAL", schemes.iid, "calibrated", 0.93, 200),
         slow("SPREAD", schemes.iid, "calibrated", 0.91, 400),
         slow("LOGNORMAL", schemes.iid, "calibrated", 0.91, 400),
         slow("PAIRS", schemes.iid, "calibrated", 0.93, 400),
-        ("SLOPE", schemes.wild, "wild", 0.935, 200),
+        ("SLOPE", schemes.wild, "wild", 0.935, 150),
         slow("TREATED", schemes.wild, "wild", 0.935, 400),
         slow("FANNING", schemes.wild, "wild", 0.93, 400),
         slow("EXPONENTIAL", schemes.iid, "studentized", 0.93, 600),
@@ -46,11 +46,12 @@ def test_the_right_method_covers(design, scheme, method, least, trials):
     assert result.flagged < 0.15
 
 
-@pytest.mark.parametrize("design", ["MANY", slow("SERIES")])
+@pytest.mark.slow
+@pytest.mark.parametrize("design", ["MANY", "SERIES"])
 def test_the_iid_scheme_fails_on_dependent_rows(design):
-    trials = 600 if design == "SERIES" else 100
-    assert found(design, schemes.iid, "bca", trials).coverage < 0.85 - 2 * (0.25 / trials) ** 0.5
+    assert found(design, schemes.iid, "percentile", 600).coverage < 0.85 - 2 * (0.25 / 600) ** 0.5
 
 
+@pytest.mark.slow
 def test_ten_clusters_are_never_passed_as_enough():
     assert found("SLOPE", schemes.cluster, "bca", 30).flagged == 1

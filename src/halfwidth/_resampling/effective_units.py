@@ -23,7 +23,7 @@ from halfwidth._statistics.linear import Ols, coefficient_weights
 _PER_WEIGHTY_CLUSTER = 3.5
 
 
-def effective_units(xp: Namespace, task: ResamplingTask, _: str = "") -> Numeric | None:
+def effective_units(xp: Namespace, task: ResamplingTask) -> Numeric | None:
     """The least over the samples, perhaps for each component; None where rows are independent."""
     samples = samples_of(task.data, len(task.plans))
     found = [

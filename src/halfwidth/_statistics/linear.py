@@ -90,7 +90,7 @@ def coefficient_weights(
     factor = whitening(xp, functools.reduce(xp.add, (part.T @ part for part in parts)))
     inverse = uncentred(xp, factor.T, origin) if statistic.intercept else factor.T
     inverse = inverse @ factor
-    return lambda rows: design(rows) @ (inverse / abs(inverse).max(axis=1, keepdims=True)).T
+    return lambda rows: design(rows) @ (inverse / xp.abs(inverse).max(axis=1, keepdims=True)).T
 
 
 def uncentred(xp: Namespace, coefficients: Array, centres: Array) -> Array:

@@ -98,7 +98,8 @@ def means_of(task: ResamplingTask) -> list[tuple[Features, tuple[Table, ...]]] |
     """Each sample's function of means and its tables, if the statistic needs no more than those."""
     statistic, sides = task.statistic, [task.data]
     if isinstance(statistic, Difference) and len(task.plans) == 2:
-        statistic, sides = statistic.inner, list(statistic.sides(task.data))
+        sides = list(statistic.sides(task.data))
+        statistic = statistic.inner
     if not isinstance(statistic, MeanFunction):
         return None
     bound = [statistic.bind(side) for side in sides]

@@ -94,7 +94,9 @@ class WildSums:
             *linear, squares = self.units.terms(xp, first, count)
             weights = self.plan.weights(self.stream, numbers, first, count).astype(squares.dtype)
             squared = xp.ones((count, 1), squares.dtype) if self.plan.are_signs else weights**2
-            return Terms(*(_product(x, weights) for x in linear), _product(squares, squared))
+            return Terms._make(
+                [*(_product(x, weights) for x in linear), _product(squares, squared)]
+            )
 
         def add(step: Integers, sums: Terms) -> Terms:
             return Terms(*map(xp.add, sums, of_tile(step * tile, tile)))
@@ -107,7 +109,7 @@ class WildSums:
 def _with_exact_ties(xp: Namespace, curves: Curves) -> Curves:
     """Equal weights on all clusters that matter give ±t at every null, but for rounding."""
     squared = curves.slope**2
-    departure = abs(curves.shift) + abs(curves.linear) + abs(curves.quadratic)
+    departure = xp.abs(curves.shift) + xp.abs(curves.linear) + xp.abs(curves.quadratic)
     tie = departure + abs(curves.constant - squared) < np.finfo(squared.dtype).eps ** 0.5 * squared
     if xp is np and not tie.any():
         return curves

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from halfwidth._arrays.tracing import namespace
 from halfwidth._arrays.types import Array, Namespace, Numeric
 from halfwidth._formulas.bisection import least_where
 from halfwidth._resampling.wild.curves import Curves
@@ -36,13 +37,13 @@ def farthest(dtype: np.dtype) -> float:
 
 def slack(t: Array) -> Array:
     """Values of t closer than this are the same but for rounding."""
-    return float(np.finfo(t.dtype).eps) ** (2 / 3) * (1 + abs(t))
+    return float(np.finfo(t.dtype).eps) ** (2 / 3) * (1 + namespace(t).abs(t))
 
 
 def reaches(xp: Namespace, curves: Curves, t: Numeric, two_sided: bool) -> Array:
     """Which replicates are at least as extreme as the data."""
     own = curves.at(xp, t)
-    return abs(own) >= abs(t) if two_sided else own >= t
+    return xp.abs(own) >= xp.abs(t) if two_sided else own >= t
 
 
 def greatest_accepted(xp: Namespace, sides: list[Curves], needed: Array) -> tuple[Array, Array]:

@@ -46,8 +46,9 @@ class WildBootstrap(Bootstrap, kind="wild bootstrap"):
         used. The arguments are those of `Bootstrap.pvalue`.
         """
         if not _is_wild(method):
-            options = {"alternative": alternative, "method": method, "simultaneous": simultaneous}
-            return Bootstrap.pvalue(self, null, **options)  # type: ignore[arg-type]
+            return Bootstrap.pvalue(
+                self, null, alternative=alternative, method=method, simultaneous=simultaneous
+            )
         xp = namespace(self, null)
         with np.errstate(all="ignore"):
             test = self._test(xp, alternative, simultaneous)

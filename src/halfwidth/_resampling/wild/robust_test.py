@@ -38,7 +38,7 @@ class RobustTest:
         t = xp.sign(t) * xp.maximum(abs(t) - leeway, 0) if two_sided else t - leeway
         curves = self.curves.mirrored() if is_less else self.curves
         count = reaches(xp, curves, t[:, None], two_sided).sum(axis=1)
-        is_outside = (abs(distance) if two_sided else distance) > 0
+        is_outside = (xp.abs(distance) if two_sided else distance) > 0
         count = xp.where(self.error > 0, count, xp.where(is_outside, 0, self._replicates))
         share = xp.maximum(count + self.own, 1) / (self._replicates + self.own)
         return xp.where(xp.isnan(distance), xp.nan, xp.minimum(self.family * share, 1))

@@ -87,8 +87,8 @@ class ByRow:
     def terms(self, xp: Namespace, first: Integers, count: int) -> Terms:
         fit = self.fit
         basis, residuals = (rows_from(x, first, count, 1) for x in (fit.basis, fit.residuals))
-        products = (x[:, None] * basis for x in (residuals, fit.directions @ basis))
-        return Terms.of(xp, fit.directions, *products, self.outer_pulls)
+        pulls = (fit.directions @ basis)[:, None] * basis
+        return Terms.of(xp, fit.directions, residuals[:, None] * basis, pulls, self.outer_pulls)
 
     def squared_scores(self) -> Array:
         fit = self.fit
