@@ -71,6 +71,8 @@ def stacked(parts: Sequence[Own]) -> Own:
     if library is None or any(library_of(part) != library for part in parts):
         return np.concatenate([to_numpy(part) for part in parts])
     module = sys.modules[library]
+    if library == "polars" and not is_frame(first):  # It finds a common type only in frames.
+        return stacked([part.to_frame(first.name) for part in parts]).to_series()
     if library == "polars":
         return module.concat(parts, how="vertical_relaxed")
     if library == "scipy.sparse":

@@ -113,22 +113,6 @@ def finite_rows(table: Table) -> np.ndarray:
     return finite
 
 
-def without_missing(
-    table: Table, nan_policy: str, name: str = "data", first_row: int = 0
-) -> tuple[Table, np.ndarray | None]:
-    """Apply `nan_policy` to a concrete table. Also returns which rows stay, if any were dropped."""
-    pieces = (take_rows(table, rows) for rows in row_slices(table))
-    if all(np.isfinite(array).all() for piece in pieces for array in arrays_of(piece)):
-        return table, None
-    finite = np.concatenate([finite_rows(take_rows(table, rows)) for rows in row_slices(table)])
-    if nan_policy != "omit":
-        raise ValueError(
-            f"{name} has {np.sum(~finite):,} row(s) with NaN or infinite values, the first at row "
-            f"{first_row + np.argmin(finite)}; pass nan_policy='omit' to drop them"
-        )
-    return take_rows(table, finite), finite
-
-
 def require_rows(table: Table, name: str = "data", least: int = 2) -> None:
     if row_count(table) < least:
         raise ValueError(f"{name} must have at least {least} rows, got {row_count(table)}")

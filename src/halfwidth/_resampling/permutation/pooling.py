@@ -29,8 +29,6 @@ def pooled(xp: Namespace, moving: Sequence[Table]) -> Table:
     if xp is not np:
         return xp.concatenate(moving)
     kinds = {(frames.library_of(sample), frames.is_frame(sample)) for sample in moving}
-    if kinds == {("polars", False)}:  # Polars finds a common type only for the columns of frames.
-        return samples.stacked([s.to_frame(first.name) for s in moving]).to_series()
     if len(kinds) == 1:
         return samples.stacked(moving)
     return samples.like(first, pooled(np, samples.as_arrays(tuple(moving))))
