@@ -95,7 +95,7 @@ def _median(n: int, precision: str) -> Task:
     return _bootstrap(hw.stats.median(), data, precision, expected)
 
 
-def _skewness_of(values: Array) -> Array:
+def _skewness_of(values: Array) -> Numeric:
     centred = values - values.mean()
     return (centred**3).mean() / (centred**2).mean() ** 1.5
 

@@ -120,7 +120,7 @@ class MeansPath(Path):
             return shifts
         # In float32 one row's shift drowns in rounding, so the gradient stands in where they agree.
         linear = self._linear_shifts(part)
-        noise = 4 * self.eps * (abs(self.value) + jnp.abs(linear).sum(axis=0))
+        noise = 4 * self.eps * (jnp.abs(self.value) + jnp.abs(linear).sum(axis=0))
         return jnp.where(abs(shifts - linear) <= noise, linear, shifts)
 
     def _linear_shifts(self, part: slice) -> Array:
