@@ -248,7 +248,7 @@ def test_it_is_the_same_under_jit(x64, scheme):
     assert traced.acceleration == pytest.approx(plain.acceleration, abs=1e-3)
 
 
-def test_threads_that_take_whole_groups_draw_the_same(monkeypatch):
+def test_a_compiled_job_draws_the_same(monkeypatch):
     call = functools.partial(run, DELAY, np.mean, by=np.arange(400) % 40, n_resamples=300)
     small = call()
     monkeypatch.setattr("halfwidth._running.workers.SMALL_JOB", 0)

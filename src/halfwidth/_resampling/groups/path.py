@@ -19,9 +19,6 @@ from halfwidth._results.components import Layout
 from halfwidth._results.grouped import TooFewRows
 from halfwidth._results.status import Status
 from halfwidth._running.workers import Workers
-from halfwidth._statistics.recognition import holds_function
-
-_LANES, _DRAWS_IN_A_BATCH = 1024, 2**31
 
 
 class GroupPath(NamedTuple):
@@ -37,29 +34,19 @@ class SideBySide:
         self, workers: Workers, options: StaticOptions, groups: Sequence[GroupPath]
     ) -> None:
         self._workers, self._options, self._groups = workers, options, groups
-        units = [sum(plan.most_units() for plan in group.task.plans) for group in groups]
-        self._units = sum(units)
-        # Threads that take whole groups make fewer calls, and set up one while another runs.
-        self._by_group = (
-            2 * workers.threads * max(units) <= self._units
-            and not workers.is_small(self._units)
-            and not holds_function(groups[0].task.statistic)
-        )
-        self.threaded = not self._by_group and all(map(_is_threaded, groups))
+        self.threaded = all(map(_is_threaded, groups))
 
     def batch_size(self, count: int) -> int:
         """A compiled kernel takes whole batches of its own size, and the host any number."""
-        if self._by_group and self._options.batch_size is None:
-            return min(count, _LANES * max(1, _DRAWS_IN_A_BATCH // (_LANES * self._units)))
         sizes = [batch_size_for(self._workers, self._options, g.path, count) for g in self._groups]
         fixed = [size for g, size in zip(self._groups, sizes, strict=True) if _is_fixed(g.path)]
         return max(fixed) if fixed else min(sizes)
 
     def draw(self, numbers: np.ndarray) -> np.ndarray:
-        def of_group(group: GroupPath) -> np.ndarray:
-            return self._drawn(group, numbers).reshape(len(numbers), -1, group.path.layout.size)
-
-        parts = list((self._workers.in_order if self._by_group else map)(of_group, self._groups))
+        parts = [
+            self._drawn(group, numbers).reshape(len(numbers), -1, group.path.layout.size)
+            for group in self._groups
+        ]
         return np.concatenate(parts, axis=2).reshape(len(numbers), -1)
 
     def _drawn(self, group: GroupPath, numbers: np.ndarray) -> np.ndarray:
