@@ -81,17 +81,18 @@ def plain_double_bootstrap(y, statistic, parameter, outer=2000, inner=250):
 @pytest.mark.parametrize(
     ("ours", "theirs", "parameter"),
     [
-        (np.mean, lambda x: x.mean(axis=1), Y.mean()),
-        (stats.std(), lambda x: x.std(axis=1, ddof=1), Y.std()),
+        (np.mean, lambda x: x.mean(axis=1), np.mean),
+        (stats.std(), lambda x: x.std(axis=1, ddof=1), np.std),
     ],
     ids=["mean", "std"],
 )
 def test_the_interval_is_that_of_a_plain_double_bootstrap(ours, theirs, parameter):
-    boot = run(Y, ours, n_resamples=2000)
+    y = Y if parameter is np.mean else np.random.default_rng(0).normal(size=24)
+    boot = run(y, ours, n_resamples=2000)
     interval, errors = boot.interval(0.5), boot.monte_carlo_error(0.5)
     # The error of the most extreme replicate is known too roughly to set a tolerance by.
     assert interval.high < np.sort(boot.replicates)[-10]
-    low, high = plain_double_bootstrap(Y, theirs, parameter)
+    low, high = plain_double_bootstrap(y, theirs, parameter(y))
     assert interval.method == "calibrated"
     assert abs(interval.low - low) <= SIGMAS * 2**0.5 * errors.low
     assert abs(interval.high - high) <= SIGMAS * 2**0.5 * errors.high
