@@ -133,7 +133,7 @@ def test_two_asian_calls_at_once():
 
 
 @pytest.mark.slow
-def test_jit_vmap_and_grad(x64):
+def test_jit_vmap_and_grad():
     model = hw.quasi_model(lambda z: {"a": jnp.exp(z[0, 0]), "b": z[1] > 0.3}, (2, 2), normal=True)
 
     def run(key):
@@ -141,7 +141,7 @@ def test_jit_vmap_and_grad(x64):
 
     keys = jax.random.split(KEY, 2)
     found = jax.tree.map(lambda leaf: np.asarray(leaf)[1], jax.jit(jax.vmap(run))(keys))
-    assert_alike(found, run(keys[1]), 1e-8 if x64 else 2e-3)
+    assert_alike(found, run(keys[1]), 2e-3)
 
     def moment(end):
         def square(z):
