@@ -33,7 +33,7 @@ def ours(frame, seed):
         boot = hw.bootstrap(key, frame, hw.stats.mean(), by="dest", n_resamples=RESAMPLES)
         boot.interval()
     errors = [own["arr_delay"] for label, own in boot.standard_error.items() if boot.n[label] > 1]
-    return outcome(errors, RESAMPLES)
+    return outcome(errors, RESAMPLES, len(frame))
 
 
 def scipy_loop(frame, seed, cells=2**17, resamples=RESAMPLES):
@@ -47,12 +47,12 @@ def scipy_loop(frame, seed, cells=2**17, resamples=RESAMPLES):
         for _, own in frame.groupby("dest")["arr_delay"]
         if len(own) > 1
     ]
-    return outcome(errors, resamples)
+    return outcome(errors, resamples, len(frame))
 
 
-def outcome(errors, resamples):
+def outcome(errors, resamples, rows):
     """The answer is the mean logarithm of the groups' standard errors."""
-    return Outcome(np.log(errors).mean(), (resamples * len(errors)) ** -0.5, resamples)
+    return Outcome(np.log(errors).mean(), (resamples * len(errors)) ** -0.5, resamples * rows)
 
 
 def prepare():
