@@ -6,9 +6,9 @@ from pathlib import Path
 import jax
 import pytest
 from numpy.testing import assert_allclose
+from resampling.format_1_jobs import JOBS, KEY
 
 import halfwidth as hw
-from resampling.format_1_jobs import JOBS, KEY
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

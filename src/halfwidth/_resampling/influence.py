@@ -21,7 +21,7 @@ class InfluenceSums:
     @classmethod
     def of(cls, xp: Namespace, influence: Array, repeats: Numeric = 1) -> "InfluenceSums":
         """From a row for each unit, or for each `repeats` alike units."""
-        scale = abs(influence).max(axis=0)
+        scale = xp.abs(influence).max(axis=0)
         units = influence / xp.where(scale > 0, scale, 1)
         squares = units * units * repeats
         return cls(xp, scale, squares.sum(axis=0), (squares * units).sum(axis=0))
@@ -40,7 +40,7 @@ class InfluenceSums:
     def times(self, slope: Array) -> "InfluenceSums":
         """Those of a function of the statistic with this derivative."""
         cubes = self.cubes * self.xp.sign(slope)
-        return InfluenceSums(self.xp, self.scale * abs(slope), self.squares, cubes)
+        return InfluenceSums(self.xp, self.scale * self.xp.abs(slope), self.squares, cubes)
 
     def stacked(self) -> Array:
         """What `Path.influence_sums` returns: the three fields along axis 0."""

@@ -37,7 +37,7 @@ class Checkpoint:
 
     def restore(self) -> PyTree:
         """The stored state, or None if there is no file yet."""
-        stored = self._read() if os.path.exists(self._path) else {"state": None, "done": 0}
+        stored: PyTree = self._read() if os.path.exists(self._path) else {"state": None, "done": 0}
         if self._spans_hosts:
             from jax.experimental.multihost_utils import process_allgather
 

@@ -50,7 +50,7 @@ class TracedFunction(Statistic):
 
         def is_lenient(step: core.JaxprEqn) -> bool:
             if step.primitive.name in ("div", "rem"):
-                return jnp.issubdtype(step.outvars[0].aval.dtype, jnp.integer)
+                return jnp.issubdtype(getattr(step.outvars[0].aval, "dtype", float), jnp.integer)
             return step.primitive.name in ("gather", "dynamic_slice")
 
         return any(map(is_lenient, self._steps))
