@@ -67,7 +67,7 @@ def _cpu_options(threaded: bool, hoists_nothing: bool) -> dict[str, str | int]:
 @functools.cache
 def _are_known(*options: tuple[str, str | int]) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile(dict(options))
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
