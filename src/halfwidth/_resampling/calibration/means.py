@@ -21,6 +21,7 @@ from halfwidth._random.generator import Stream, uniform_below
 from halfwidth._resampling.calibration.levels import levels_of
 from halfwidth._resampling.looping import counts_of
 from halfwidth._resampling.path import ResamplingTask
+from halfwidth._resampling.products import product
 from halfwidth._resampling.schemes.base import Plan
 from halfwidth._resampling.schemes.cluster import Clustered
 from halfwidth._running.runner import Runner
@@ -73,7 +74,7 @@ class Sample:
                 counts = counts_of(places, slots)
             else:
                 counts = jax.vmap(lambda row: counts_of(row, slots, used))(places)
-            return outer.reshape(-1, slots) @ counts.astype(outer.dtype).T
+            return product(outer.reshape(-1, slots), counts.T.astype(outer.dtype).copy())
 
         tiles = xp.arange(ceil_div(shapes.inner, shapes.tile) * shapes.tile, dtype=np.uint32)
         sums = xp.moveaxis(_each(xp, sums_of_tile, tiles.reshape(-1, shapes.tile)), 0, 1)

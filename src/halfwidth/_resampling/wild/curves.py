@@ -16,6 +16,7 @@ from halfwidth._arrays.pytrees import pytree
 from halfwidth._arrays.tracing import namespace
 from halfwidth._arrays.types import Array, Integers, Namespace, Numeric
 from halfwidth._random.generator import Stream
+from halfwidth._resampling.products import product
 from halfwidth._resampling.schemes.residuals import WildWeights
 from halfwidth._resampling.wild.terms import ByCluster, ByRow, Terms
 
@@ -119,4 +120,4 @@ def _with_exact_ties(xp: Namespace, curves: Curves) -> Curves:
 
 def _product(terms: Array, weights: Array) -> Array:
     """`terms @ weights`, as one product of matrices and not a stack of them."""
-    return (terms.reshape(-1, len(weights)) @ weights).reshape(*terms.shape[:-1], -1)
+    return product(terms.reshape(-1, len(weights)), weights).reshape(*terms.shape[:-1], -1)

@@ -62,7 +62,7 @@ class RobustTest:
         reach = xp.where(varies, self.error * (t + self._rounding(t)), 0)
         low = self.value - (reach[0] if 1 in sides else xp.inf)
         high = self.value + (reach[-1] if -1 in sides else xp.inf)
-        return low, high, has_gaps.any(axis=0)
+        return low, high, xp.any(has_gaps, axis=0)
 
     def errors_of_ends(self, alpha: float) -> tuple[Array, Array]:
         """Their Monte Carlo standard deviations, from the ends two such deviations either way."""
