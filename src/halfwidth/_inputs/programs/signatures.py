@@ -71,7 +71,8 @@ def of_array(array: Array) -> Hashable:
     if isinstance(array, jax.core.Tracer):
         return _Same(array)
     bits = bits_of(array)
-    return np.shape(array), bits.tobytes() if bits.size <= 32 else hashlib.sha256(bits).digest()
+    content = bits.tobytes() if bits.size <= 32 else hashlib.sha256(bits.data).digest()
+    return np.shape(array), content
 
 
 def of_operation(step: core.JaxprEqn, without: Iterable[str] = (), rules: bool = True) -> Signature:

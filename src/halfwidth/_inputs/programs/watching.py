@@ -35,7 +35,7 @@ def live_generators() -> list[Generator]:
     kinds = {*_subclasses(np.random.BitGenerator), *_subclasses(random.Random)}
     kinds -= {np.random.BitGenerator, *_subclasses(random.SystemRandom)}  # These have no state.
     found = _instances_of(kinds)
-    shared = np.random.get_bit_generator()
+    shared = vars(np.random)["get_bit_generator"]()  # Older type stubs leave it out.
     return [shared, random, *(generator for generator in found if generator is not shared)]
 
 

@@ -77,7 +77,7 @@ class FunctionOfMeans(Quantity):
             least=value,
             most=value,
             varied=(variance > 0) & xp.isfinite(value + variance),
-            finite=xp.broadcast_to(of_features.finite.all(axis=-1)[..., None], value.shape),
+            finite=xp.broadcast_to(of_features.finite.all(axis=-1, keepdims=True), value.shape),
             covariance=matrix_product(xp, half, scaled.swapaxes(-1, -2)) if crossed else None,
         )
         return self.features.bound.reviewed(xp, evidence, origin, kept)

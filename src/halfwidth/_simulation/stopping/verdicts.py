@@ -78,7 +78,7 @@ def fixed_size_verdict(
     """Stops early only for a draw that is not finite. The widths are just for showing progress."""
     rule = NormalRule()
     half_width = rule.half_width(xp, evidence, level.least_alpha, goal)
-    stop = ~evidence.finite.all(axis=-1)
+    stop = ~xp.all(evidence.finite, axis=-1)
     target = rule.target(xp, evidence.value, goal)
     forecast = xp.full(stop.shape, size, half_width.dtype)
     return Verdict(half_width, target, half_width <= target, stop, forecast)
