@@ -478,3 +478,65 @@ def test_a_function_works_under_the_callers_settings(setting, job):
         expected = run(Y, statistic).replicates
         with setting():
             assert_array_equal(run(Y, statistic).replicates, expected)
+
+
+def test_map_reads_a_series_by_its_labels(tmp_path):
+    buys = np.repeat([1, 0, 1, 0], [40, 10, 10, 40])
+    frame = pd.DataFrame({"arm": np.repeat(["A", "B"], 50), "buy": buys})
+    run(frame, lambda d: d.buy.value_counts(normalize=True), by="arm").save(tmp_path / "shares")
+    gaps = hw.load(tmp_path / "shares").map(lambda shares: shares["A"] - shares["B"])
+    assert gaps.to_dict()["value"] == pytest.approx({"0": -0.6, "1": 0.6})
+    assert gaps.map(lambda gap: gap[1]).value == pytest.approx(0.6)
+    table = run(frame, lambda d: d.groupby("arm")[["buy"]].mean())
+    assert table.map(lambda means: means.loc["B", "buy"]).value == pytest.approx(0.2)
+
+
+def test_groups_without_an_index_are_matched_by_their_keys_or_refused():
+    columns = {"g": np.resize([2, 0, 1], 60), "y": np.resize([1.0, 10, 100], 60)}
+
+    def means(d):
+        return d.groupby("g", sort=False, as_index=False).y.mean()
+
+    assert not run(pd.DataFrame(columns), means).standard_error.any()
+    assert run(pd.DataFrame(columns).astype({"g": str}), means).standard_error["0"]["y"] == 0
+    for frame, unlabelled in [
+        (pd.DataFrame, lambda d: means(d).y.to_numpy()),
+        (pl.DataFrame, lambda d: d.group_by("g", maintain_order=True).mean()["y"]),
+    ]:
+        with pytest.raises(ValueError, match="order that changes"):
+            run(frame(columns), unlabelled)
+
+
+def test_an_index_in_another_order_is_pointed_out():
+    series, strata = pd.Series(Y), pd.Series(USERS % 2)
+    with pytest.warns(UserWarning, match="different orders"):
+        run((series, series.sort_values()), stats.correlation(), paired=True)
+    with pytest.warns(UserWarning, match="different orders"):
+        run(series.sort_values(), np.mean, scheme=schemes.stratified(strata))
+
+
+def test_the_sides_of_a_contrast_have_their_columns_matched_by_name():
+    frame = pd.DataFrame(MONEY)
+    sides = frame, frame[["cost", "revenue"]]
+    assert run(sides, stats.difference(stats.ratio()), paired=False).value == 0
+
+
+def test_a_block_length_is_chosen_from_the_numbers():
+    frame = pd.DataFrame({"day": pd.date_range("2020", periods=60), "name": "a", "y": Y})
+    found = run(frame, lambda d: d.y.mean(), scheme=schemes.stationary()).replicates
+    assert_allclose(found, run(Y, lambda y: y.mean(), scheme=schemes.stationary()).replicates)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: run(((Y, Y), (Y, Y)), lambda a, b: 0.0, paired=False), "tuple of columns"),
+        (lambda: run(pl.LazyFrame(MONEY), np.mean), "collect"),
+        (lambda: run(pd.Series(pd.to_timedelta(Y, "s")), lambda s: s.mean()), "to a unit"),
+        (lambda: schemes.cluster("user"), "the column itself"),
+        (lambda: stats.of_means(lambda s: s / s.median(), abs)(pd.Series(Y)), "each row alone"),
+    ],
+)
+def test_an_ordinary_slip_is_named(call, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call()

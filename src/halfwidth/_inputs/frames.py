@@ -105,6 +105,14 @@ def to_numpy(column: Own) -> np.ndarray:
     return np.where(missing, np.nan, array if numeric else array.astype(object))
 
 
+def index_order(data: Own) -> tuple[int, int] | None:
+    """For a pandas index, a digest of its labels and one of their order."""
+    if not hasattr(data, "iloc"):
+        return None
+    hashes = sys.modules["pandas"].util.hash_pandas_object(data.index, index=False).to_numpy()
+    return int(hashes.sum()), hash(hashes.tobytes())
+
+
 def is_missing(array: np.ndarray) -> np.ndarray:
     """For each cell, whether it is NaN, NaT, None or pandas' NA."""
     if array.dtype.names:

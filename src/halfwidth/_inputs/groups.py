@@ -28,6 +28,8 @@ class Groups(NamedTuple):
 
     @classmethod
     def of(cls, labels: Any) -> "Groups":
+        if isinstance(labels, str):
+            raise TypeError(f"labels must be the column itself, such as frame[{labels!r}]")
         xp: Namespace = jnp if has_tracers(labels) else np
         labels = xp.asarray(labels) if xp is jnp else checked_labels(labels, "labels")
         if labels.ndim != 1 or len(labels) == 0:

@@ -1,9 +1,7 @@
 """What users' functions return, as components that mean the same in every resample."""
 
-import collections
 import dataclasses
 import functools
-import numbers
 from collections.abc import Callable, Hashable, Iterable, Mapping
 
 import jax
@@ -11,34 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.types import Array, Namespace, PyTree
-from halfwidth._inputs import frames
-from halfwidth._results.components import Layout, as_pytree
+from halfwidth._inputs.returned import one_level
+from halfwidth._results.archive import storable
+from halfwidth._results.components import Layout
+
+# For each leaf of a result, the labels of its cells if it came from pandas, and otherwise None.
+Labels = tuple[tuple[Hashable, ...] | None, ...]
 
 
 class ChangedShape(ValueError):
     """A function's result on a resample does not match its result on the data."""
-
-
-def normalised(result: PyTree) -> PyTree:
-    """Containers that JAX knows, holding arrays, or pandas objects whose labels are not text."""
-    if isinstance(result, float):
-        return result
-    if isinstance(result, np.ndarray | np.generic | jax.Array):
-        return np.ma.filled(result.astype(float), np.nan) if np.ma.isMA(result) else result
-    result = as_pytree(result)
-    library = frames.library_of(result)
-    if hasattr(result, "iloc"):
-        return result.astype(np.float64) if _holds_numbers(result) else np.asarray(result)
-    if library is not None:
-        return _from_columns(result) if frames.is_frame(result) else _leaf(frames.to_numpy(result))
-    if isinstance(result, Mapping):
-        items = [(label, normalised(part)) for label, part in result.items()]
-        is_ordered = isinstance(result, collections.OrderedDict) or not _can_sort(result)
-        return collections.OrderedDict(items) if is_ordered else dict(items)
-    children, structure = _one_level(result)
-    if structure is None:
-        return None if result is None else _leaf(result)
-    return structure.unflatten(map(normalised, children))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,6 +56,7 @@ class Template:
         if layout.size == 0 or not all(array.dtype.kind in "biufV" for array in arrays):
             raise TypeError(
                 f"{what} must return real numbers, in arrays or a pytree, got {value!r:.80}"
+                + ("; convert a duration to a unit" if "imedelta" in repr(value) else "")
             )
         narrow = all(
             jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize <= 4
@@ -109,6 +90,11 @@ class Template:
                 names[start + i] = ".".join(str(part) for part in parts if str(part))
             start += int(np.prod(leaf.shape))
         return tuple(names)
+
+    @property
+    def labels(self) -> Labels | None:
+        found = [getattr(leaf, "labels", None) for leaf in jax.tree.leaves(self.tree)]
+        return tuple(own and tuple(map(storable, own)) for own in found) if any(found) else None
 
     @functools.cached_property
     def is_scalar(self) -> bool:
@@ -156,7 +142,7 @@ def _matched(place: PyTree, result: PyTree) -> PyTree:
     if isinstance(place, dict) and isinstance(result, Mapping):
         _require_known(result, place)
         return type(place)((label, _matched(place[label], result.get(label))) for label in place)
-    (places, structure), (parts, other) = _one_level(place), _one_level(result)
+    (places, structure), (parts, other) = one_level(place), one_level(result)
     if structure is None or other is None or isinstance(place, dict) or len(places) != len(parts):
         shapes = (jax.tree.map(lambda x: getattr(x, "shape", ()), tree) for tree in (place, result))
         raise ChangedShape(
@@ -196,50 +182,3 @@ def _labels_of(value: PyTree, *others: PyTree) -> _Labelled | None:
         if len(cells) < np.size(result) or cells.keys() - labels.keys():
             return None
     return _Labelled(tuple(labels), value.shape)
-
-
-def _from_columns(frame: frames.Own) -> PyTree:
-    """Polars and Arrow have no index, and give groups in any order, so their keys must be text."""
-    columns = {label: frames.to_numpy(column) for label, column in frames.columns(frame)}
-    keys = [column for column in columns.values() if _leaf(column).dtype.kind not in "biuf"]
-    values = {k: _leaf(v) for k, v in columns.items() if not any(v is key for key in keys)}
-    if keys:
-        labels = [".".join(map(str, row)) for row in zip(*keys, strict=True)]
-        if len(set(labels)) == len(labels):
-            return {label: {k: v[i] for k, v in values.items()} for i, label in enumerate(labels)}
-    elif len(frame) == 1 or all(column.dtype.kind == "f" for column in values.values()):
-        return np.column_stack(list(values.values()))
-    raise TypeError(
-        "statistic must return a frame whose rows are told apart by text, since their order may "
-        "change; return dict(zip(labels, values))"
-    )
-
-
-def _holds_numbers(result: frames.Own) -> bool:
-    return _leaf(frames.to_numpy(result)).dtype.kind in "biuf"
-
-
-def _leaf(value: object) -> np.ndarray:
-    """Decimals, fractions and other libraries' missing values become floats."""
-    array = np.asarray(value)
-    if array.dtype != object:
-        return array
-    missing = frames.is_missing(array)
-    if all(isinstance(cell, numbers.Number) for cell in array[~np.asarray(missing)]):
-        return np.where(missing, np.nan, array).astype(np.float64)
-    return array
-
-
-def _can_sort(labels: Iterable[Hashable]) -> bool:
-    try:
-        sorted(labels)  # type: ignore[type-var]
-    except TypeError:
-        return False
-    return True
-
-
-def _one_level(tree: PyTree) -> tuple[list[PyTree], PyTree]:
-    """The children of a container, and its structure; None for a leaf."""
-    if tree is None or jax.tree_util.all_leaves([tree]):
-        return [], None
-    return jax.tree.flatten(tree, is_leaf=lambda child: child is not tree)

@@ -24,7 +24,7 @@ def own_sample(data: object, name: str = "data") -> Table:
         return tables.as_table(data, name)
     except TypeError:
         array = frames.to_numpy(data)
-        if array.ndim == 0:
+        if array.ndim == 0 or hasattr(type(data), "collect"):
             raise
         return array
 

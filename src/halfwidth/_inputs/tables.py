@@ -22,6 +22,8 @@ def as_table(data: frames.Own, name: str = "data") -> Table:
 
     A data frame becomes an `OrderedDict`, whose order JAX keeps.
     """
+    if hasattr(type(data), "collect"):
+        raise TypeError(f"{name} is a lazy frame; call its collect() first")
     if labels := column_labels(data):
         if len(set(labels)) < len(labels):
             raise ValueError(f"{name} has two columns of the same name; rename one")

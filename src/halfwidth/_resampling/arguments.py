@@ -3,11 +3,12 @@
 import numpy as np
 
 from halfwidth._arrays.tracing import is_traced, jax_config
-from halfwidth._inputs import checks, tables
+from halfwidth._inputs import checks, frames, tables
 from halfwidth._inputs.calls import Data
 from halfwidth._resampling.schemes.base import Plan, Scheme
 from halfwidth._resampling.schemes.iid import iid
 from halfwidth._resampling.schemes.weights import DirichletWeights
+from halfwidth._results.status import warn_caller
 from halfwidth._statistics.base import Statistic
 
 _MOST_ROWS = 10**9
@@ -101,3 +102,19 @@ def require_size(sample: Data, scheme: Scheme, name: str) -> None:
         raise ValueError(
             f"{name} must have at most {_MOST_ROWS_IN_32_BITS:,} rows under jit with x64 off"
         )
+
+
+def warn_of_other_orders(samples: list[Data], schemes: tuple[Scheme, ...]) -> None:
+    """pandas would match such rows by label. An error would refuse a deliberate shuffle."""
+    for sample, scheme in zip(samples, schemes, strict=True):
+        parts = [part for part in tables.arrays_of(sample) if hasattr(part, "iloc")]
+        if len(parts) + (scheme.index is not None) < 2:
+            continue
+        orders = {order for order in (scheme.index, *map(frames.index_order, parts)) if order}
+        if len({labels for labels, _ in orders}) < len(orders):
+            warn_caller(
+                "Paired samples, or the data and the scheme's labels, have the same index in "
+                "different orders, and rows are matched by position. To match them by index, use "
+                "reindex; to confirm position, use reset_index(drop=True).",
+                UserWarning,
+            )

@@ -1,6 +1,7 @@
 """A user's function of a result's components, on flat arrays of them."""
 
 import collections
+import functools
 from collections.abc import Callable, Mapping
 
 import jax
@@ -8,7 +9,8 @@ import numpy as np
 
 from halfwidth._arrays.settings import callers_settings
 from halfwidth._arrays.types import Array, Namespace, PyTree
-from halfwidth._inputs.outputs import Template, normalised
+from halfwidth._inputs.outputs import Labels, Template
+from halfwidth._inputs.returned import normalised
 from halfwidth._results.components import Layout
 
 
@@ -21,14 +23,22 @@ class ComponentFunction:
     """
 
     def __init__(
-        self, xp: Namespace, function: Callable[[PyTree], PyTree], given: Layout, value: Array
+        self,
+        xp: Namespace,
+        function: Callable[[PyTree], PyTree],
+        given: Layout,
+        labels: Labels | None,
+        value: Array,
     ) -> None:
+        if labels is not None:
+            function = functools.partial(_with_labels, function, labels)
         self._xp, self._function, self._given = xp, function, given
         with callers_settings():
             result = _in_users_order(function(given.unflatten(value.copy())))
         result = normalised(result)
         self._template = template = Template.of(result, what="the mapped function")
         self.layout, self.names = template.layout, template.names
+        self.labels = template.labels
         self.eps = max(float(np.finfo(dtype).eps) for dtype in (template.dtype, value.dtype))
         self.value = template.flat(xp, result)
 
@@ -58,6 +68,23 @@ class ComponentFunction:
         with callers_settings():
             result = self._function(components)
         return self._template.flat(self._xp, normalised(result))
+
+
+def _with_labels(function: Callable[[PyTree], PyTree], labels: Labels, value: PyTree) -> PyTree:
+    """What the statistic returned as a series or a frame is one again, so that labels align."""
+    import pandas as pd
+
+    def labelled(leaf: np.ndarray, own: tuple[PyTree, ...] | None) -> PyTree:
+        if own is None:
+            return leaf
+        if leaf.ndim == 1:
+            return pd.Series(leaf, pd.Index(list(own)))
+        rows, columns = own[:: leaf.shape[1]], own[: leaf.shape[1]]
+        return pd.DataFrame(leaf, [row for row, _ in rows], [column for _, column in columns])
+
+    leaves, structure = jax.tree.flatten(value)
+    pairs = zip(leaves, labels, strict=True)
+    return function(jax.tree.unflatten(structure, [labelled(*pair) for pair in pairs]))
 
 
 def _in_users_order(result: PyTree) -> PyTree:

@@ -58,7 +58,7 @@ class DifferencePath(Path):
         if first.most_lanes and second.most_lanes:
             self.most_lanes = min(first.most_lanes, second.most_lanes)
         self.threaded = first.threaded and second.threaded
-        self.names = first.names
+        self.names, self.labels = first.names, first.labels
 
     @property
     def lanes(self) -> int:  # type: ignore[override]

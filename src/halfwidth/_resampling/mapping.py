@@ -38,7 +38,9 @@ def mapped(source: Bootstrap, function: Callable[[PyTree], PyTree]) -> Bootstrap
     xp = jnp if is_traced() else namespace(source)
     with np.errstate(all="ignore"):
         inputs = source._interval_inputs(xp)
-        call = ComponentFunction(xp, function, Layout.of(source.value), inputs.value)
+        call = ComponentFunction(
+            xp, function, Layout.of(source.value), source._labels, inputs.value
+        )
         require_room(source.n_resamples, call.layout.size)
         drawn = call.on_each(inputs.replicates.values.T, "replicate")
         left_out = _left_out(source, inputs, call)
@@ -56,6 +58,7 @@ def mapped(source: Bootstrap, function: Callable[[PyTree], PyTree]) -> Bootstrap
             scheme=source.scheme,
             default_method=source._default_method,
             names=call.names,
+            labels=call.labels,
             kept_left_out=None if left_out is None or call.layout.size == 1 else tuple(left_out),
         )
         result = point.summarise(drawn, _inherited_status(source, inputs, call, drawn))

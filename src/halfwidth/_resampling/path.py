@@ -10,6 +10,7 @@ import numpy as np
 from halfwidth._arrays.pytrees import STATIC, pytree
 from halfwidth._arrays.types import Array, Namespace, Numeric
 from halfwidth._inputs.groups import Groups
+from halfwidth._inputs.outputs import Labels
 from halfwidth._inputs.tables import Table
 from halfwidth._resampling.influence import InfluenceSums
 from halfwidth._resampling.schemes.base import Plan
@@ -77,7 +78,7 @@ class Path(abc.ABC):
         most_lanes: if `draw` takes any number of replicates without compiling, the most to give.
         eps: the rounding error of the arithmetic behind a replicate.
         threaded: whether `draw` may be called from several threads at once.
-        names: the components' names, if they are labels that `layout` does not hold.
+        names, labels: the components', if they have labels that `layout` does not hold.
         further: how many more numbers `draw` gives for each component, last, for `completed`.
     """
 
@@ -89,6 +90,7 @@ class Path(abc.ABC):
     most_lanes: int | None = None
     threaded: bool = True
     names: tuple[str, ...] | None = None
+    labels: Labels | None = None
     further: int = 0
 
     @property

@@ -101,6 +101,7 @@ def prepare(
         effective_units=effective_units(xp, task),
         inner_resamples=options.inner_resamples,
         default_method=_default_method(task.plans),
+        labels=path.labels,
         further=path.further,
         completed=path.completed,
     )

@@ -12,6 +12,7 @@ from halfwidth._arrays.settings import own_settings
 from halfwidth._arrays.tracing import namespace
 from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._inputs import checks
+from halfwidth._inputs.outputs import Labels
 from halfwidth._inputs.tables import as_floats
 from halfwidth._resampling.intervals import endpoints, reading
 from halfwidth._resampling.intervals.endpoints import IntervalInputs
@@ -82,6 +83,8 @@ class Bootstrap(Tabular, kind="bootstrap"):
     _effective_units: PyTree = dataclasses.field(default=None, repr=False)
     # For `map`: each sample's leave-out values, or those of each group that is resampled alone.
     _left_out: PyTree = dataclasses.field(default=None, repr=False)
+    # For `map`, which gives a function the series and frames that the statistic returned.
+    _labels: Labels | None = dataclasses.field(default=None, repr=False, metadata=STATIC)
     _default_method: str | None = dataclasses.field(default=None, repr=False, metadata=STATIC)
     n_unlabelled: int = dataclasses.field(default=0, metadata=STATIC)
     _by: tuple[str | None, ...] | None = dataclasses.field(

@@ -19,6 +19,7 @@ from halfwidth._resampling.arguments import (
     require_one_shrinkage,
     require_size,
     require_suited,
+    warn_of_other_orders,
 )
 from halfwidth._resampling.general import inlined
 from halfwidth._resampling.general.studentized import has_derivative
@@ -93,6 +94,7 @@ def read_each(
     lengths = list(map(tables.row_count, given))
     if count == 1 and len(set(lengths)) > 1:
         raise ValueError(f"paired=True needs samples of one length, got lengths {lengths}")
+    warn_of_other_orders(samples_of(raw, count), checked_schemes(scheme, count))
     count, read = min(count, len(given)), []
     each = zip(samples_of(given, count), checked_schemes(scheme, count), strict=True)
     for number, (sample, own) in enumerate(each):

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from halfwidth._arrays.types import Array, Namespace, Numeric, PyTree
+from halfwidth._inputs.outputs import Labels
 from halfwidth._resampling.intervals.replicates import Replicates
 from halfwidth._resampling.left_out import KeptLeftOut, kept
 from halfwidth._resampling.path import LeftOut
@@ -43,6 +44,7 @@ class PointEstimate:
     effective_units: Numeric | None = None
     inner_resamples: int = 0
     default_method: str | None = None
+    labels: Labels | None = None
     # As a path has them: how many more numbers each component has, and what to do with them.
     further: int = 0
     completed: Callable[[Bootstrap, Array], Bootstrap] | None = None
@@ -99,6 +101,7 @@ class PointEstimate:
             _errors=layout.unflatten(drawn[:, layout.size : usual]) if self.studentized else None,
             _inner_resamples=self.inner_resamples,
             _default_method=self.default_method,
+            _labels=self.labels,
             _effective_units=None
             if units is None
             else layout.unflatten(xp.full_like(value, units)),

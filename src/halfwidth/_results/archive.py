@@ -97,7 +97,7 @@ class _Encoder:
         if node is None or isinstance(node, bool | int | float | str):
             return node
         if isinstance(node, Mapping):
-            named = {_storable(name): item for name, item in node.items()}
+            named = {storable(name): item for name, item in node.items()}
             if len(named) < len(node):
                 raise TypeError("cannot store two labels that print alike; use text or numbers")
             pairs = [[self.encode(name), self.encode(item)] for name, item in named.items()]
@@ -119,10 +119,10 @@ class _Encoder:
         return self.encode({jax.tree_util.keystr(at, simple=True): child for at, child in children})
 
 
-def _storable(label: Hashable) -> Hashable:
+def storable(label: Hashable) -> Hashable:
     """A label of a user's own class, such as an enum, cannot be rebuilt, and is kept as text."""
     if isinstance(label, tuple):
-        parts = tuple(map(_storable, label))
+        parts = tuple(map(storable, label))
         return label if parts == label else parts
     is_plain = label is None or isinstance(label, int | float | str | np.generic)
     return label if is_plain or stored_labels.taken_apart(label) else str(label)

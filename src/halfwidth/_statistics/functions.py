@@ -9,7 +9,7 @@ import numpy as np
 from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._inputs import calls, samples, tables
 from halfwidth._inputs.calls import Data, UserFunction
-from halfwidth._inputs.outputs import normalised
+from halfwidth._inputs.returned import normalised
 from halfwidth._statistics.base import Statistic
 
 

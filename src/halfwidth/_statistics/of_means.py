@@ -136,14 +136,14 @@ def _whole_columns(statistic: OfMeans, own: Data) -> tuple[RowMap, PyTree] | Non
         return None
     arrays = samples.as_arrays(own)
     parts, count = tables.arrays_of(arrays), tables.row_count(own)
-    if rowwise.treats_rows_alone(statistic.features, own, *found) and count > 2:
+    if count > 2 and rowwise.treats_rows_alone(statistic.features, own, *found):
         return found
     if all(map(samples.is_numeric, parts)):
-        detail = statistic.form(arrays).detail
-        assert isinstance(detail, _Maps)
+        detail = calls.attempt(lambda data: statistic.form(data).detail, arrays)
         # A function of one row fits a table by chance, if it has as many rows as some axis.
         by_chance = any(count in shape for shape in found[0].layout.shapes)
-        if not detail.features.whole and (by_chance or any(part.ndim > 1 for part in parts)):
+        is_by_row = detail is not None and not detail.features.whole
+        if is_by_row and (by_chance or any(part.ndim > 1 for part in parts)):
             return None
     if count <= 2:
         return found

@@ -14,8 +14,9 @@ from halfwidth._arrays.tracing import has_tracers, namespace
 from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._inputs import calls, samples, tables
 from halfwidth._inputs.calls import Data, UserFunction
-from halfwidth._inputs.outputs import Template, agree, normalised
+from halfwidth._inputs.outputs import Template, agree
 from halfwidth._inputs.programs import Untraceable, call_compiled, tracing
+from halfwidth._inputs.returned import normalised
 from halfwidth._results.components import Layout
 
 _MOST_LOOPED = 2**14  # Beyond this many rows, compiling beats calling the function on each.

@@ -1,6 +1,7 @@
 """Fitting a statistic and the user's samples to each other."""
 
 import dataclasses
+from collections.abc import Mapping
 
 from halfwidth._arrays.tracing import has_tracers
 from halfwidth._arrays.types import PyTree
@@ -25,9 +26,36 @@ def read_samples(
         statistic = statistic.for_samples(raw)
         raw = statistic.as_numbers(raw)
     names = [f"data[{i}]" if is_tuple else "data" for i in range(len(raw))]
+    for part, name in zip(raw, names, strict=True):
+        _refuse_a_tuple_of_columns(part, name)
     own = tuple(map(samples.own_sample, raw, names))
     chosen = as_statistic(statistic, own)
-    return chosen, own if holds_function(chosen) else tuple(map(tables.as_table, own, names))
+    if holds_function(chosen):
+        return chosen, own
+    given = tuple(map(tables.as_table, own, names))
+    return chosen, _in_one_order(given) if isinstance(chosen, Difference) else given
+
+
+def _refuse_a_tuple_of_columns(part: object, name: str) -> None:
+    """NumPy would read each column as a row."""
+    if (
+        isinstance(part, tuple)
+        and part
+        and all(getattr(x, "shape", (0,))[:1] > (len(part),) for x in part)
+    ):
+        raise TypeError(
+            f"{name} is a tuple of columns; put them in one table, such as a dict or a frame"
+        )
+
+
+def _in_one_order(sides: Data) -> Data:
+    """A statistic that takes columns by their place must find the same ones on each side."""
+    first, *others = sides
+    if len(others) != 1 or not all(isinstance(side, Mapping) for side in sides):
+        return sides
+    if first.keys() != others[0].keys():
+        return sides
+    return first, tables.mapping_like(others[0], [(label, others[0][label]) for label in first])
 
 
 def own_objects(raw: tuple[object, ...], data: Data) -> Data:

@@ -81,6 +81,7 @@ class CalibratedPath(Path):
         self.runner, self.layout, self.lanes = runner, main.layout, self._nested.lanes
         self.value, self.parameter = main.value, main.parameter
         self.threaded, self.names = getattr(self._nested, "threaded", main.threaded), main.names
+        self.labels = main.labels
 
     @property
     def eps(self) -> float:

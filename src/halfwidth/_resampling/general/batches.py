@@ -8,7 +8,8 @@ import numpy as np
 
 from halfwidth._inputs import calls, samples
 from halfwidth._inputs.calls import Data
-from halfwidth._inputs.outputs import agree, normalised
+from halfwidth._inputs.outputs import agree
+from halfwidth._inputs.returned import normalised
 from halfwidth._resampling.general.drawings import Drawing, Drawn
 from halfwidth._resampling.general.plain import PlainCall, are_gathered_at_once, gathered
 from halfwidth._statistics.functions import Plain

@@ -32,6 +32,7 @@ class LittlePath(Path):
         xp, statistic, (plan,) = runner.xp, task.statistic, task.plans
         assert isinstance(plan, Subsets)
         self.runner, self.layout, self.names = runner, whole.layout, whole.names
+        self.labels = whole.labels
         self.value, self.parameter = whole.value, whole.parameter
         rows = xp.concatenate([plan.rows(xp, stream, i) for i in range(plan.n_subsets)])
         evaluator = Evaluator(runner, statistic, tables.take_rows(task.data, rows), batch_size)

@@ -40,6 +40,7 @@ class GeneralPath(Path):
         self.runner, self._plans, self._batch_size = runner, task.plans, batch_size
         self.evaluator = evaluator = Evaluator(runner, task.statistic, task.data, batch_size)
         self.layout, self.names = evaluator.layout, evaluator.template.names
+        self.labels = evaluator.template.labels
         self.value = self.parameter = evaluator.value
         parameter = task.statistic.parameter(runner.xp, evaluator.data)
         if parameter is not None and task.plans[0].gives != "data":

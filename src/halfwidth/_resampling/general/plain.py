@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
 from halfwidth._arrays.types import Array, Namespace, PyTree
@@ -17,6 +18,7 @@ from halfwidth._statistics.base import Statistic
 from halfwidth._statistics.difference import innermost
 from halfwidth._statistics.recognition import holds_function
 
+_SHUFFLES = 8
 _ROUGHLY = np.dtype(np.float32)
 _UNDEFINED = "To count such resamples as undefined, catch the error there and return NaN."
 
@@ -47,6 +49,8 @@ class PlainCall(Statistic):
         probed = functools.cache(lambda: _on_probes(evaluate, answer.data))
         template = Template.of(answer.value, probed)
         found = cls(statistic, answer.data, template.flat(np, answer.value), template)
+        if answer.data is data and any(map(frames.is_frame, data)):
+            found._refuse_shifting_order()
         if answer.data is data and any(map(_may_wrap, tables.arrays_of(samples.as_arrays(data)))):
             found._warn_of_wrapping()
         if answer.data is data and _has_index(data) and not all(map(found._fits, probed())):
@@ -105,6 +109,31 @@ class PlainCall(Statistic):
         except ChangedShape:
             return False
         return result is not None
+
+    def _refuse_shifting_order(self) -> None:
+        """Groups in order of appearance, with their labels dropped, would mix in the replicates."""
+        n, places = min(map(tables.row_count, self.data)), jax.tree.leaves(self.template.tree)
+        watched = [isinstance(leaf, np.ndarray) and 1 < leaf.size <= n // 2 for leaf in places]
+        for seed in range(_SHUFFLES if any(watched) else 0):
+            orders = (
+                np.random.default_rng(seed).permutation(tables.row_count(t)) for t in self.data
+            )
+            shuffled = tuple(map(tables.take_rows, self.data, orders))
+            result = calls.attempt(functools.partial(self.statistic.evaluate, np), shuffled)
+            if not self._fits(result):
+                return
+            pair = (self.template.matched(result), self.template.layout.unflatten(self.value))
+            for is_watched, *both in zip(watched, *map(jax.tree.leaves, pair), strict=True):
+                in_order = (np.sort(leaf, axis=None) for leaf in both)
+                if (
+                    is_watched
+                    and not np.allclose(*both, 1e-5, 0, True)
+                    and np.allclose(*in_order, 1e-5, 0, True)
+                ):
+                    raise ValueError(
+                        "statistic returns its numbers in an order that changes with that of the "
+                        "rows; sort its groups, or return them with their labels"
+                    )
 
     def _warn_of_wrapping(self) -> None:
         floats = tables.map_arrays(frames.with_float_integers, self.data)

@@ -54,6 +54,7 @@ class StudentizedPath(Path):
     ) -> None:
         self._main = main = GeneralPath(runner, stream, task, batch_size)
         self.runner, self.layout, self.names = runner, main.layout, main.names
+        self.labels = main.labels
         self.value, self.parameter = main.value, main.parameter
         self.value_error: Array | None = None
         evaluator, is_built_in = main.evaluator, not holds_function(task.statistic)

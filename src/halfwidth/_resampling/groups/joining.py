@@ -46,7 +46,9 @@ def joined(
         nothing = np.zeros((1, Layout.of(own.value).size)), np.ones(1)
         groups[label] = dataclasses.replace(own, n_undefined=undefined, _left_out=(nothing,))
     left_out = _side_by_side(groups, small) if shared_units else _each_alone(groups)
-    return joined_results(groups, by, n_unlabelled, _left_out=left_out)
+    each = (g._labels or (None,) * len(jax.tree.leaves(g.value)) for g in groups.values())
+    labels = sum(each, ()) if any(group._labels for group in groups.values()) else None
+    return joined_results(groups, by, n_unlabelled, _left_out=left_out, _labels=labels)
 
 
 def _each_alone(

@@ -124,6 +124,8 @@ class Scheme:
     plan: type[Plan] = dataclasses.field(metadata=STATIC)
     options: tuple[Any, ...] = dataclasses.field(default=(), metadata=STATIC)
     groups: Groups | None = None
+    # Of the labels, if they came as a pandas series: see `frames.index_order`.
+    index: tuple[int, int] | None = dataclasses.field(default=None, metadata=STATIC)
 
     def __repr__(self) -> str:
         arguments = ["labels"] if self.groups is not None else map(repr, self.options)

@@ -10,7 +10,7 @@ from halfwidth._arrays.pytrees import pytree
 from halfwidth._arrays.tracing import namespace
 from halfwidth._arrays.types import Array, Integers
 from halfwidth._formulas.block_length import optimal_block_length
-from halfwidth._inputs import checks, tables
+from halfwidth._inputs import checks, samples, tables
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream, uniform_below
 from halfwidth._random.variates import exponential
@@ -65,7 +65,11 @@ class CircularBlocks(Plan):
         (length,) = scheme.options
         if length is None:
             xp = namespace(sample)
-            series = as_matrix(xp, tables.as_floats(sample, xp))
+            columns = tables.arrays_of(samples.as_arrays(sample))
+            numbers = tuple(filter(samples.is_numeric, columns))
+            if not numbers:
+                raise ValueError("length must be given, since the data have no column of numbers")
+            series = as_matrix(xp, tables.as_floats(numbers, xp))
             series = series if xp is np else jax.lax.stop_gradient(series)
             length = optimal_block_length(xp, series, cls.geometric).max()
             length = length if cls.geometric else xp.ceil(length).astype(np.int32)

@@ -9,7 +9,7 @@ import numpy as np
 from halfwidth._arrays.pytrees import STATIC, pytree
 from halfwidth._arrays.tracing import has_tracers, namespace
 from halfwidth._arrays.types import Array, Namespace
-from halfwidth._inputs import identifiers
+from halfwidth._inputs import frames, identifiers
 from halfwidth._inputs.calls import Data
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
@@ -31,7 +31,7 @@ def cluster(labels: object, *, relabel: Hashable = None) -> Scheme:
     """
     if not isinstance(relabel, Hashable):
         raise TypeError(f"relabel must be a column's name or place, or True, got {relabel!r}")
-    return Scheme("cluster", Clustered, (relabel,), Groups.of(labels))
+    return Scheme("cluster", Clustered, (relabel,), Groups.of(labels), frames.index_order(labels))
 
 
 @pytree

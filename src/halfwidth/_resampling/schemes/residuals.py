@@ -10,7 +10,7 @@ from halfwidth._arrays.padding import ceil_div
 from halfwidth._arrays.pytrees import STATIC, pytree
 from halfwidth._arrays.tracing import has_tracers, namespace
 from halfwidth._arrays.types import Array, Integers
-from halfwidth._inputs import checks
+from halfwidth._inputs import checks, frames
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream
@@ -46,7 +46,8 @@ def wild(labels: ArrayLike | None = None, *, weights: str | None = None) -> Sche
             "labels must be known when tracing, since the number of clusters decides the weights; "
             "call schemes.wild(labels) outside jit and vmap, and pass the scheme in"
         )
-    return Scheme("wild", WildWeights, (weights,), None if labels is None else Groups.of(labels))
+    groups = None if labels is None else Groups.of(labels)
+    return Scheme("wild", WildWeights, (weights,), groups, frames.index_order(labels))
 
 
 def residual() -> Scheme:

@@ -5,6 +5,7 @@ from typing import Any
 from halfwidth._arrays.pytrees import pytree
 from halfwidth._arrays.tracing import namespace
 from halfwidth._arrays.types import Array, Namespace
+from halfwidth._inputs import frames
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream, uniform_below
@@ -16,7 +17,7 @@ def stratified(labels: object) -> Scheme:
 
     A plain function gets each resample with every row in a place of its own stratum.
     """
-    return Scheme("stratified", Stratified, groups=Groups.of(labels))
+    return Scheme("stratified", Stratified, (), Groups.of(labels), frames.index_order(labels))
 
 
 @pytree
