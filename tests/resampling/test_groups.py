@@ -74,7 +74,9 @@ def test_a_group_has_the_error_that_it_has_alone(statistic, scheme):
 
 
 @pytest.mark.parametrize(
-    "statistic", [stats.mean(), stats.quantile(0.4), lambda y: sum(y) / len(y)], ids=repr
+    "statistic",
+    [stats.mean(), stats.quantile(0.4), lambda y: sum(y) / len(y)],
+    ids=["mean", "quantile", "function"],
 )
 def test_clusters_are_drawn_once_for_all_groups(statistic):
     # The second group is the first plus 1. The third has some of their clusters, and others.
@@ -89,7 +91,9 @@ def test_clusters_are_drawn_once_for_all_groups(statistic):
     np.testing.assert_allclose(boot.replicates["b"], boot.replicates["a"] + 1)
 
 
-@pytest.mark.parametrize("statistic", [stats.mean(), lambda y: sum(y) / len(y)], ids=repr)
+@pytest.mark.parametrize(
+    "statistic", [stats.mean(), lambda y: sum(y) / len(y)], ids=["mean", "function"]
+)
 def test_a_clustered_contrast_is_that_of_the_whole_table(statistic):
     def whole(rows):
         return gap({label: DELAY[rows & (label == CARRIER)].mean() for label in LABELS})
