@@ -55,8 +55,8 @@ class Pieces:
         blocks = 1 << (blocks.bit_length() - 1)
         self._piece = min(block * blocks, LONGEST_STEP)
         fit = _CELLS_PER_FETCH // (block * source.layout.size)
-        self._blocks_fetched = max(1, min(blocks * _FULL_PIECES_PER_TASK + 1, fit))
-        self.least_task = 0 if host else self._piece // 16
+        self._blocks_fetched = max(1, min(blocks * (_FULL_PIECES_PER_TASK + 1) + 1, fit))
+        self.least_task = 0 if host else self._piece // 2
         cells = setup.tally_width * (9 + setup.width * setup.crossed)
         self._slots = min(max(_CELLS_PER_TASK // cells, 1), _MOST_PIECES_PER_TASK)
         self._are_whole = host is not None or setup.quantity.keeps_draws

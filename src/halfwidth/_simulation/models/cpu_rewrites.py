@@ -5,6 +5,7 @@ same types. So what a later JAX writes differently runs as JAX wrote it.
 """
 
 import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -91,12 +92,24 @@ def _with_rounds_unrolled(
     recipe = getattr(threefry_prng_impl, name if name == "random_bits" else name[len("random_") :])
     operands = (jax.random.key_data(key), *others)
     program = jax.make_jaxpr(lambda *given: recipe(*given, *options))(*operands)
-    unrolled = rewritten(program, lambda s: _hashed if s.primitive.name == "threefry2x32" else None)
+    unrolled = rewritten(program, _for_recipes)
     (words,) = core.jaxpr_as_fun(unrolled)(*operands)
     if name == "random_bits":
         # Two short loops overlap their iterations in the processor; one long one does not.
         return unfused(words)
     return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def _for_recipes(step: core.JaxprEqn) -> Callable[..., PyTree] | None:
+    if step.primitive.name == "iota_2x32_shape" and _has_only(step, "shape"):
+        shape = step.params["shape"]
+        return functools.partial(_positions, shape) if math.prod(shape) < 2**32 else None
+    return _hashed if step.primitive.name == "threefry2x32" else None
+
+
+def _positions(shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
+    """The high and low words of each cell's number, with the first plainly zero."""
+    return jnp.zeros(shape, jnp.uint32), jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
 
 
 def _hashed(*words: jax.Array) -> PyTree:
