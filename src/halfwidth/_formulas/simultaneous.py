@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import importlib
 
 import jax
 import numpy as np
@@ -63,11 +64,8 @@ def _sup_t_alpha(xp: Namespace, covariance: Array, joint: float, sides: int) -> 
     The mean lies in [1 / m, 1] at every level, so few points give it to about 1%, and the answer
     is never below Bonferroni's.
     """
-    if xp is np:
-        from scipy.special import ndtri
-    else:
-        from jax.scipy.special import ndtri  # type: ignore[no-redef]
-
+    ndtri = importlib.import_module("scipy.special" if xp is np else "jax.scipy.special").ndtri
+    if xp is not np:
         covariance = jax.lax.stop_gradient(covariance)
     size = len(covariance)
     normals, uniforms, chosen = _integration_points(size)

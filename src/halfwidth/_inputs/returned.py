@@ -2,7 +2,8 @@
 
 import collections
 import numbers
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -77,9 +78,9 @@ def _leaf(value: object) -> np.ndarray:
     return array
 
 
-def _can_sort(labels: Iterable[Hashable]) -> bool:
+def _can_sort(labels: Iterable[Any]) -> bool:
     try:
-        sorted(labels)  # type: ignore[type-var]
+        sorted(labels)
     except TypeError:
         return False
     return True

@@ -12,11 +12,11 @@ from halfwidth._inputs import frames, tables
 from halfwidth._inputs.tables import Table
 
 
-def own_sample(data: object, name: str = "data") -> Table:
+def own_sample(data: Table, name: str = "data") -> Table:
     """Like `tables.as_table`, but frames, series, text and dates stay as they are."""
     library = frames.library_of(data)
     if library is not None:
-        return data.tocsr() if library == "scipy.sparse" else data  # type: ignore[attr-defined]
+        return data.tocsr() if library == "scipy.sparse" else data
     if isinstance(data, Mapping):
         items = [(k, own_sample(column, f"{name}[{k!r}]")) for k, column in data.items()]
         return tables.of_one_length(tables.mapping_like(data, items), name)

@@ -43,7 +43,7 @@ def new_axes(height: float = HEIGHT) -> Axes:
 
 
 def save(ax: Axes, path: str) -> None:
-    ax.figure.savefig(path, dpi=150)  # type: ignore[union-attr]
+    ax.figure.figure.savefig(path, dpi=150)  # The root, if the axes lie in a subfigure.
 
 
 def require_room(rows: int) -> None:

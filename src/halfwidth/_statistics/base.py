@@ -22,11 +22,19 @@ class Statistic(abc.ABC):
     Methods take `xp`, NumPy or `jax.numpy`, and `data`, the tuple of the call's tables.
     """
 
-    takes_weights = True
-    # Whether, under a scheme that draws rows, it still gets all rows and a count for each.
-    counts_rows = False
-    # Whether it is a user's function, which gets the user's own objects and not tables of numbers.
-    reads_own_objects = False
+    @property
+    def takes_weights(self) -> bool:
+        return True
+
+    @property
+    def counts_rows(self) -> bool:
+        """Whether, under a scheme that draws rows, it still gets all rows and a count for each."""
+        return False
+
+    @property
+    def reads_own_objects(self) -> bool:
+        """Whether it is a user's function, which gets the user's objects and not plain tables."""
+        return False
 
     @own_settings()
     def __call__(self, *data: object) -> PyTree:

@@ -49,15 +49,15 @@ class Difference(Statistic):
     name: ClassVar[str] = "difference()"
 
     @property
-    def takes_weights(self) -> bool:  # type: ignore[override]
+    def takes_weights(self) -> bool:
         return self.inner.takes_weights
 
     @property
-    def counts_rows(self) -> bool:  # type: ignore[override]
+    def counts_rows(self) -> bool:
         return self.inner.counts_rows
 
     @property
-    def reads_own_objects(self) -> bool:  # type: ignore[override]
+    def reads_own_objects(self) -> bool:
         return self.inner.reads_own_objects
 
     def for_samples(self, samples: tuple[object, ...]) -> Self:

@@ -119,8 +119,9 @@ def _require_paired(independent: int) -> None:
 
 
 def _with_inner(statistic: Statistic, inner: Statistic) -> Statistic:
-    is_contrast = isinstance(statistic, Difference)
-    return dataclasses.replace(statistic, inner=inner) if is_contrast else inner  # type: ignore[type-var]
+    if isinstance(statistic, Difference):
+        return dataclasses.replace(statistic, inner=inner)
+    return inner
 
 
 @dataclasses.dataclass(frozen=True)

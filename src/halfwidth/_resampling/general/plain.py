@@ -123,13 +123,8 @@ class PlainCall(Statistic):
             if not self._fits(result):
                 return
             pair = (self.template.matched(result), self.template.layout.unflatten(self.value))
-            for is_watched, *both in zip(watched, *map(jax.tree.leaves, pair), strict=True):
-                in_order = (np.sort(leaf, axis=None) for leaf in both)
-                if (
-                    is_watched
-                    and not np.allclose(*both, 1e-5, 0, True)
-                    and np.allclose(*in_order, 1e-5, 0, True)
-                ):
+            for is_watched, now, before in zip(watched, *map(jax.tree.leaves, pair), strict=True):
+                if is_watched and _is_reordered(now, before):
                     raise ValueError(
                         "statistic returns its numbers in an order that changes with that of the "
                         "rows; sort its groups, or return them with their labels"
@@ -189,3 +184,8 @@ def _has_index(data: Data) -> bool:
 
 def _unchanged(arrays: PyTree) -> PyTree:
     return arrays
+
+
+def _is_reordered(now: np.ndarray, before: np.ndarray) -> bool:
+    close = functools.partial(np.allclose, rtol=1e-5, atol=0, equal_nan=True)
+    return not close(now, before) and close(np.sort(now, axis=None), np.sort(before, axis=None))

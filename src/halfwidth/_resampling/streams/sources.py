@@ -5,7 +5,7 @@ import itertools
 import pickle
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import IO, Protocol, Self, TypeAlias, TypeVar
+from typing import IO, Protocol, Self, TypeAlias, TypeGuard, TypeVar
 
 import jax
 import numpy as np
@@ -85,7 +85,7 @@ class Source(contextlib.ExitStack):
 
     def _given(self) -> Iterator[tuple[int, object]]:
         """Each chunk as the user made it, after the number of its sample."""
-        samples = [_iterable(s() if _is_function(s) else s) for s in self._samples]  # type: ignore[operator]
+        samples = [_iterable(s() if _is_function(s) else s) for s in self._samples]
         if len(samples) == self._task.sides:
             return ((side, chunk) for side, chunks in enumerate(samples) for chunk in chunks)
         if self._task.sides == 1:
@@ -115,7 +115,7 @@ def _samples(task: StreamTask, chunks: Chunks, paired: bool | None) -> tuple[Chu
     return samples
 
 
-def _is_function(chunks: Chunks) -> bool:
+def _is_function(chunks: Chunks) -> TypeGuard[Callable[[], Chunks]]:
     return callable(chunks) and not isinstance(chunks, Iterable)
 
 

@@ -4,6 +4,7 @@ import collections
 import math
 import numbers
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -56,7 +57,7 @@ def classes_in(columns: Iterable[Array]) -> list[Label]:
     found: set[Label] = set()
     for column in columns:
         found.update((column if column.dtype == object else np.unique(column)).tolist())
-    present = [label for label in found if label is not None and label == label]
+    present: list[Any] = [label for label in found if label is not None and label == label]
     numeric = [label for label in present if is_number(label)]
     if 0 < len(numeric) < len(present):
         text = min((label for label in present if not is_number(label)), key=str)
@@ -65,7 +66,7 @@ def classes_in(columns: Iterable[Array]) -> list[Label]:
             "give the truth and the predictions the same labels"
         )
     try:
-        return sorted(present)  # type: ignore[type-var]
+        return sorted(present)
     except TypeError:
         return sorted(present, key=str)
 
