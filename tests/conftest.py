@@ -1,3 +1,5 @@
+import collections
+import gc
 import os
 from pathlib import Path
 
@@ -17,6 +19,23 @@ CACHE = {
 for name, value in CACHE.items():
     os.environ[name.upper()] = str(value)
     jax.config.update(name, value)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = collections.Counter()
+    for item in items:
+        mark = item.get_closest_marker("slow_but_every")
+        if mark and not item.get_closest_marker("slow"):
+            if seen[item.function] % mark.args[0]:
+                item.add_marker("slow")
+            seen[item.function] += 1
+
+
+@pytest.fixture(autouse=True, scope="module")
+def short_collections():
+    """What earlier modules left would slow every garbage collection and search for generators."""
+    gc.freeze()
 
 
 @pytest.fixture(params=[False, True], ids=["x32", "x64"])

@@ -6,6 +6,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW = {"coverage", "fewer-draws", "large-jobs", "simulation", "which-method"}
 
 
 def code_of(page):
@@ -14,9 +15,11 @@ def code_of(page):
     )
 
 
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name
-)
+def case_of(page):
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW))
+
+
+@pytest.mark.parametrize("page", [case_of(page) for page in PAGES if code_of(page)])
 def test_the_code_runs(page, tmp_path, monkeypatch):
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)

@@ -144,6 +144,7 @@ def test_a_quantile_equals_that_in_memory_even_if_a_worker_is_killed(tmp_path):
     np.testing.assert_array_equal(*found["killed"])
 
 
+@pytest.mark.slow
 def test_the_default_cluster_matches_the_stream_and_stays_on_loopback():
     found, notes = isolated(DEFAULT_CLUSTER)
     assert len(found) == 13

@@ -161,6 +161,7 @@ def test_without_the_extra_the_command_says_what_to_install(command, monkeypatch
     assert outcome.code == 1 and outcome.err.count("\n") == 1 and "`cli` extra" in outcome.err
 
 
+@pytest.mark.slow
 def test_as_a_process():
     content = gzip.compress("Größe;b\r\n1,5;0\r\n2,5;0\r\n".encode("utf-16"))
     arguments = [sys.executable, "-m", "halfwidth", "mean", "--column", "GRÖSSE"]

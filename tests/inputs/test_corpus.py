@@ -83,6 +83,7 @@ def test_a_small_job_is_a_plain_loop(name, compilations):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow_but_every(4)
 def test_a_large_job_is_a_plain_loop(name, compiling):
     check(name, seed=0)
 

@@ -100,6 +100,7 @@ def test_columns_come_in_the_users_order(table, job):
         lambda d: d["revenue"].mean() + 0 * d["revenue"][0],
     ],
 )
+@pytest.mark.slow_but_every(3)
 def test_functions_of_a_dict_of_arrays_still_take_a_frame(function):
     boot = run(pd.DataFrame({"revenue": 5 * Y, "cost": Y}), function)
     assert_allclose(boot.replicates, 5 * Y[rows_of(60)].mean(axis=1))

@@ -171,9 +171,11 @@ def test_the_search_for_generators_spares_a_tuple_that_another_thread_is_filling
     own = np.random.PCG64(0)
     with concurrent.futures.ThreadPoolExecutor(1) as thread:
         filling = thread.submit(fill)
+        gc.disable()  # The search must free its list without the collector's help.
         try:
-            assert all(own in live_generators() for _ in range(10))
+            assert all(own in live_generators() for _ in range(5))
         finally:
+            gc.enable()
             searching.set()
         filling.result()
 

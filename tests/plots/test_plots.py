@@ -111,6 +111,7 @@ def test_forest(boot, ax):
     assert ax.get_xlim()[0] < -3
 
 
+@pytest.mark.slow
 def test_coverage(ax):
     def measured(method):
         def procedure(key):

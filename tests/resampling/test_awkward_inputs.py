@@ -136,6 +136,7 @@ def test_an_integer_statistic_gives_the_float64_answer():
     assert counted.to_dict() == summed.to_dict()
 
 
+@pytest.mark.slow_but_every(2)
 def test_a_function_of_float32_data_runs_in_the_callers_mode(x64):
     def spread_and_mode(y):
         return jnp.sort(y)[-2] - y.mean(), jnp.zeros(()).dtype.itemsize
@@ -245,6 +246,7 @@ def test_every_spelling_of_missing_is_seen(column):
 
 
 @pytest.mark.parametrize("statistic", [stats.mean(), stats.median(), jnp.nanmean])
+@pytest.mark.slow_but_every(9)
 def test_missing_values_under_jit_give_nan_and_a_status(statistic):
     interval = jax.jit(lambda y: run(y, statistic, n_resamples=99).interval())(np.r_[Y, np.nan])
     assert np.isnan([interval.value, interval.low, interval.high]).all()

@@ -99,6 +99,7 @@ def assert_alike(actual, expected, tolerance):
     ],
     indirect=["x64"],
 )
+@pytest.mark.slow_but_every(9)
 def test_jit_and_vmap_give_the_concrete_result(x64, name, compilations):
     case = CASES[name]
     transformed = jax.jit(jax.vmap(case.run))
@@ -116,6 +117,7 @@ def test_jit_and_vmap_give_the_concrete_result(x64, name, compilations):
 
 
 @cases_quick_for("ols", "shortfall", "moving", "stratified", "poisson", "stationary")
+@pytest.mark.slow_but_every(3)
 def test_small_compiled_and_wide_jobs_give_the_same_replicates(case, monkeypatch, request):
     expected = case.run(FIRST, case.data())
     request.getfixturevalue("compiling")
@@ -136,6 +138,7 @@ def test_a_small_job_compiles_nothing_and_repeats_its_bits(name, compilations):
 
 
 @pytest.mark.parametrize("name", ["tiles", "shortfall", "function", "stationary"])
+@pytest.mark.slow_but_every(2)
 def test_any_batch_size_gives_the_same_replicates(name):
     case = CASES[name]
     assert_alike(case.run(FIRST, case.data(), batch_size=3), case.run(FIRST, case.data()), 1e-12)
@@ -199,6 +202,7 @@ def test_gradients_match_finite_differences(name):
 @pytest.mark.parametrize(
     "scheme", [schemes.cluster, pytest.param(schemes.stratified, marks=pytest.mark.slow)]
 )
+@pytest.mark.slow
 def test_labels_may_be_traced(scheme):
     def run(labels):
         return Case(stats.mean(), options={"scheme": scheme(labels)}).run(
@@ -227,6 +231,7 @@ def test_a_vmapped_result_gives_each_of_its_intervals():
         (stats.expected_shortfall(0.9), ()),
     ],
 )
+@pytest.mark.slow_but_every(3)
 def test_fifty_lengths_share_a_few_compilations(statistic, columns, compiling, compilations):
     for n in range(300, 1300, 20):
         hw.bootstrap(

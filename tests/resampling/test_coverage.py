@@ -40,6 +40,7 @@ def slow(*arguments):
         slow("SERIES", schemes.stationary, "percentile", 0.91, 600),
     ],
 )
+@pytest.mark.slow_but_every(9)
 def test_the_right_method_covers(design, scheme, method, least, trials):
     result = found(design, scheme, method, trials)
     assert result.coverage >= least - SIGMAS * (least * (1 - least) / trials) ** 0.5

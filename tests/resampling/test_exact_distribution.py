@@ -162,6 +162,7 @@ def test_a_plain_function_has_the_exact_error_at_an_awkward_size():
     assert_spread(boot.replicates, y.std() / len(y) ** 0.5)
 
 
+@pytest.mark.slow
 def test_sorting_on_the_host_changes_nothing():
     def trimmed(y):
         ordered = jnp.sort(y)

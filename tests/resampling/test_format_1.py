@@ -14,6 +14,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 @pytest.mark.parametrize("name", JOBS)
+@pytest.mark.slow_but_every(3)
 def test_a_result_and_a_checkpoint_resume(name, tmp_path):
     data, statistic, options = JOBS[name]
     stored = hw.load(FIXTURES / f"{name}-result-v1.hw")

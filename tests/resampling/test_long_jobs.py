@@ -143,6 +143,7 @@ ENDLESS = """
 
 
 @pytest.mark.parametrize("kills", [2, pytest.param(20, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_killed_job_ends_with_the_uninterrupted_result(kills, tmp_path):
     path, moments, done = tmp_path / "job", random.Random(0), [0]
     for _ in range(kills):
@@ -161,6 +162,7 @@ def test_a_killed_job_ends_with_the_uninterrupted_result(kills, tmp_path):
     assert list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_work(tmp_path):
     path = tmp_path / "job"
     with processes.started(ENDLESS, path) as process:

@@ -152,6 +152,7 @@ def test_m_out_of_n_mends_the_maximum():
     assert (interval.high - y.max()) * len(y) == pytest.approx(np.log(20), rel=0.25)
 
 
+@pytest.mark.slow_but_every(2)
 def test_parametric_draws_from_the_fitted_model(x64):
     def sampler(key, y):
         return y.mean() * jax.random.exponential(key, y.shape)

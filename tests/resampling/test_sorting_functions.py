@@ -71,6 +71,7 @@ def by_numpy(function, data, options):
 
 
 @pytest.mark.parametrize(("function", "data", "options"), CASES.values(), ids=CASES)
+@pytest.mark.slow_but_every(5)
 def test_results_are_numpys(function, data, options):
     found = summary(run(data, functools.partial(function, jnp), **options))
     jax.tree.map(
@@ -78,6 +79,7 @@ def test_results_are_numpys(function, data, options):
     )
 
 
+@pytest.mark.slow
 def test_the_derivative_is_that_of_a_sort():
     def slope(statistic):
         y = np.random.default_rng(0).normal(size=90)

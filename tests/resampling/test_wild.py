@@ -304,6 +304,7 @@ def assert_alike(actual, expected, tolerance):
     ],
     indirect=["x64"],
 )
+@pytest.mark.slow
 def test_jit_and_vmap_give_the_concrete_result(x64, name):
     tables = np.stack([TABLE, TABLE[::-1], TABLE * [1, 0, 1]])
     batch = jax.jit(jax.vmap(summary, (None, 0, None)))(KEY, tables, SCHEMES[name])

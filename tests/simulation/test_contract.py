@@ -76,6 +76,7 @@ def combinations(names):
 
 
 @pytest.mark.parametrize(("name", "x64"), combinations(ESTIMATORS))
+@pytest.mark.slow_but_every(9)
 def test_jit_of_vmap_gives_each_concrete_result_and_compiles_once(name, x64, compilations):
     run = ESTIMATORS[name]
     with jax.enable_x64(x64):
@@ -95,6 +96,7 @@ def test_jit_of_vmap_gives_each_concrete_result_and_compiles_once(name, x64, com
 
 
 @pytest.mark.parametrize("name", [pytest.param("simulate", marks=pytest.mark.slow), "two_stage"])
+@pytest.mark.slow
 def test_jit_alone(name):
     assert_alike(jax.jit(ESTIMATORS[name])(KEY, 0.1), ESTIMATORS[name](KEY, 0.1))
 
@@ -145,6 +147,7 @@ def test_the_wide_layout_gives_the_same_result_under_jit(monkeypatch):
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.slow_but_every(4)
 def test_it_lowers_for_a_gpu(name):
     assert "stablehlo" in assert_gpu_ready(ESTIMATORS[name], KEY, 0.1)
 
@@ -176,6 +179,7 @@ def test_memory_is_flat_over_calls_and_over_draws():
     assert len(jax.live_arrays()) <= arrays
 
 
+@pytest.mark.slow
 def test_a_traced_run_needs_no_memory_for_its_draws():
     def price(spot):
         return hw.simulate(KEY, lambda key: jnp.tanh(spot * call(key)), 10**9).value

@@ -24,6 +24,7 @@ def untraceable(key):
 
 
 @pytest.mark.parametrize("how", ["batched", "small batches", "jit", "one by one"])
+@pytest.mark.slow_but_every(9)
 def test_it_counts_what_a_plain_loop_counts(how):
     if how == "one by one":
         found = hw.coverage(KEY, untraceable, TRUTH, 101)
@@ -51,6 +52,7 @@ def test_it_counts_what_a_plain_loop_counts(how):
     assert "too_low" in repr(found)
 
 
+@pytest.mark.slow
 def test_an_undefined_interval_is_a_miss():
     found = hw.coverage(KEY, lambda key: hw.mean_interval(np.nan * sample(key)["a"]), 1, 10)
     assert (found.value, found.too_low, found.too_high, found.doubtful) == (0, 0, 0, 1)

@@ -29,12 +29,14 @@ def test_european_call(rate, price):
     assert fixed.n == 100_000 and all(estimate.half_width <= 0.05 for estimate in planned)
 
 
+@pytest.mark.slow
 def test_portfolio_loss():
     estimates = example("portfolio_loss")["main"]()
     for correlation, exact in {-0.5: 0.0058433, 0: 0.0385219, 0.5: 0.0775455}.items():
         assert agrees(estimates[correlation], exact) and estimates[correlation].half_width <= 0.001
 
 
+@pytest.mark.slow
 def test_food_bank():
     estimate = example("food_bank")["main"]()
     assert (
@@ -47,6 +49,7 @@ def test_sample_size():
     assert example("sample_size")["main"]()[0.01] == 19_208
 
 
+@pytest.mark.slow
 def test_hundred_intervals(tmp_path):
     script = example("hundred_intervals")
     each, jointly = script["main"](tmp_path / "picture.png").values()

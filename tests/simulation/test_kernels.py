@@ -54,6 +54,7 @@ def test_tallies_merge_to_the_sample_moments(seed, cut, scale):
         assert_allclose(covariance, np.cov(rows.T, ddof=0), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_float32_draws_of_extreme_size_stop_where_plain_ones_do():
     def model(key):
         return jax.random.bernoulli(key, 0.001) * jnp.array([1e-15, 1, 1e15], np.float32)

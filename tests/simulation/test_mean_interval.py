@@ -66,6 +66,7 @@ def test_proportions_refuse_other_draws():
     assert traced.status == hw.Status.OUT_OF_BOUNDS
 
 
+@pytest.mark.slow_but_every(9)
 def test_traced_quantiles_match_scipy(x64):
     p, rtol = np.array([1e-7, 0.025, 0.3, 0.975])[:, None], 1e-7 if x64 else 2e-5
     df = np.array([1, 2, 3.5, 30, 1_999, 2_000, 1e7])

@@ -68,6 +68,7 @@ def measure(rule, trials, row, atol, bounds, truth):
 
 @pytest.mark.parametrize("row", range(7), ids=NAMES)
 @pytest.mark.parametrize("rule", ["sequential", pytest.param("two_stage", marks=pytest.mark.slow)])
+@pytest.mark.slow_but_every(4)
 def test_the_defaults_keep_their_promise(rule, row):
     mean, variance = exact_moments(row, (-np.inf, np.inf))
     found = measure(rule, TRIALS, row, TOLERANCES[row], (-np.inf, np.inf), float(mean))
@@ -131,6 +132,7 @@ def test_batch_means_cover_an_autoregression():
     ("statistic", "truth"),
     [(hw.stats.quantile(0.99), 2.326348), (hw.stats.expected_shortfall(0.99), 2.665214)],
 )
+@pytest.mark.slow
 def test_tail_statistics_are_covered(statistic, truth):
     def procedure(seed):
         return hw.sequential(jax.random.key(seed), normal, statistic=statistic, rtol=0.04)

@@ -142,6 +142,7 @@ JOB = """
 """
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_a_compiled_run(tmp_path):
     with processes.started(JOB, 1e-9, tmp_path / "run") as process:
         processes.wait_until((tmp_path / "run").exists, process)

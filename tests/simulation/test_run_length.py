@@ -19,6 +19,7 @@ from halfwidth import Status
 
 
 @pytest.mark.parametrize("n", [2, 513, 100_003])
+@pytest.mark.slow_but_every(3)
 def test_simulate_is_the_interval_of_the_models_draws(n, x64):
     expected = hw.mean_interval(draws_of(KEY, models.tree, n))
     assert_alike(hw.simulate(KEY, models.tree, n), expected, rtol=1e-11 if x64 else 2e-5)
@@ -41,6 +42,7 @@ def test_a_rebound_variable_is_seen():
     assert_allclose(values[1] - values[0], 5, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_gradient_is_the_calls_delta():
     def payoff(spot, key):
         growth = jnp.exp(0.015 + 0.2 * 0.5**0.5 * jax.random.normal(key))

@@ -37,6 +37,7 @@ def far_from_zero(key):
         (np.median, normal, np.pi / 2, 0.25),
     ],
 )
+@pytest.mark.slow_but_every(5)
 def test_the_value_is_the_samples_and_the_error_is_the_theorys(statistic, model, variance, slack):
     """`slack` is about three standard errors of the estimated standard error."""
     found = hw.sequential(KEY, model, statistic=statistic, atol=(variance / 15_000) ** 0.5)
@@ -69,6 +70,7 @@ def test_a_feature_that_is_nan_is_reported():
         hw.sequential(KEY, normal, statistic=hw.stats.of_means(jnp.log, jnp.exp), rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_dict_is_paired_in_the_models_order():
     def model(key):
         return dict(zip(("revenue", "cost"), pair(key), strict=True))

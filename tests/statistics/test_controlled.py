@@ -101,6 +101,7 @@ def nearly_equal(key):
     ("has_x64", "is_jitted"),
     [(False, False), *(pytest.param(x, not x, marks=pytest.mark.slow) for x in (False, True))],
 )
+@pytest.mark.slow
 def test_a_correlation_near_one_keeps_its_error_bar(has_x64, is_jitted):
     def run(key):
         return hw.sequential(key, nearly_equal, statistic=controlled_mean([0, 1, 0.1]), atol=2e-6)

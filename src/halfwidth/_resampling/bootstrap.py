@@ -91,7 +91,7 @@ def bootstrap(
         progress: show a progress bar.
         checkpoint: a file in which the work is saved, and from which the same call resumes.
 
-    >>> import halfwidth as hw
+    >>> import jax, halfwidth as hw
     >>> boot = hw.bootstrap(jax.random.key(0), [2, 3, 5, 7, 11, 14], hw.stats.mean())
     >>> float(boot.value), round(float(boot.standard_error), 1)
     (7.0, 1.7)

@@ -32,9 +32,7 @@ Generator = np.random.BitGenerator | random.Random | types.ModuleType
 
 def live_generators() -> list[Generator]:
     """The two global ones, which `gc.freeze` could hide, and then the rest, oldest first."""
-    kinds = {*_subclasses(np.random.BitGenerator), *_subclasses(random.Random)}
-    kinds -= {np.random.BitGenerator, *_subclasses(random.SystemRandom)}  # These have no state.
-    found = _instances_of(kinds)
+    found = filter(_has_state, _instances_of((np.random.BitGenerator, random.Random)))
     shared = vars(np.random)["get_bit_generator"]()  # Older type stubs leave it out.
     return [shared, random, *(generator for generator in found if generator is not shared)]
 
@@ -84,26 +82,26 @@ def watched() -> Iterator[Doings]:
         sys.setprofile(earlier)
 
 
-def _instances_of(kinds: set[type[object]]) -> list[Generator]:
+def _instances_of(kinds: tuple[type[object], ...]) -> list[Generator]:
     """No other thread may run while the list of all objects lives.
 
     That list holds any tuple that a thread is still filling, which then cannot be resized. So it is
-    made, sifted and freed in one call into C, and the Nones push its last items out of `tee`.
+    filled, sifted and emptied in one call into C.
     """
-    everything = itertools.chain.from_iterable(map(gc.get_objects, [None]))
-    objects, again = itertools.tee(itertools.chain(everything, itertools.repeat(None, 256)))
-    are_wanted = map(set(map(id, kinds)).__contains__, map(id, map(type, again)))
+    objects: list[Generator] = []
+    fill = map(objects.extend, map(gc.get_objects, [None]))
+    sift = itertools.compress(objects, map(issubclass, map(type, objects), itertools.repeat(kinds)))
+    empty = map(list.clear, [objects])
     was_collecting = gc.isenabled()
     gc.disable()  # A finaliser would let another thread in.
     try:
-        found = list(itertools.compress(objects, are_wanted))
+        found = list(itertools.chain(fill, sift, empty))
     finally:
         if was_collecting:
             gc.enable()
     return [generator for generator in found if generator is not None]
 
 
-def _subclasses(kind: type[object]) -> Iterator[type[object]]:
-    yield kind
-    for subclass in kind.__subclasses__():
-        yield from _subclasses(subclass)
+def _has_state(generator: Generator) -> bool:
+    is_abstract = type(generator) is np.random.BitGenerator
+    return not is_abstract and not isinstance(generator, random.SystemRandom)

@@ -38,7 +38,7 @@ class BootstrapStream:
     Row i's weights depend on the key and on i alone, or on its cluster's id. So parts of the
     data can be reduced apart and merged, and the result does not depend on the chunks.
 
-    >>> import halfwidth as hw
+    >>> import jax, halfwidth as hw
     >>> key, mean = jax.random.key(0), hw.stats.mean()
     >>> head = hw.BootstrapStream.start(key, mean, n_rows=5).update([1, 2, 3])
     >>> tail = hw.BootstrapStream.start(key, mean, n_rows=5, first_row=3).update([4, 10])
