@@ -79,7 +79,7 @@ def chart(records, path):
     axes.set_yticks(places, [f"{record['work']}: {record['peer']}" for record in records])
     axes.set(xscale="log", xlabel="times faster than the peer")
     axes.margins(x=0.12, y=0.01)
-    axes.set_xlim(left=0.8)
+    axes.set_xlim(left=0.8 * min(1, *(record["ratio"] for record in records)))
     axes.axvline(1, color="black", linewidth=0.8)
     axes.invert_yaxis()
     axes.spines[["top", "right"]].set_visible(False)

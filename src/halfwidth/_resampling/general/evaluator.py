@@ -188,7 +188,10 @@ class Evaluator:
         most = _MOST_BATCHED if isinstance(caller, Batches) else _MOST_CALLED
         lanes = max(1, min(most, _HOST_CELLS // (copies * self._cells)))
         # Only NumPy's long steps let go of the interpreter.
-        threaded = isinstance(caller, Batches) or (not self._is_users and self._rows >= 2**13)
+        if isinstance(caller, Batches):
+            threaded = self._rows >= 2**10
+        else:
+            threaded = not self._is_users and self._rows >= 2**13
         return Evaluation(
             self._plainly(drawing, data, caller), self._given_lanes or lanes, threaded
         )
