@@ -67,7 +67,8 @@ def summed_steps(
         total, gain = state[0], gain - state[1]  # Kahan's summation: float32 would drift.
         return total + gain, (total + gain - total) - gain
 
-    first, last = np.int32(0), jnp.asarray(ceil_div(count, depth), jnp.int32)
+    # A count that is known stays so, or the loop would have no gradient.
+    first, last = np.int32(0), namespace(count).asarray(ceil_div(count, depth), np.int32)
     like = jax.eval_shape(of_step, first)
     start = jax.tree.map(
         lambda x: (jnp.zeros_like(x),) * (2 if x.dtype == jnp.float32 else 1), like
