@@ -107,7 +107,8 @@ def test_pvalues_are_the_same_under_jit_and_vmap(x64, options):
     boot, nulls = table_boot(), np.array([[1.2, 2.1, 0.26], [2.3, 1.0, 0.56]])
     traced = jax.jit(jax.vmap(lambda b, null: b.pvalue(null, **options), (None, 0)))(boot, nulls)
     plain = [boot.pvalue(null, **options) for null in nulls]
-    np.testing.assert_allclose(traced, plain, rtol=1e-7 if x64 else 2e-3)
+    least = 0 if x64 else 4 * np.finfo(np.float32).eps  # No float32 level is nearer to 1.
+    np.testing.assert_allclose(traced, plain, rtol=1e-7 if x64 else 2e-3, atol=least)
 
 
 @pytest.mark.slow
