@@ -172,10 +172,11 @@ def test_memory_is_flat_over_calls_and_over_draws():
         tracemalloc.stop()
         return peak, kept
 
-    hw.sequential(KEY, call, atol=0.1)
+    hw.sequential(KEY, call, atol=0.02)  # Long enough to compile every kernel.
     arrays = len(jax.live_arrays())
     assert peak_and_kept(0.2, calls=10)[1] < 50_000
-    assert peak_and_kept(0.005, calls=1)[0] < 1_000_000  # Its 7 million draws would take 28 MB.
+    # Both runs tally their first draws in NumPy. The longer one's 7 million would take 28 MB.
+    assert peak_and_kept(0.005, calls=1)[0] < peak_and_kept(0.02, calls=1)[0] + 1_000_000 < 4e6
     assert len(jax.live_arrays()) <= arrays
 
 
