@@ -3,12 +3,13 @@
 import dataclasses
 import math
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from halfwidth._arrays.padding import ceil_div
 from halfwidth._arrays.pytrees import STATIC, pytree
-from halfwidth._arrays.tracing import has_tracers, namespace
+from halfwidth._arrays.tracing import has_tracers, namespace, unfused
 from halfwidth._arrays.types import Array, Integers
 from halfwidth._inputs import checks, frames
 from halfwidth._inputs.groups import Groups
@@ -99,7 +100,10 @@ class WildWeights(Residuals):
         per_block = UNITS_PER_BLOCK if self.are_signs else 2
         blocks = first // per_block + xp.arange(ceil_div(count, per_block))
         low, high = stream.words(numbers, blocks[:, None])
-        words = xp.stack([xp.where(self.enumerated, numbers, low), high], axis=1)
+        low = xp.where(self.enumerated, numbers, low)
+        if xp is not np:  # XLA may never finish compiling one loop that also unpacks the words.
+            low, high = unfused(jnp.asarray(low)), unfused(jnp.asarray(high))
+        words = xp.stack([low, high], axis=1)
         if self.are_signs:
             bits = (words[:, :, None] >> xp.arange(32, dtype=np.uint32)[:, None]) & np.uint32(1)
             return 1 - 2 * bits.reshape(-1, len(numbers))[:count].astype(np.int8)
