@@ -34,9 +34,11 @@ if __name__ == "__main__":
         setattr(scipy.stats, name, ours)
     outcomes = Outcomes()
     os.environ["SCIPY_XSLOW"] = "1"
-    with tempfile.TemporaryDirectory() as folder:  # Away from this project's own settings.
+    with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         file = os.path.join(os.path.dirname(scipy.stats.__file__), "tests", "test_resampling.py")
         options = ["-q", "--tb=line", "-p", "no:cacheprovider", "--disable-warnings"]
+        # pytest would find this project's settings above an environment inside the checkout.
+        options += ["-c", os.devnull, "--rootdir", folder]
         pytest.main([f"{file}::{sys.argv[1]}", *options, *sys.argv[2:]], [outcomes])
     print(json.dumps({"passed": len(outcomes.names["passed"]), "failed": outcomes.names["failed"]}))
