@@ -16,6 +16,7 @@ import pytest
 _PORT = 47_001  # Nothing else listens in a new network namespace.
 _JOIN = """
 import jax
+jax.config.update("jax_enable_compilation_cache", False)  # A cached collective hangs on CPUs.
 jax.distributed.initialize(
     "127.0.0.1:{port}", num_processes={hosts}, process_id={host},
     coordinator_bind_address="127.0.0.1:{port}", cluster_detection_method="deactivate",

@@ -6,7 +6,10 @@ import processes
 import pytest
 
 SCRIPT = """
-    import json, sys, jax, numpy as np, halfwidth as hw
+    import json, os, sys, time, jax, numpy as np, halfwidth as hw
+
+    if jax.process_count() > 1:  # A slow disk: the host that saves falls behind the other.
+        os.replace = lambda *paths, replace=os.replace: (time.sleep(0.5), replace(*paths))
 
     def model(key):
         return jax.random.exponential(key)
@@ -57,3 +60,21 @@ def test_two_hosts(tmp_path, tmp_path_factory):
     first, second = processes.run_on_hosts(SCRIPT, tmp_path / "two")
     assert first == second
     assert_same(first, on_one_device(tmp_path_factory.getbasetemp()))
+
+
+@pytest.mark.slow
+def test_cpu_hosts_are_warned_of_the_compilation_cache(tmp_path):
+    script = """
+        import json, sys, warnings, jax, numpy as np, halfwidth as hw
+
+        mesh = jax.sharding.Mesh(np.array(jax.devices()), ("devices",))
+        jax.config.update("jax_compilation_cache_dir", sys.argv[1])
+        found = []
+        for enabled in (False, True):
+            jax.config.update("jax_enable_compilation_cache", enabled)
+            with warnings.catch_warnings(record=True) as caught:
+                hw.simulate(jax.random.key(0), jax.random.normal, 1000, mesh=mesh)
+            found.append(any("compilation cache" in str(each.message) for each in caught))
+        print(json.dumps(found))
+    """
+    assert processes.run_on_hosts(script, tmp_path) == [[False, True]] * 2

@@ -37,13 +37,7 @@ class Checkpoint:
 
     def restore(self) -> PyTree:
         """The stored state, or None if there is no file yet."""
-        stored: PyTree = self._read() if os.path.exists(self._path) else {"state": None, "done": 0}
-        if self._spans_hosts:
-            from jax.experimental.multihost_utils import process_allgather
-
-            seen = process_allgather(np.array(divmod(stored["done"], 2**30), np.int32))
-            if np.any(seen != seen[0]):
-                raise ValueError(f"checkpoint {self._path} must be on storage that all hosts share")
+        stored = self._read_on_all_hosts() if self._spans_hosts else self._read()
         replacing.remove_unfinished(self._path)
         return stored["state"]
 
@@ -58,7 +52,20 @@ class Checkpoint:
         now = time.monotonic()
         self._due = now + max(_SECONDS_BETWEEN_SAVES, _WORK_PER_SAVE * (now - started))
 
+    def _read_on_all_hosts(self) -> PyTree:
+        from jax.experimental.multihost_utils import process_allgather, sync_global_devices
+
+        # The first host may still be saving the end of an earlier call.
+        sync_global_devices("halfwidth checkpoint")
+        stored = self._read()
+        seen = process_allgather(np.array(divmod(stored["done"], 2**30), np.int32))
+        if np.any(seen != seen[0]):
+            raise ValueError(f"checkpoint {self._path} must be on storage that all hosts share")
+        return stored
+
     def _read(self) -> PyTree:
+        if not os.path.exists(self._path):
+            return {"state": None, "done": 0}
         kind, stored = archive.read(self._path)
         others = differences(stored["identity"], self._identity) if kind == self._kind else None
         if others == []:

@@ -8,7 +8,9 @@ import jax
 import numpy as np
 from jax.sharding import AxisType, Mesh, PartitionSpec
 
+from halfwidth._arrays.tracing import jax_config
 from halfwidth._arrays.types import PyTree
+from halfwidth._results.status import warn_caller
 from halfwidth._running.runner import Kernel
 
 _AXIS = "work"
@@ -38,6 +40,15 @@ def spread(kernel: Kernel, mesh: Mesh | None, gathered: bool = True) -> Kernel:
         )(numbers, shared)
 
     return on_mesh
+
+
+def warn_if_hosts_cache_programs() -> None:
+    if jax_config.jax_compilation_cache_dir and jax_config.jax_enable_compilation_cache:
+        warn_caller(
+            "JAX can hang when the CPUs of several hosts run a program from its compilation "
+            "cache. Set JAX_ENABLE_COMPILATION_CACHE=false for this job.",
+            UserWarning,
+        )
 
 
 def compiled(kernel: Kernel, mesh: Mesh | None, on_cpu: bool, threaded: bool) -> Kernel:

@@ -15,7 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 from halfwidth._arrays.settings import as_in_this_thread, own_settings, without_mesh
 from halfwidth._arrays.tracing import jax_config
 from halfwidth._arrays.types import Namespace, Numeric, PyTree
-from halfwidth._running.compiling import compiled, mesh_of
+from halfwidth._running.compiling import compiled, mesh_of, warn_if_hosts_cache_programs
 from halfwidth._running.cores import usable_cores
 from halfwidth._running.elastic import Elastic
 from halfwidth._running.runner import Kernel
@@ -68,6 +68,8 @@ class Workers:
         self.devices: int = 1 if self.mesh is None else self.mesh.size
         self.platform: str = self._device.platform
         self.spans_hosts: bool = self.mesh is not None and self.mesh.is_multi_process
+        if self.spans_hosts and self.platform == "cpu":
+            warn_if_hosts_cache_programs()
         # XLA runs these loops on one core.
         cores = usable_cores() if self.platform == "cpu" and self.devices == 1 else 1
         self.threads = min(cores, most_threads or cores)
