@@ -18,6 +18,11 @@ _MOST_BATCH_CELLS = 2**21
 _BYTES_TO_KEEP = 2**23
 
 
+def reuse_freed_memory() -> None:
+    """Until it has freed a large block, glibc hands each batch's arrays back to the system."""
+    np.empty(_BYTES_TO_KEEP, np.uint8)
+
+
 @dataclasses.dataclass(frozen=True)
 class Host:
     """A runner that compiles nothing, for kernels written over `xp`.
@@ -36,8 +41,7 @@ class Host:
     resident_bytes = 2 * batch_bytes
 
     def __post_init__(self) -> None:
-        # Until it has freed a large block, glibc hands each step's arrays back to the system.
-        np.empty(_BYTES_TO_KEEP, np.uint8)
+        reuse_freed_memory()
 
     def lanes(self, width: int) -> int:
         """A batch size that divides the job evenly, with `width` numbers for each replicate."""
