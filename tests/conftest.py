@@ -7,6 +7,12 @@ import jax
 import pytest
 from hypothesis import settings
 
+import halfwidth
+
+# doctest looks for a public class among the names that its module has loaded.
+for name in halfwidth.__all__:
+    getattr(halfwidth, name)
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 
 import halfwidth
+from halfwidth._loading import _KINDS
+from halfwidth._results.saving import Saved
 
 PACKAGE = Path(halfwidth.__file__).parent
 # A folder may import from the rows above its own. Those that share a row are strangers.
@@ -46,7 +48,7 @@ def test_importing_loads_no_extra_and_changes_no_setting():
     script = """
 import sys, jax
 before = dict(jax.config.values)
-import halfwidth
+from halfwidth import *
 assert {name: jax.config.values[name] for name in before} == before
 print(*sys.modules)
 """
@@ -63,3 +65,36 @@ print(*sys.modules)
         "tqdm",
     }
     assert not extras & set(loaded)
+
+
+def test_a_script_loads_only_the_subject_that_it_uses():
+    for name, other in (("bootstrap", "_simulation"), ("sequential", "_resampling")):
+        script = f"import sys, halfwidth; halfwidth.{name}; print(*sys.modules)"
+        loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+        assert f"halfwidth.{other}" not in loaded
+    assert set(halfwidth.__all__) <= set(dir(halfwidth))
+
+
+def test_a_name_may_be_first_used_under_jit():
+    script = """
+import jax, halfwidth as hw
+
+def first_use(key):
+    for name in hw.__all__:
+        getattr(hw, name)
+    return hw.bootstrap(key, [1.0, 2.0, 6.0], hw.stats.mean(), n_resamples=9).value
+
+with jax.checking_leaks():
+    jax.make_jaxpr(first_use)(jax.random.key(0))
+print(first_use(jax.random.key(0)))
+"""
+    assert float(subprocess.check_output([sys.executable, "-c", script], text=True)) == 3
+
+
+def test_every_kind_of_saved_result_can_be_loaded():
+    def kinds(cls):
+        yield from [cls._kind] if "_kind" in vars(cls) else []
+        for subclass in cls.__subclasses__():
+            yield from kinds(subclass)
+
+    assert set(kinds(Saved)) == set(_KINDS)

@@ -1,33 +1,32 @@
 """Confidence intervals, run-length control and the bootstrap, on JAX."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from halfwidth import schemes, stats
-from halfwidth._resampling.bootstrap import bootstrap
-from halfwidth._resampling.jackknife import Jackknife, jackknife
-from halfwidth._resampling.permutation.permutation_test import permutation_test
-from halfwidth._resampling.permutation.result import PermutationTest
-from halfwidth._resampling.result import Bootstrap
-from halfwidth._resampling.streams.bootstrap_stream import bootstrap_stream
-from halfwidth._resampling.streams.state import BootstrapStream
-from halfwidth._results.estimate import Estimate
-from halfwidth._results.saving import load
-from halfwidth._results.status import Status, StatusWarning
-from halfwidth._simulation import (
-    Coverage,
-    Moments,
-    brownian_path,
-    coverage,
-    host_model,
-    mean_interval,
-    quasi_model,
-    required_samples,
-    sequential,
-    simulate,
-    two_stage,
-)
 from halfwidth._version import VERSION
+
+if TYPE_CHECKING:
+    from halfwidth import schemes, stats
+    from halfwidth._formulas.moments import Moments
+    from halfwidth._loading import load
+    from halfwidth._resampling.bootstrap import bootstrap
+    from halfwidth._resampling.jackknife import Jackknife, jackknife
+    from halfwidth._resampling.permutation.permutation_test import permutation_test
+    from halfwidth._resampling.permutation.result import PermutationTest
+    from halfwidth._resampling.result import Bootstrap
+    from halfwidth._resampling.streams.bootstrap_stream import bootstrap_stream
+    from halfwidth._resampling.streams.state import BootstrapStream
+    from halfwidth._results.estimate import Estimate
+    from halfwidth._results.status import Status, StatusWarning
+    from halfwidth._simulation.brownian import brownian_path
+    from halfwidth._simulation.coverage import Coverage, coverage
+    from halfwidth._simulation.mean_interval import mean_interval
+    from halfwidth._simulation.models.host_model import host_model
+    from halfwidth._simulation.models.quasi_source import quasi_model
+    from halfwidth._simulation.required_samples import required_samples
+    from halfwidth._simulation.sequential import sequential
+    from halfwidth._simulation.simulate import simulate
+    from halfwidth._simulation.two_stage import two_stage
 
 __version__ = VERSION
 
@@ -59,15 +58,43 @@ __all__ = [
     "two_stage",
 ]
 
-for _name in __all__:
-    if isinstance(globals()[_name], type):  # Help, errors and pickles then name a lasting place.
-        globals()[_name].__module__ = __name__
-
-_ON_DEMAND = ("compat", "dask", "plot")
+# Each name is imported on first use, so that a short script pays only for what it calls.
+_MODULES = ("compat", "dask", "plot", "schemes", "stats")
+_HOMES = {
+    "Bootstrap": "_resampling.result",
+    "BootstrapStream": "_resampling.streams.state",
+    "Coverage": "_simulation.coverage",
+    "Estimate": "_results.estimate",
+    "Jackknife": "_resampling.jackknife",
+    "Moments": "_formulas.moments",
+    "PermutationTest": "_resampling.permutation.result",
+    "Status": "_results.status",
+    "StatusWarning": "_results.status",
+    "bootstrap": "_resampling.bootstrap",
+    "bootstrap_stream": "_resampling.streams.bootstrap_stream",
+    "brownian_path": "_simulation.brownian",
+    "coverage": "_simulation.coverage",
+    "host_model": "_simulation.models.host_model",
+    "jackknife": "_resampling.jackknife",
+    "load": "_loading",
+    "mean_interval": "_simulation.mean_interval",
+    "permutation_test": "_resampling.permutation.permutation_test",
+    "quasi_model": "_simulation.models.quasi_source",
+    "required_samples": "_simulation.required_samples",
+    "sequential": "_simulation.sequential",
+    "simulate": "_simulation.simulate",
+    "two_stage": "_simulation.two_stage",
+}
 
 
 def __getattr__(name: str) -> Any:
-    """`hw.plot` and its like work without an import of their own, and cost nothing until used."""
-    if name in _ON_DEMAND:
+    if name in _MODULES:
         return importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -12,6 +12,7 @@ from halfwidth._arrays.tracing import has_tracers, namespace, widest_float
 from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._inputs import checks, tables
 from halfwidth._inputs.missing import without_missing
+from halfwidth._results.exporting import exported
 from halfwidth._results.saving import Saved
 
 _COUNT_BASE = 2**30  # Two int32 digits count exactly with x64 off.
@@ -28,6 +29,7 @@ class _Sums(NamedTuple):
     most: Array
 
 
+@exported
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Moments(Saved, kind="moments"):

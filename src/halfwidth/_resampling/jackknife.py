@@ -17,6 +17,7 @@ from halfwidth._resampling.path import ResamplingTask
 from halfwidth._resampling.schemes.base import Scheme
 from halfwidth._resampling.setup import InputSummary, Schemes, precision_for, set_up
 from halfwidth._resampling.traced_calls import call_traced, is_usable
+from halfwidth._results.exporting import exported
 from halfwidth._results.status import Status, first_status, warn_about
 from halfwidth._results.summary import Tabular
 from halfwidth._running.inline import on_each_platform
@@ -28,6 +29,7 @@ _NO_DRAWS = Stream(*np.zeros(2, np.uint32))
 _LEAST_ROUNDINGS = 16
 
 
+@exported
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Jackknife(Tabular, kind="jackknife"):

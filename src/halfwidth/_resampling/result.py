@@ -21,6 +21,7 @@ from halfwidth._resampling.intervals.replicates import Replicates
 from halfwidth._resampling.narrowness import FEWEST_UNITS
 from halfwidth._results.components import Layout
 from halfwidth._results.estimate import Estimate
+from halfwidth._results.exporting import exported
 from halfwidth._results.status import warn_about
 from halfwidth._results.summary import Tabular
 
@@ -33,6 +34,7 @@ class MonteCarloError(NamedTuple):
     high: PyTree
 
 
+@exported
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Bootstrap(Tabular, kind="bootstrap"):

@@ -6,9 +6,11 @@ import jax
 
 from halfwidth._arrays.pytrees import STATIC
 from halfwidth._arrays.types import PyTree
+from halfwidth._results.exporting import exported
 from halfwidth._results.summary import Tabular
 
 
+@exported
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Estimate(Tabular, kind="estimate"):

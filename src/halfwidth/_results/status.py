@@ -10,16 +10,19 @@ import jax
 import numpy as np
 
 from halfwidth._arrays.types import Array, Namespace, Numeric, PyTree
+from halfwidth._results.exporting import exported
 
 _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
 # A context manager used as a decorator puts a frame of its own module among ours.
 _OURS = (_PACKAGE_FOLDER, contextlib.__file__)
 
 
+@exported
 class StatusWarning(UserWarning):
     """A concrete call returned a result whose status is not `Status.OK`."""
 
 
+@exported
 class Status(enum.IntEnum):
     """The state of one component of a result. `message` gives the cause and the remedy.
 

@@ -15,11 +15,13 @@ from halfwidth._arrays.types import Array, Key, Numeric, PyTree
 from halfwidth._formulas.mean_bounds import FORMULAS, Sample
 from halfwidth._inputs import checks
 from halfwidth._results.estimate import Estimate
+from halfwidth._results.exporting import exported
 from halfwidth._results.saving import Saved
 from halfwidth._simulation import options
 from halfwidth._simulation.trials import Reported, Trials, trials_of
 
 
+@exported
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Coverage(Saved, kind="coverage"):

@@ -22,6 +22,7 @@ from halfwidth._resampling.streams.summed_result import result_of
 from halfwidth._resampling.streams.sums import Sums, sums_of_slab
 from halfwidth._resampling.streams.task import StreamTask
 from halfwidth._resampling.summarising import require_room
+from halfwidth._results.exporting import exported
 from halfwidth._running.workers import Workers
 from halfwidth._statistics.means import MeanFunction
 
@@ -31,6 +32,7 @@ _WHOLE = Part(None, 0)
 Spans = tuple[tuple[int, int], ...]
 
 
+@exported
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class BootstrapStream:
     """A bootstrap of a function of means over the rows seen so far. Immutable and picklable.

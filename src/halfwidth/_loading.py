@@ -1,0 +1,30 @@
+"""Opening a saved result of any kind."""
+
+import os
+from typing import Any
+
+from halfwidth._formulas.moments import Moments
+from halfwidth._resampling.jackknife import Jackknife
+from halfwidth._resampling.permutation.result import PermutationTest
+from halfwidth._resampling.result import Bootstrap
+from halfwidth._resampling.wild.result import WildBootstrap
+from halfwidth._results import archive
+from halfwidth._results.components import host_status
+from halfwidth._results.estimate import Estimate
+from halfwidth._simulation.coverage import Coverage
+
+_CLASSES = (Bootstrap, Coverage, Estimate, Jackknife, Moments, PermutationTest, WildBootstrap)
+_KINDS: dict[str, type] = {cls._kind: cls for cls in _CLASSES}
+
+
+def load(path: archive.PathLike) -> Any:
+    """Open a result that `save` wrote, in this release or an earlier one."""
+    kind, fields = archive.read(path)
+    if kind not in _KINDS:
+        raise ValueError(
+            f"{os.fspath(path)} holds a {kind}, not a saved result; a checkpoint is opened by "
+            "repeating the call that wrote it"
+        )
+    if "status" in fields:
+        fields["status"] = host_status(fields["status"])
+    return _KINDS[kind](**fields)
