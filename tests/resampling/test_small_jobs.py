@@ -120,3 +120,22 @@ def test_infinite_rows_outside_the_window_change_nothing():
         )
         np.testing.assert_allclose(infinite.replicates, finite.replicates, rtol=1e-12)
         assert infinite.interval().low == pytest.approx(finite.interval().low)
+
+
+@pytest.mark.parametrize("batch_size", [None, 7])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_long_job_on_the_host_takes_the_same_rows(request, compilations, batch_size, dtype):
+    samples = tuple(np.random.default_rng(0).normal(size=n).astype(dtype) for n in (5000, 30))
+
+    def replicates():
+        def gap(a, b):
+            return float(a.mean()) - float(b.mean())
+
+        options = {"paired": False, "n_resamples": 30, "batch_size": batch_size}
+        return hw.bootstrap(jax.random.key(0), samples, gap, **options).replicates
+
+    small = replicates()
+    request.getfixturevalue("compiling")
+    jax.clear_caches()
+    np.testing.assert_array_equal(replicates(), small)
+    assert sum("_rows" in name for name in compilations) == 1

@@ -10,7 +10,7 @@ import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers, namespace, widest_float
 from halfwidth._arrays.types import Array, Namespace, PyTree
-from halfwidth._inputs import checks, tables
+from halfwidth._inputs import checks, integers, tables
 from halfwidth._inputs.missing import without_missing
 from halfwidth._results.exporting import exported
 from halfwidth._results.saving import Saved
@@ -139,6 +139,7 @@ def finite_table(data: object, nan_policy: str) -> tuple[tables.Table, int]:
         raise TypeError("data must be one table, not a tuple; pass columns as a dict or an array")
     table = tables.as_table(data)
     if not has_tracers(table):
+        integers.warn_of_rounding(table)
         kept, _ = without_missing(table, nan_policy, "data", takes_infinity=False)
         return kept, tables.row_count(table) - tables.row_count(kept)
     if nan_policy == "omit":

@@ -12,6 +12,7 @@ from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._inputs.returned import one_level
 from halfwidth._results.archive import storable
 from halfwidth._results.components import Layout
+from halfwidth._results.labels import cells_of, dotted, is_only_numbered
 
 # For each leaf of a result, the labels of its cells if it came from pandas, and otherwise None.
 Labels = tuple[tuple[Hashable, ...] | None, ...]
@@ -27,6 +28,7 @@ class _Labelled:
 
     labels: tuple[Hashable, ...]
     shape: tuple[int, ...]
+    is_only_numbered: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +89,7 @@ class Template:
             stem = jax.tree_util.keystr(path, simple=True, separator=".")
             for i, label in enumerate(getattr(leaf, "labels", ())):
                 parts = (stem, *label) if isinstance(label, tuple) else (stem, label)
-                names[start + i] = ".".join(str(part) for part in parts if str(part))
+                names[start + i] = dotted(*parts)
             start += int(np.prod(leaf.shape))
         return tuple(names)
 
@@ -136,7 +138,8 @@ def _matched(place: PyTree, result: PyTree) -> PyTree:
         return result if isinstance(result, jax.Array) else np.asarray(result)
     if result is None or (isinstance(result, float | np.floating) and np.isnan(result)):
         return jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), place)
-    if isinstance(place, _Labelled) and (cells := _cells(result)) is not None:
+    if isinstance(place, _Labelled) and (cells := cells_of(result)) is not None:
+        _refuse_renumbered(place, result)
         _require_known(cells, place.labels, np.size(result) if hasattr(result, "iloc") else None)
         return np.array([cells.get(label, np.nan) for label in place.labels]).reshape(place.shape)
     if isinstance(place, dict) and isinstance(result, Mapping):
@@ -152,6 +155,16 @@ def _matched(place: PyTree, result: PyTree) -> PyTree:
     return structure.unflatten(map(_matched, places, parts))
 
 
+def _refuse_renumbered(place: _Labelled, result: PyTree) -> None:
+    """Where a group is missing, `reset_index` gives its number to the next."""
+    is_shorter = is_only_numbered(result) and len(result) < place.shape[0]
+    if is_shorter and (place.is_only_numbered or result.ndim == 2):
+        raise ChangedShape(
+            f"statistic must return {place.shape[0]} rows for every resample if they are only "
+            f"numbered, got {len(result)}; keep the groups' labels as the index"
+        )
+
+
 def _require_known(
     found: Mapping[Hashable, object], labels: Iterable[Hashable], size: int | None = None
 ) -> None:
@@ -164,21 +177,13 @@ def _require_known(
         )
 
 
-def _cells(result: PyTree) -> Mapping[Hashable, float] | None:
-    if not hasattr(result, "iloc"):
-        return result if isinstance(result, Mapping) else None
-    rows = [None if label != label else label for label in result.index]
-    labels = rows if result.ndim == 1 else [(r, c) for r in rows for c in result.columns]
-    return dict(zip(labels, np.asarray(result).ravel().tolist(), strict=True))
-
-
 def _labels_of(value: PyTree, *others: PyTree) -> _Labelled | None:
     """None for labels that change with the resample, as those of the largest rows do."""
     if not hasattr(value, "iloc"):
         return None
-    labels = _cells(value) or {}
+    labels = cells_of(value) or {}
     for result in (value, *others):
-        cells = _cells(result) or {}
+        cells = cells_of(result) or {}
         if len(cells) < np.size(result) or cells.keys() - labels.keys():
             return None
-    return _Labelled(tuple(labels), value.shape)
+    return _Labelled(tuple(labels), value.shape, is_only_numbered(value))

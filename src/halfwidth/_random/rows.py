@@ -7,7 +7,7 @@ from halfwidth._arrays.tracing import namespace
 from halfwidth._arrays.types import Array
 from halfwidth._random.generator import Stream, uniform_below
 
-_MOST_ROWS_IN_16_BITS = 2**12  # At most one draw in sixteen is then rejected.
+MOST_ROWS_IN_16_BITS = 2**12  # At most one draw in sixteen is then rejected.
 _SECOND_TRIES = np.uint32(2**31)  # The positions of their random words start here.
 
 
@@ -16,7 +16,7 @@ def uniform_rows(stream: Stream, number: Array, n: int, count: int) -> Array:
 
     A row of a small table takes 16 bits, by Lemire's method, and 64 more if those are rejected.
     """
-    if n > _MOST_ROWS_IN_16_BITS:
+    if n > MOST_ROWS_IN_16_BITS:
         return lavish_rows(stream, number, n, count)
     xp = namespace(stream, number)
     words = stream.words(number, xp.arange(ceil_div(count, 4), dtype=np.uint32))

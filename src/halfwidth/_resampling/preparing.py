@@ -81,13 +81,14 @@ def prepare(
     accelerates = all(plan.has_acceleration for plan in task.plans)
     is_joint = accelerates and (path.layout.size > 1 or options.shares_units)
     left_out = path.brief_left_out() if is_joint else None
+    names = inputs.component_names(path)
     return path, PointEstimate(
         xp=xp,
         layout=path.layout,
         value=path.value,
         parameter=path.parameter
         if parameter is None
-        else _flat_parameter(xp, parameter, path.layout),
+        else _flat_parameter(xp, parameter, path.layout, names),
         influence_sums=path.influence_sums() if accelerates else None,
         kept_left_out=tuple(kept(xp, sample) for sample in left_out) if left_out else None,
         eps=path.eps,
@@ -95,7 +96,7 @@ def prepare(
         n_omitted=inputs.n_omitted,
         units=functools.reduce(min if xp is np else xp.minimum, map(_units_with_rows, task.plans)),
         scheme=inputs.scheme,
-        names=inputs.component_names(path),
+        names=names,
         studentized=options.studentize,
         value_error=getattr(path, "value_error", None),
         effective_units=effective_units(xp, task),
@@ -144,15 +145,12 @@ def _units_with_rows(plan: Plan) -> Numeric:
     return count if has_tracers(count) else int(count)
 
 
-def _flat_parameter(xp: Namespace, parameter: PyTree, layout: Layout) -> Array:
+def _flat_parameter(
+    xp: Namespace, parameter: PyTree, layout: Layout, names: tuple[str, ...] | None
+) -> Array:
     try:
-        leaves = layout.structure.flatten_up_to(parameter)
-        shaped = [
-            xp.broadcast_to(xp.asarray(x, float), shape)
-            for x, shape in zip(leaves, layout.shapes, strict=True)
-        ]
+        return layout.broadcast(xp, parameter, names).astype(float)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"parameter must have the shape of the statistic's value ({error})"
         ) from None
-    return layout.flatten(xp, layout.structure.unflatten(shaped))

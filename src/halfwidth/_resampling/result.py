@@ -155,7 +155,8 @@ class Bootstrap(Tabular, kind="bootstrap"):
         It is never 0: with B resamples it stops at 1 / (B + 1) for each tail.
 
         Args:
-            null: one number, or one for each component in the structure of `value`.
+            null: one number, or one for each component in the structure of `value`. A dict or a
+                pandas object is matched by label.
             alternative: "less" tests whether the truth is below `null`, "greater" above it.
             method, simultaneous: as in `interval`. The latter adjusts for the many components.
         """

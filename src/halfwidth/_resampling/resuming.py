@@ -43,7 +43,7 @@ def resumed(
             assert checkpoint is not None
             return refusal(checkpoint, "was written for another statistic")
         if earlier is not None and not _reproduces(candidate, earlier, slack, is_users):
-            return _refusal("key or scheme, or statistic" if is_users else "key or scheme")
+            return _refusal("key or scheme, or order of rows" + ", or statistic" * is_users)
         return None
 
     # A checkpoint of a built-in statistic is never refused, but goes on with the draws it had.

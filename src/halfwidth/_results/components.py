@@ -3,13 +3,13 @@
 import collections
 import dataclasses
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import jax
 import numpy as np
 
 from halfwidth._arrays.types import Array, Namespace, PyTree
-from halfwidth._results.labels import label_text
+from halfwidth._results.labels import in_order_of_names, label_text
 from halfwidth._results.status import Status
 
 
@@ -61,15 +61,22 @@ class Layout:
             names += [stem + (str(list(index)) if index else "") for index in np.ndindex(shape)]
         return tuple(names)
 
-    def broadcast(self, xp: Namespace, tree: PyTree) -> Array:
-        """`flatten`, where one number may stand for a whole part, and dicts match by label."""
+    def broadcast(self, xp: Namespace, tree: PyTree, names: Sequence[str] | None = None) -> Array:
+        """`flatten`, where one number may stand for a whole part, and labels are matched.
+
+        `names` are those of the components, by which the cells of an array are found.
+        """
 
         def spread(given: PyTree, like: PyTree) -> list[Array]:
             if isinstance(like, np.ndarray):
+                if names is not None and like.ndim:
+                    given = in_order_of_names(given, np.array(names, object)[like])
                 return [xp.broadcast_to(xp.asarray(given), like.shape).ravel()]
             kind: PyTree
             parts, kind = jax.tree.flatten(like, is_leaf=lambda part: part is not like)
-            given = dict(given.items()) if hasattr(given, "iloc") else given
+            if hasattr(given, "iloc"):
+                by_row = isinstance(like, dict) and set(given.index) == set(like)
+                given = dict((given.T if by_row else given).items())
             if isinstance(like, dict) and isinstance(given, Mapping):
                 if set(given) != set(like):
                     raise ValueError(f"its labels are {list(given)}, not {list(like)}")
@@ -83,8 +90,8 @@ class Layout:
                 own = kind.flatten_up_to(given)
             return [flat for pair in zip(own, parts, strict=True) for flat in spread(*pair)]
 
-        shapes = self.structure.unflatten([np.broadcast_to(0, shape) for shape in self.shapes])
-        return xp.concatenate(spread(tree, shapes))
+        places = jax.tree.map(np.asarray, self.unflatten(np.arange(self.size)))
+        return xp.concatenate(spread(tree, places))
 
 
 def _step_text(step: Hashable) -> str:

@@ -1,8 +1,11 @@
-"""Users' labels as text."""
+"""Users' labels: as text, and matched to the names of a result's components."""
 
 import datetime
+from collections.abc import Hashable, Mapping
 
 import numpy as np
+
+from halfwidth._arrays.types import PyTree
 
 
 def label_text(label: object) -> str:
@@ -15,3 +18,39 @@ def label_text(label: object) -> str:
     if isinstance(label, datetime.datetime):
         return str(label).removesuffix(" 00:00:00")
     return str(label)
+
+
+def is_only_numbered(labelled: PyTree) -> bool:
+    """Whether a pandas object has the index that `reset_index` would give it."""
+    if not hasattr(labelled, "iloc") or type(labelled.index).__name__ != "RangeIndex":
+        return False
+    return (labelled.index.name, labelled.index.start, labelled.index.step) == (None, 0, 1)
+
+
+def cells_of(labelled: PyTree) -> Mapping[Hashable, float] | None:
+    """The cells of a dict, a series or a frame by label. None for anything else."""
+    if not hasattr(labelled, "iloc"):
+        return labelled if isinstance(labelled, Mapping) else None
+    rows = [None if label != label else label for label in labelled.index]
+    labels = rows if labelled.ndim == 1 else [(r, c) for r in rows for c in labelled.columns]
+    return dict(zip(labels, np.asarray(labelled).ravel().tolist(), strict=True))
+
+
+def dotted(*labels: Hashable) -> str:
+    return ".".join(str(label) for label in labels if str(label))
+
+
+def in_order_of_names(given: PyTree, names: np.ndarray) -> PyTree:
+    """Labelled numbers as an array like `names`, which may all start with one more label."""
+    cells = cells_of(given)
+    if cells is None:
+        return given
+    by_text = {dotted(*k) if isinstance(k, tuple) else str(k): cell for k, cell in cells.items()}
+    first = names.flat[0]
+    for start in (0, *(i + 1 for i, letter in enumerate(first) if letter == ".")):
+        endings = [name[start:] for name in names.flat]
+        if sorted(endings) == sorted(by_text):
+            return np.reshape([by_text[ending] for ending in endings], names.shape)
+    if hasattr(given, "iloc") and (is_only_numbered(given) or first.endswith("]")):
+        return given  # One side has no labels, so only the order can be meant.
+    raise ValueError(f"its labels are {list(cells)!r:.200}, not {names.ravel().tolist()!r:.200}")

@@ -2,6 +2,7 @@
 
 import contextlib
 import enum
+import functools
 import os
 import sys
 import warnings
@@ -13,8 +14,8 @@ from halfwidth._arrays.types import Array, Namespace, Numeric, PyTree
 from halfwidth._results.exporting import exported
 
 _PACKAGE_FOLDER = os.path.dirname(os.path.dirname(__file__)) + os.sep
-# A context manager used as a decorator puts a frame of its own module among ours.
-_OURS = (_PACKAGE_FOLDER, contextlib.__file__)
+# A context manager used as a decorator, or a cached property, puts a frame of its own among ours.
+_OURS = (_PACKAGE_FOLDER, contextlib.__file__, functools.__file__)
 
 
 @exported

@@ -91,7 +91,7 @@ def coverage(
     if not callable(procedure):
         raise TypeError(f"procedure must be a function, got {type(procedure).__name__}")
     form, batches = trials_of(key, procedure, n_trials, batch_size)
-    flat_truth = options.per_component("truth", truth, form.layout)
+    flat_truth = options.per_component("truth", truth, form.layout, form.names)
     if not has_tracers(flat_truth) and np.isnan(flat_truth).any():
         raise ValueError(f"truth must hold no NaN, got {truth!r}")
     with np.errstate(invalid="ignore"):

@@ -11,7 +11,9 @@ from halfwidth._results.components import Layout
 from halfwidth._simulation.stopping.base import Goal
 
 
-def per_component(name: str, value: PyTree, layout: Layout) -> Array:
+def per_component(
+    name: str, value: PyTree, layout: Layout, names: tuple[str, ...] | None = None
+) -> Array:
     """A number, or a pytree that broadcasts to the result, as a flat array of floats."""
     xp = namespace(value)
     shapes = layout.structure.unflatten([np.broadcast_to(0, shape) for shape in layout.shapes])
@@ -35,6 +37,8 @@ def per_component(name: str, value: PyTree, layout: Layout) -> Array:
         return jax.tree.map(lambda leaf: xp.broadcast_to(array, leaf.shape), like)
 
     try:
+        if any(hasattr(part, "iloc") for part in jax.tree.leaves(value)):
+            value = layout.unflatten(layout.broadcast(xp, value, names))
         return layout.flatten(xp, spread(value, shapes))
     except ValueError as error:
         wanted = jax.tree.map(np.shape, shapes)

@@ -43,6 +43,7 @@ class Reported(NamedTuple):
     layout: Layout
     confidence: float
     method: str
+    names: tuple[str, ...] | None
 
     @classmethod
     def by(cls, estimate: object) -> "Reported":
@@ -51,7 +52,7 @@ class Reported(NamedTuple):
                 f"procedure must return an Estimate, got {type(estimate).__name__}; for a "
                 "bootstrap, return its .interval()"
             )
-        return cls(Layout.of(estimate.value), estimate.confidence, estimate.method)
+        return cls(Layout.of(estimate.value), estimate.confidence, estimate.method, estimate.names)
 
 
 def trials_of(

@@ -10,7 +10,7 @@ import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers
 from halfwidth._arrays.types import Array, Namespace, PyTree
-from halfwidth._inputs import calls, samples, tables
+from halfwidth._inputs import calls, integers, samples, tables
 from halfwidth._inputs.calls import Data, UserFunction
 from halfwidth._inputs.outputs import agree
 from halfwidth._results.components import Layout
@@ -114,6 +114,10 @@ def settled(statistic: OfMeans, own: Data) -> tuple[OfMeans, Data]:
             is_as_given or columns is None or _reads_floats(statistic, own, columns)
         ):
             return statistic, tuple(map(tables.as_table, own))
+        if columns is not None:
+            integers.warn_of_wrapping(
+                own, lambda data: _agrees_on(statistic, data, columns) is False
+            )
         return computed(statistic, own)
 
 
@@ -151,10 +155,14 @@ def _whole_columns(statistic: OfMeans, own: Data) -> tuple[RowMap, PyTree] | Non
 
 
 def _reads_floats(statistic: OfMeans, own: Data, plain: tuple[RowMap, PyTree]) -> bool:
-    floats = tables.as_floats(samples.as_arrays(own), np)
+    return bool(_agrees_on(statistic, tables.as_floats(samples.as_arrays(own), np), plain))
+
+
+def _agrees_on(statistic: OfMeans, floats: Data, plain: tuple[RowMap, PyTree]) -> bool | None:
+    """Whether the features of the data as floats are the plain ones. None if there are none."""
     found = rowwise.by_column(statistic.features, floats)
     if found is None or found[0].layout != plain[0].layout:
-        return False
+        return None
     expected = rowwise.flat_columns(*plain)
     return agree(rowwise.flat_columns(*found), expected, np.dtype(np.float32))
 

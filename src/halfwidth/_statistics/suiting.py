@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from halfwidth._arrays.tracing import has_tracers
 from halfwidth._arrays.types import PyTree
-from halfwidth._inputs import samples, tables
+from halfwidth._inputs import integers, samples, tables
 from halfwidth._inputs.calls import Data
 from halfwidth._statistics import of_means
 from halfwidth._statistics.base import Statistic
@@ -33,6 +33,7 @@ def read_samples(
     if holds_function(chosen):
         return chosen, own
     given = tuple(map(tables.as_table, own, names))
+    integers.warn_of_rounding(given)
     return chosen, _in_one_order(given) if isinstance(chosen, Difference) else given
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,10 +15,10 @@ from halfwidth._inputs import calls, samples, tables
 from halfwidth._inputs.calls import Data
 from halfwidth._inputs.outputs import ChangedShape, Template, agree
 from halfwidth._inputs.programs import Untraceable
-from halfwidth._resampling.general import compiled, inlined
+from halfwidth._resampling.general import compiled, compiled_rows, inlined
 from halfwidth._resampling.general.batches import Batches
 from halfwidth._resampling.general.compiled import TracedFunction
-from halfwidth._resampling.general.drawings import THE_DATA, Drawing
+from halfwidth._resampling.general.drawings import THE_DATA, Drawing, Drawn
 from halfwidth._resampling.general.launching import Evaluation, launched
 from halfwidth._resampling.general.plain import PlainCall
 from halfwidth._running.runner import Runner
@@ -121,7 +121,15 @@ class Evaluator:
         rows = copies * self._rows
         if count is not None and count * rows < _LEAST_COMPILED_CELLS:
             return False
-        return not self.runner.is_small(2 * (rows + copies * _ROWS_PER_CALL))
+        return not self.runner.is_small(2 * (rows + copies * _ROWS_PER_CALL)) and self._suits_arrays
+
+    @functools.cached_property
+    def _suits_arrays(self) -> bool:
+        """False if arrays give another value, as with pandas' divisor: no program would agree."""
+        if not samples.has_frames(self.data):
+            return True
+        value = self.on(samples.as_arrays(self.data))
+        return value is None or agree(value, self.value, self.dtype)
 
     @property
     def _numpy_sorts_faster(self) -> bool:
@@ -192,19 +200,24 @@ class Evaluator:
             threaded = self._rows >= 2**10
         else:
             threaded = not self._is_users and self._rows >= 2**13
-        return Evaluation(
-            self._plainly(drawing, data, caller), self._given_lanes or lanes, threaded
-        )
+        lanes, draw = self._given_lanes or lanes, None
+        if compiled_rows.may_gain(self.runner, drawing, self._rows):
+            draw = functools.partial(compiled_rows.drawn, self.runner, drawing, lanes)
+        return Evaluation(self._plainly(drawing, data, caller, draw), lanes, threaded)
 
     @staticmethod
     def _plainly(
-        drawing: Drawing, data: PyTree, caller: PlainCall | Batches | None
+        drawing: Drawing,
+        data: PyTree,
+        caller: PlainCall | Batches | None,
+        draw: Callable[[np.ndarray], Sequence[Drawn]] | None = None,
     ) -> Callable[[Array], np.ndarray]:
         assert caller is not None
 
         def evaluate(numbers: Array) -> np.ndarray:
             numbers = np.asarray(numbers)
-            return caller.each(drawing, data, numbers, drawing.draw_on_host(numbers, data))
+            drawn = draw(numbers) if draw else drawing.draw_on_host(numbers, data)
+            return caller.each(drawing, data, numbers, drawn)
 
         return evaluate
 

@@ -14,7 +14,7 @@ from halfwidth._inputs import calls, frames, tables
 from halfwidth._inputs.outputs import ChangedShape, agree
 from halfwidth._inputs.programs import Untraceable
 from halfwidth._random.generator import Stream
-from halfwidth._resampling.general import relabelling
+from halfwidth._resampling.general import relabelling, repeated_labels
 from halfwidth._resampling.general.drawings import Resamples
 from halfwidth._resampling.general.evaluator import Evaluator
 from halfwidth._resampling.general.launching import Evaluation
@@ -50,7 +50,8 @@ class GeneralPath(Path):
 
     @functools.cached_property
     def _draw(self) -> Evaluation:
-        relabelling.warn_of_merged_copies(self.evaluator, self.resamples)
+        relabelling.warn_about_ids(self.evaluator, self.resamples)
+        repeated_labels.warn_of_multiplied_rows(self.evaluator, self.resamples)
         return self.evaluator.over(self.resamples)
 
     @property

@@ -8,12 +8,11 @@ import jax
 import numpy as np
 
 from halfwidth._arrays.types import Array, Namespace, PyTree
-from halfwidth._inputs import calls, frames, samples, tables
+from halfwidth._inputs import calls, frames, integers, samples, tables
 from halfwidth._inputs.calls import Data
 from halfwidth._inputs.outputs import ChangedShape, Template, agree
 from halfwidth._resampling.general.drawings import Drawing, Drawn, SideBySide
 from halfwidth._resampling.path import samples_of
-from halfwidth._results.status import warn_caller
 from halfwidth._statistics.base import Statistic
 from halfwidth._statistics.difference import innermost
 from halfwidth._statistics.recognition import holds_function
@@ -51,8 +50,8 @@ class PlainCall(Statistic):
         found = cls(statistic, answer.data, template.flat(np, answer.value), template)
         if answer.data is data and any(map(frames.is_frame, data)):
             found._refuse_shifting_order()
-        if answer.data is data and any(map(_may_wrap, tables.arrays_of(samples.as_arrays(data)))):
-            found._warn_of_wrapping()
+        if answer.data is data:
+            integers.warn_of_wrapping(data, found._differs_on)
         if answer.data is data and _has_index(data) and not all(map(found._fits, probed())):
             return found._by_position() or found
         return dataclasses.replace(found, needs_jax=answer.needs_jax)
@@ -130,18 +129,9 @@ class PlainCall(Statistic):
                         "rows; sort its groups, or return them with their labels"
                     )
 
-    def _warn_of_wrapping(self) -> None:
-        floats = tables.map_arrays(frames.with_float_integers, self.data)
-        value = calls.attempt(
-            functools.partial(self.statistic.evaluate, np), samples.copied(floats)
-        )
-        if self._fits(value) and not agree(self.template.flat(np, value), self.value, _ROUGHLY):
-            warn_caller(
-                "The statistic gives another result when its integers are made floats. If it is "
-                "meant to give that one, its integer arithmetic has overflowed or was truncated: "
-                "convert the data with astype(float).",
-                UserWarning,
-            )
+    def _differs_on(self, data: Data) -> bool:
+        value = calls.attempt(functools.partial(self.statistic.evaluate, np), data)
+        return self._fits(value) and not agree(self.template.flat(np, value), self.value, _ROUGHLY)
 
     def _by_position(self) -> "PlainCall | None":
         """`d["y"][0]` works on a frame only until the index is shuffled: it is meant for arrays."""
@@ -168,14 +158,6 @@ def gathered(arrays: Data, drawn: Sequence[Drawn]) -> Data:
 
 def _on_probes(evaluate: calls.UserFunction, data: Data) -> list[PyTree]:
     return [calls.attempt(evaluate, probe) for probe in calls.probes(data)]
-
-
-def _may_wrap(array: frames.Own) -> bool:
-    """Whether it holds integers whose differences or fourth powers might not fit their type."""
-    if not samples.is_whole(array) or array.dtype == bool or not samples.fits_floats(array):
-        return False
-    largest = max(-int(array.min()), int(array.max()))
-    return array.dtype.kind == "u" or largest**4 > np.iinfo(array.dtype).max
 
 
 def _has_index(data: Data) -> bool:

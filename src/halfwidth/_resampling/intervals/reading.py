@@ -82,7 +82,8 @@ def flat_null(result: "Bootstrap", family: IntervalFamily, null: PyTree) -> Arra
     if any(isinstance(leaf, str | bytes) for leaf in jax.tree.leaves(null)) or null is None:
         raise TypeError(f"{takes}, got {null!r:.80}")
     try:
-        flat = Layout.of(result.value).broadcast(xp, null).astype(family.inputs.value.dtype)
+        flat = Layout.of(result.value).broadcast(xp, null, result.names)
+        flat = flat.astype(family.inputs.value.dtype)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{takes} ({error})") from None
     if xp is np and np.isnan(flat).any():

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from halfwidth._inputs import label_codes, samples, tables
+from halfwidth._inputs import integers, label_codes, samples, tables
 from halfwidth._inputs.grouping import Grouping
 from halfwidth._inputs.groups import checked_labels
 from halfwidth._inputs.tables import Table
@@ -51,6 +51,8 @@ class Chunk(NamedTuple):
         parts = given if isinstance(given, tuple) else (given,)
         data = tuple((samples.own_sample if is_own else tables.as_table)(p, name) for p in parts)
         data = tables.map_arrays(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, data)
+        if not is_own:
+            integers.warn_of_rounding(data)
         lengths = {*map(tables.row_count, data), *map(len, columns.values())}
         if len(lengths) != 1:
             raise ValueError(f"{name} must have columns of one length, got {sorted(lengths)}")

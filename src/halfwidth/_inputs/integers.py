@@ -1,0 +1,46 @@
+"""Warnings for integers that overflow in a user's function, or that floats would round."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from halfwidth._inputs import frames, samples, tables
+from halfwidth._inputs.calls import Data
+from halfwidth._inputs.tables import Table
+from halfwidth._results.status import warn_caller
+
+
+def warn_of_wrapping(data: Data, differs_on: Callable[[Data], bool]) -> None:
+    """`differs_on` tells whether the function gives another result on other data."""
+    if not any(map(_may_wrap, tables.arrays_of(samples.as_arrays(data)))):
+        return
+    if differs_on(samples.copied(tables.map_arrays(frames.with_float_integers, data))):
+        warn_caller(
+            "The statistic gives another result when its integers are made floats. If it is "
+            "meant to give that one, its integer arithmetic has overflowed or was truncated: "
+            "convert the data with astype(float).",
+            UserWarning,
+        )
+
+
+def warn_of_rounding(table: Table) -> None:
+    """For arrays that are about to be read as float64."""
+    for array in tables.arrays_of(table):
+        if isinstance(array, np.ndarray) and not samples.fits_floats(array):
+            warn_caller(
+                "The data hold integers beyond 2**53, which are rounded when read as floats, so "
+                "small differences between them are lost. Subtract an offset, or one column from "
+                "the other, first; to accept the rounding, use astype(float).",
+                UserWarning,
+            )
+            return
+
+
+def _may_wrap(array: frames.Own) -> bool:
+    """Whether it holds integers whose differences or fourth powers might not fit their type."""
+    if not samples.is_whole(array) or array.dtype == bool or not array.size:
+        return False
+    if not samples.fits_floats(array):
+        return False
+    largest = max(-int(array.min()), int(array.max()))
+    return array.dtype.kind == "u" or largest**4 > np.iinfo(array.dtype).max
