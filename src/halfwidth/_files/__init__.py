@@ -9,6 +9,7 @@ from halfwidth._files.formats import open_file
 from halfwidth._files.labels import with_labels_compared
 from halfwidth._files.several import open_files
 from halfwidth._files.source import Notes, Request, Source
+from halfwidth._files.totals import with_sums_noted
 
 
 @contextlib.contextmanager
@@ -19,4 +20,4 @@ def open_table(paths: Sequence[str], request: Request, notes: Notes) -> Iterator
     else:
         opened = open_files(folders.files_of(paths, notes), request, notes)
     with opened as source:
-        yield with_labels_compared(source, notes)
+        yield with_sums_noted(with_labels_compared(source, notes), notes)

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from pyarrow import types
 
+from halfwidth._files import periods
 from halfwidth._files.labels import as_labels
 from halfwidth._files.numerals import NumberColumn
 from halfwidth._files.source import (
@@ -50,7 +51,9 @@ def read_parquet(path: str, request: Request, notes: Notes) -> Iterator[Source]:
 
         def column_of(batch: pa.RecordBatch, position: int) -> pa.Array:
             outer, *inner = fields[position]
-            return pc.struct_field(batch.column(outer), inner) if inner else batch.column(outer)
+            if inner:
+                return pc.struct_field(batch.column(outer), inner)
+            return periods.as_text(batch.column(outer), file.schema_arrow.field(outer))
 
         batches = ((len(b), [column_of(b, i) for i in columns.positions]) for b in read())
         yield columns.source(batches, file.metadata.num_rows)

@@ -12,7 +12,7 @@ from pyarrow import csv as arrow_csv
 
 from halfwidth._files import lines
 from halfwidth._files.labels import as_labels
-from halfwidth._files.layout import BLANK_ROWS, REPEATED_HEADERS, Layout, find_layout, refuse_total
+from halfwidth._files.layout import BLANK_ROWS, REPEATED_HEADERS, Layout, find_layout
 from halfwidth._files.lines import Block
 from halfwidth._files.numerals import NumberColumn, has_decimal_comma
 from halfwidth._files.records import (
@@ -23,6 +23,7 @@ from halfwidth._files.records import (
     unclosed_quote,
 )
 from halfwidth._files.source import Chunk, InputError, Notes, Request, Source, numbered
+from halfwidth._files.totals import TotalLabels, refuse_total
 
 
 class _Cells(NamedTuple):
@@ -62,6 +63,7 @@ def read(pieces: Iterator[bytes], request: Request, notes: Notes) -> Source:
         yield from map(as_chunk, splitter.split(itertools.chain([head.part(layout.body)], blocks)))
         if request.last_line is None:
             refuse_total(splitter.last_rows, "line")
+        splitter.totals.report("line", request.last_line, notes)
 
     return Source([names[i] for i in numbers], [names[i] for i in labels], chunks())
 
@@ -81,6 +83,7 @@ class _Splitter:
         self._notes = notes
         self._unfinished = Block.of(b"", 1)  # A record whose quote runs into the next block.
         self.last_rows: list[tuple[int, str]] = []
+        self.totals = TotalLabels()
 
     def split(self, blocks: Iterator[Block]) -> Iterator[_Cells]:
         for block in filter(len, blocks):
@@ -90,6 +93,7 @@ class _Splitter:
             cells = self._tidy(block) or self._untidy(block)
             if len(cells.lines):
                 self._remember_last_rows(block, cells.lines[-2:] - block.first_line)
+                self._look_for_totals(block, cells.lines)
                 yield cells
         if len(self._unfinished):
             raise unclosed_quote(self._unfinished.first_line)
@@ -99,6 +103,14 @@ class _Splitter:
         for index in indices:
             label = next(filter(None, self._record_at(block, index).cells), "")
             self.last_rows.append((block.first_line + index, label))
+
+    def _look_for_totals(self, block: Block, rows: np.ndarray) -> None:
+        if not self.totals.room or not (b"otal" in block.data or b"OTAL" in block.data):
+            return
+        found = itertools.islice(re.finditer(b"otal|OTAL", block.data), self.totals.room)
+        indices = np.searchsorted(block.offsets, [match.start() for match in found], "right") - 1
+        for line in np.intersect1d(block.first_line + indices, rows).tolist():
+            self.totals.add(line, self._record_at(block, line - block.first_line).cells)
 
     def _record_at(self, block: Block, index: int) -> Record:
         return next(records(block.part(index, index + 1).lines(), self._layout.delimiter))

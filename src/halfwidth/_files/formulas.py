@@ -3,8 +3,8 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from halfwidth._files.layout import summary_row
 from halfwidth._files.source import InputError, quoted
+from halfwidth._files.totals import summary_row
 
 _SUMMARY = re.compile(
     r"=\+?(?:SUM\(|AVERAGE\(|SUBTOTAL\(\d+,\s*)"

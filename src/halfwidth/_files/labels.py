@@ -10,6 +10,8 @@ import pyarrow.compute as pc
 from halfwidth._files.source import Chunk, Notes, Source, folded, quoted
 
 _MOST_LABELS_COMPARED = 100_000
+# What a writer adds to a whole number in a column of floats, and to a date in a column of times.
+_PADDED = r"^(?:(-?\d+)\.0+|(\d{4}-\d\d-\d\d)[ T]00:00:00(?:\.0+)?)$"
 
 
 def as_labels(cells: pa.Array) -> pa.Array:
@@ -37,14 +39,33 @@ class _Spellings:
         self._column = column
         self._notes = notes
         self._seen = pa.array([], pa.string())
+        self._has_padding = False
+        self._respelt: str | None = None
 
     def add(self, labels: pa.Array) -> pa.Array:
         if len(self._seen) < _MOST_LABELS_COMPARED:
             both = pa.chunked_array([self._seen, labels])
             self._seen = pc.unique(both).drop_null()[:_MOST_LABELS_COMPARED]
+        labels = self._as_first_written(labels)
         if pc.all(pc.string_is_ascii(labels), min_count=0).as_py():
             return labels
         return pc.utf8_normalize(labels, "NFC")  # Or labels that look the same would be two groups.
+
+    def _as_first_written(self, labels: pa.Array) -> pa.Array:
+        """17 and 17.0 are one label."""
+        if not self._has_padding:
+            padded = pc.match_substring_regex(pc.unique(labels), _PADDED)
+            self._has_padding = bool(pc.any(padded).as_py())
+        if not self._has_padding:
+            return labels
+        coded = labels.dictionary_encode()
+        places = pc.index_in(_unpadded(coded.dictionary), _unpadded(self._seen))
+        written = pc.coalesce(self._seen.take(places), coded.dictionary)
+        changed = pc.index(pc.not_equal(written, coded.dictionary), True).as_py()
+        if changed >= 0 and self._respelt is None:
+            pair = written[changed], coded.dictionary[changed]
+            self._respelt = " and ".join(quoted(label.as_py()) for label in pair)
+        return written.take(coded.indices)
 
     def report(self) -> None:
         composed: set[str] = set()
@@ -58,6 +79,8 @@ class _Spellings:
                 apart.append(f"{quoted(first)} and {quoted(label)}")
             composed.add(label)
         where = f"in column {quoted(self._column)}"
+        if self._respelt:
+            self._notes.add(f"labels {where} such as {self._respelt} were taken as one")
         if merged:
             self._notes.add(
                 f"labels {where} that differ only in the Unicode form of their accents were taken "
@@ -68,6 +91,10 @@ class _Spellings:
                 f"labels {where} differ only by letter case, spacing or Unicode form, and were "
                 f"kept apart: {_first_few(apart)}"
             )
+
+
+def _unpadded(labels: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(labels, _PADDED, r"\1\2")
 
 
 def _first_few(examples: list[str]) -> str:

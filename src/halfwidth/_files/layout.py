@@ -1,15 +1,15 @@
-"""Finding a text file's delimiter, and the header and total of a text file or a sheet."""
+"""Finding a text file's delimiter, and the header of a text file or a sheet."""
 
 import collections
 import dataclasses
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from halfwidth._files import numerals
 from halfwidth._files.lines import Block
 from halfwidth._files.records import SPACES, UNDIVIDED, Record, records, unclosed_quote
-from halfwidth._files.source import InputError, Notes, Request, folded, numbered, quoted
+from halfwidth._files.source import InputError, Notes, Request, folded, numbered
 
 MOST_LINES_ABOVE = 100
 _ROWS_JUDGED = 30
@@ -18,7 +18,6 @@ BLANK_ROWS = "blank rows skipped"
 REPEATED_HEADERS = "repeats of the header skipped"
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)  # Rarer within a cell first.
 _DECLARATION = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)  # Excel's own first line.
-_TOTAL = re.compile(r"(grand |sub)?(totals?|sum|average|mean|summe|gesamt):?", re.IGNORECASE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,23 +71,6 @@ def layout_of_cells(rows: list[Record], request: Request) -> Layout:
     """The layout of rows that are divided already, as a sheet's are. None of them is blank."""
     readings = {"\t": rows}
     return _by_names(readings, request) or _by_shape(readings, request)
-
-
-def refuse_total(last_rows: Sequence[tuple[int, str]], unit: str) -> None:
-    """A spreadsheet's last row may sum the others. A label that repeats is just a label.
-
-    Each row is given as its number and its first cell that holds something.
-    """
-    labels = [label for _, label in last_rows[-2:]]
-    if len(set(labels)) == 2 and _TOTAL.fullmatch(labels[1]):
-        raise summary_row(last_rows[-1][0], unit, f"starts with {quoted(labels[1])}")
-
-
-def summary_row(line: int, unit: str, sign: str) -> InputError:
-    return InputError(
-        f"{unit} {line} {sign} and may be a summary; pass --last-line {line - 1} to leave it out, "
-        f"or --last-line {line} to count it"
-    )
 
 
 def _by_names(readings: dict[str, list[Record]], request: Request) -> Layout | None:

@@ -21,6 +21,7 @@ from halfwidth._files.source import (
     numbered,
     quoted,
 )
+from halfwidth._files.totals import TotalLabels, refuse_total
 from halfwidth._files.workbooks import CellError, Markup, Workbook, open_workbook
 
 
@@ -141,7 +142,7 @@ class _Sheet:
         written = self._workbook.formulas(self.name, self._width)
         chosen = {self._margin + i: found.name(i) for i in numbers + labels}
         last_rows: list[tuple[int, str]] = []
-        previous = found.body
+        previous, totals = found.body, TotalLabels()
         for number, whole in self._rows(self._width):
             own = next(written) if self._markup.has_formulas else None
             if number <= found.body or not whole:
@@ -160,6 +161,7 @@ class _Sheet:
                 notes.tally(layout.REPEATED_HEADERS, number, unit="row")
                 continue
             last_rows = [*last_rows[-1:], (number, next(filter(None, texts)))]
+            totals.add(number, texts)
             picked = [None if isinstance(row[i], _Merged) else row[i] for i in numbers]
             if any(isinstance(row[i], _Merged) for i in numbers):
                 notes.causes_of_missing["merged"] = "cells merged with one above"
@@ -168,7 +170,8 @@ class _Sheet:
                 [_unless_error(x, notes) for x in picked + [_shown(row[i]) for i in labels]],
             )
         if self._request.last_line is None:
-            layout.refuse_total(last_rows, "row")
+            refuse_total(last_rows, "row")
+        totals.report("row", self._request.last_line, notes)
         formulas.finish(previous)
 
 
