@@ -246,3 +246,38 @@ def test_a_key_that_a_model_closes_over():
 
     fixed = jax.random.key(5)
     assert hw.simulate(KEY, model, 100).value == pytest.approx(draws_of(KEY, model, 100).mean())
+
+
+@pytest.mark.parametrize(
+    "statistic",
+    [hw.stats.ratio(), hw.stats.difference(hw.stats.mean()), hw.stats.controlled_mean(5.0)],
+)
+def test_a_dict_that_jit_has_sorted_is_not_read_by_position(statistic):
+    model = jax.jit(lambda key: {"revenue": 10 + normal(key), "cost": 5 + normal(key)})
+    with pytest.raises(ValueError, match="JAX sorts a traced dict"):
+        hw.sequential(KEY, model, statistic=statistic, atol=0.1)
+
+
+@pytest.mark.parametrize("labels", [[1, 2, 3], list("abc")])
+@pytest.mark.parametrize("held", [lambda series: series, lambda series: {"shares": series}])
+def test_a_host_models_labels_are_not_mixed(labels, held):
+    def shares(rng):
+        return pd.Series(rng.choice(labels, 200)).value_counts(normalize=True)
+
+    with pytest.raises(ValueError, match=r"same order.*sort_index"):
+        hw.simulate(KEY, hw.host_model(lambda rng: held(shares(rng))), 50)
+    found = hw.simulate(KEY, hw.host_model(lambda rng: held(shares(rng).sort_index())), 50)
+    error = (2 / 9 / 200 / 50) ** 0.5
+    assert np.allclose(jax.tree.leaves(found.value), 1 / 3, atol=4 * error)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rarely_read_cell_of_a_frame_tells_a_host_model_apart(seed):
+    table, key = pd.DataFrame({"severity": [0.5]}), jax.random.key(seed)
+    model = hw.host_model(
+        lambda rng: rng.normal() + (table.loc[0, "severity"] if rng.random() < 0.005 else 0)
+    )
+    earlier = hw.simulate(key, model, 2000)
+    table.loc[0, "severity"] = 500.0
+    with pytest.raises(ValueError, match="another model"):
+        hw.simulate(key, model, 2001, resume=earlier)

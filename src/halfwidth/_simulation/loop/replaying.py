@@ -14,7 +14,7 @@ from halfwidth._simulation.stopping.looks import Looks
 from halfwidth._simulation.stopping.verdicts import fixed_size_verdict
 
 # Of the stored draws. A change that moves an estimate by its standard error alters many of them.
-_USUAL_SHARE, _SHARE_IN_DOUBT = 1 / 16, 1 / 2
+_USUAL_SHARE, _SHARE_IN_DOUBT = 1 / 16, 1.0
 
 
 def is_same_model(engine: ConcreteEngine, stored: Run, fresh: Run) -> bool:

@@ -1,7 +1,7 @@
 """The draws of a `host_model`."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,7 @@ class Caller:
     streams: Mapping[str, np.ndarray]
     layout: Layout | None = None
     known: dict[Words, np.ndarray] = dataclasses.field(default_factory=dict)
+    labels: tuple[list[Hashable], ...] = ()  # Those of the pandas objects in one draw.
 
     def __call__(self, seeds: np.ndarray) -> np.ndarray:
         assert self.layout is not None
@@ -40,7 +41,7 @@ class Caller:
 
     def draw(self, low: int, high: int) -> PyTree:
         try:
-            return as_pytree(self.function(np.random.default_rng([low, high])))
+            return self.function(np.random.default_rng([low, high]))
         except Exception as error:
             error.add_note(self._note(low, high))
             raise
@@ -50,14 +51,21 @@ class Caller:
         assert layout is not None
         if isinstance(draw, float | int) and layout.shapes == ((),):
             return draw
-        if Layout.of(draw) != layout:
+        labels, draw = _labels_in(draw) if self.labels else (), as_pytree(draw)
+        if any(a != b and set(a) == set(b) for a, b in zip(labels, self.labels, strict=False)):
+            error = ValueError(
+                "model must return its labels in the same order every time; use sort_index() to "
+                "match its numbers by label, or to_numpy() to match them by position"
+            )
+        elif Layout.of(draw) != layout:
             error = ValueError(
                 f"model must return the same shapes every time, got {_shown(layout)} and then "
                 f"{_shown(Layout.of(draw))}"
             )
-            error.add_note(self._note(low, high))
-            raise error
-        return layout.flatten(np, draw)
+        else:
+            return layout.flatten(np, draw)
+        error.add_note(self._note(low, high))
+        raise error
 
     def _note(self, low: int, high: int) -> str:
         given = f"the model was given numpy.random.default_rng([{low}, {high}])."
@@ -91,11 +99,12 @@ class HostSource:
         with model.turn, callers_settings():
             draw = Caller(model.function, streams).draw(low, high)
         self.parameters = digest_of_settled(before, parameters_of(model.function))
+        labels, draw = _labels_in(draw), as_pytree(draw)
         self.shape = DrawShape.of(draw)
         self.layout = self.shape.layout
         self.footprint = self.layout.size
         known = {(low, high): np.array(self.layout.flatten(np, draw), np.float64)}
-        self.caller = Caller(model.function, streams, self.layout, known)
+        self.caller = Caller(model.function, streams, self.layout, known, labels)
 
     def draws(self, base: np.ndarray, count: int, keep: bool = False) -> np.ndarray:
         seeds = np.asarray(advanced(base, np.arange(count)))
@@ -122,6 +131,11 @@ class HostSource:
             padded_bits, words, base[:2], jnp.int32(used), vmap_method="sequential"
         )
         return jax.lax.bitcast_convert_type(bits, like.dtype).reshape(like.shape)
+
+
+def _labels_in(draw: PyTree) -> tuple[list[Hashable], ...]:
+    labelled = (leaf for leaf in jax.tree.leaves(draw) if hasattr(leaf, "iloc"))
+    return tuple(list(axis) for leaf in labelled for axis in leaf.axes)
 
 
 def _shown(layout: Layout) -> PyTree:

@@ -11,7 +11,10 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from halfwidth._inputs import frames, samples
+
 _DEPTH, _MOST_ITEMS, _MOST_PLACES, _MOST_BYTES = 4, 64, 2048, 2**20
+_MOST_ROWS = 2**12
 
 
 def parameters_of(function: object) -> dict[str, str]:
@@ -43,6 +46,12 @@ def _text_of(value: object) -> str | None:
         return repr(value)
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         return hashlib.sha256(value.flat[: _MOST_BYTES // 8].tobytes()).hexdigest()
+    if frames.library_of(value) in ("pandas", "polars", "pyarrow"):
+        head = frames.take(value, slice(_MOST_ROWS))
+        if frames.library_of(value) != "polars":
+            return samples.digest(head)
+        cells = head.rows() if frames.is_frame(head) else head.to_list()  # Not all fit NumPy.
+        return hashlib.sha256(ascii(cells).encode()).hexdigest()
     if isinstance(value, list | tuple) and len(value) <= _MOST_ITEMS:
         return repr([_text_of(item) for item in value if not isinstance(item, list | tuple)])
     return None

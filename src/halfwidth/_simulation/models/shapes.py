@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,8 @@ Drawer = Callable[[Array, int, Integers], Array]
 class DrawShape:
     """`layout` sorts a dict by key, as JAX does.
 
-    `structure` has each dict in the model's own order, and `order` gives its leaves in `layout`.
+    `structure` has each dict in the model's own order, if that is known, and `order` gives its
+    leaves in `layout`.
     """
 
     layout: Layout
@@ -54,7 +56,14 @@ class DrawShape:
 
 def _in_order_of(like: PyTree, tree: PyTree) -> PyTree:
     if isinstance(like, dict):
-        return collections.OrderedDict((key, _in_order_of(like[key], tree[key])) for key in like)
+        kind = dict if _may_have_been_sorted(like) else collections.OrderedDict
+        return kind((key, _in_order_of(like[key], tree[key])) for key in like)
     if isinstance(like, tuple | list):
         return getattr(type(like), "_make", type(like))(map(_in_order_of, like, tree))
     return tree
+
+
+def _may_have_been_sorted(draw: dict[Any, PyTree]) -> bool:
+    """A `jit` or `vmap` inside a model gives a dict back with its keys sorted."""
+    is_of_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(draw))
+    return type(draw) is dict and is_of_jax and list(draw) == sorted(draw)
