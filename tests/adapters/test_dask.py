@@ -113,6 +113,10 @@ with halfwidth._adapters.dask._client(None) as client, client.as_current():
     compare("means of arms", parts, arms, lift, (3000, 2000), paired=False)
     parts = parts[0][:2000].rechunk(700), parts[1]
     compare("pairs", parts, (y[:2000], arms[1]), lift, 2000, paired=True)
+    arms = frame[:3000], frame[-2000:][["x", "y"]]
+    parts = tuple(dd.from_pandas(arm, 2) for arm in arms)
+    gap = hw.stats.difference(hw.stats.ratio())
+    compare("reordered columns", parts, arms, gap, (3000, 2000), paired=False)
 
     few = frame[:3000].rename(columns={"x": "chunks"}).assign(g=[*"ba"] * 1000 + [*"c"] * 1000)
     compare("groups", dd.from_pandas(few, 4), few, hw.stats.ratio(), 3000, by="g")

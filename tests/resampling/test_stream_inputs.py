@@ -199,3 +199,23 @@ def test_infinite_times_leave_a_finite_median():
     np.testing.assert_array_equal(
         stream(np.split(times, 4), np.median).replicates, whole.replicates
     )
+
+
+def test_two_samples_columns_are_matched_by_name():
+    first, second = (pd.DataFrame(part, columns=["a", "b"]) for part in np.split(MATRIX, 2))
+    gap = stats.difference(stats.ratio())
+    expected = first["a"].sum() / first["b"].sum() - second["a"].sum() / second["b"].sum()
+    found = stream(([first], [second[["b", "a"]]]), gap, paired=False)
+    assert found.value == pytest.approx(expected)
+    with pytest.raises(ValueError, match="columns in the same order"):
+        stream([(first[:0], second[["b", "a"]]), (first, second)], gap, paired=False)
+
+
+def test_cluster_ids_that_turn_into_text_are_refused():
+    numbered = pd.DataFrame({"user": np.arange(200) % 50, "y": Y})
+    chunks = [numbered, numbered.astype({"user": str})]
+    with pytest.raises(TypeError, match="all text or all numbers"):
+        stream(chunks, stats.mean(), cluster="user")
+    first, second = (start(stats.mean(), cluster="user").update(chunk) for chunk in chunks)
+    with pytest.raises(TypeError, match="all text or all numbers"):
+        first.merge(second)

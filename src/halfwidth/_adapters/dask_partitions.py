@@ -11,6 +11,7 @@ from halfwidth._resampling.streams.census import Census
 from halfwidth._resampling.streams.chunks import Part, column_names
 from halfwidth._resampling.streams.sources import AnyReducer, Mergeable
 from halfwidth._resampling.streams.task import StreamTask
+from halfwidth._statistics.recognition import holds_function
 
 try:
     import dask
@@ -39,7 +40,7 @@ class Partitions:
         self._task, self._delayed = task, []
         self._lengths: list[float] = []
         self.sides: list[int] = []
-        for side, sample in enumerate(_samples(task, data, paired)):
+        for side, sample in enumerate(_in_one_order(task, _samples(task, data, paired))):
             delayed, lengths = _paired(sample) if isinstance(sample, tuple) else _split(sample)
             self._delayed += delayed
             self._lengths += lengths
@@ -99,6 +100,14 @@ def _new_census(n_resamples: int, _number: int) -> Census:
 
 def _length(partition: Table) -> int:
     return len(partition[0] if isinstance(partition, tuple) else partition)
+
+
+def _in_one_order(task: StreamTask, samples: list[Table]) -> list[Table]:
+    names = [list(getattr(sample, "columns", ())) for sample in samples]
+    is_reordered = names[0] != names[-1] and set(names[0]) == set(names[-1])
+    if not is_reordered or holds_function(task.statistic):
+        return samples
+    return [samples[0], samples[1][names[0]]]
 
 
 def _samples(task: StreamTask, data: Table, paired: bool | None) -> list[Table]:

@@ -81,14 +81,15 @@ class Chunk(NamedTuple):
     def parts(self) -> Iterator[tuple[Part, Rows]]:
         """A row whose label is missing is in none."""
         ids = None if self.clusters is None else _cluster_ids(self.clusters)
+        are_text = self.clusters is not None and self.clusters.dtype.kind in "UST"
         if self.codes is None:
-            yield Part(None, self.side), Rows(self.data, ids)
+            yield Part(None, self.side), Rows(self.data, ids, are_text)
             return
         groups = Grouping(tuple(self.labels), self.codes).rows()
         for label, rows in zip(self.labels, groups, strict=True):
             if len(rows):
-                own = Rows(tables.take_rows(self.data, rows), None if ids is None else ids[rows])
-                yield Part(label, self.side), own
+                data, own = tables.take_rows(self.data, rows), None if ids is None else ids[rows]
+                yield Part(label, self.side), Rows(data, own, are_text)
 
 
 def _without_columns(

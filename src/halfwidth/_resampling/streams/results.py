@@ -34,6 +34,8 @@ class Groups:
         self, task: StreamTask, census: Census, parts: Mapping[Part, Reduced], scheme: str
     ) -> None:
         self._task, self._census, self._scheme = task, census, scheme
+        if task.reorders(census.columns.get(0), census.columns.get(1)):
+            raise ValueError("the two samples must have their columns in the same order")
         self._points: dict[Hashable, PointEstimate | TooFewRows] = {}
         self.paths: list[Path] = []
         for label in [None] if task.by is None else census.labels():

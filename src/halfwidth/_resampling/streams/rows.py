@@ -14,10 +14,22 @@ class Columns(NamedTuple):
     """What every chunk of one stream has in common: tables with no rows."""
 
     data: tuple[Table, ...]
+    has_text_ids: bool = False
 
     @classmethod
-    def of(cls, data: tuple[Table, ...]) -> "Columns":
-        return cls(tables.take_rows(data, np.arange(0)))
+    def of(cls, data: tuple[Table, ...], has_text_ids: bool = False) -> "Columns":
+        return cls(tables.take_rows(data, np.arange(0)), has_text_ids)
+
+    def require_like_ids(self, are_text: bool) -> None:
+        if are_text != self.has_text_ids:
+            raise TypeError(
+                "the cluster column must be all text or all numbers, or 17 and '17' would be two "
+                "clusters, and it differs between chunks; read it with one type, such as dtype=str"
+            )
+
+    def are_reordered_in(self, other: "Columns") -> bool:
+        mine, theirs = ([*map(columns_of, own.data)] for own in (self, other))
+        return mine != theirs and [*map(set, mine)] == [*map(set, theirs)]
 
     def outline(self) -> str:
         """The columns' names, order and shapes."""
@@ -49,6 +61,7 @@ class Rows(NamedTuple):
 
     data: tuple[Table, ...]
     ids: np.ndarray | None
+    has_text_ids: bool = False
 
     @property
     def size(self) -> int:
@@ -57,11 +70,12 @@ class Rows(NamedTuple):
     def copied(self, start: int, stop: int | None = None) -> "Rows":
         """A copy, since a reader may fill the same buffer again."""
         data = samples.copied(tables.take_rows(self.data, slice(start, stop)))
-        return Rows(data, None if self.ids is None else self.ids[start:stop].copy())
+        ids = None if self.ids is None else self.ids[start:stop].copy()
+        return self._replace(data=data, ids=ids)
 
     def followed_by(self, later: "Rows") -> "Rows":
         ids = None if self.ids is None or later.ids is None else np.append(self.ids, later.ids)
-        return Rows(stacked([self.data, later.data]), ids)
+        return self._replace(data=stacked([self.data, later.data]), ids=ids)
 
     def digest(self, before: str) -> str:
         """A digest of these rows and of those that gave `before`."""

@@ -78,8 +78,10 @@ class Source(contextlib.ExitStack):
             name = "a chunk" if task.sides == 1 else f"a chunk of sample {side}"
             chunk = task.chunk_of(given, side, name, rows[side])
             if chunk.size:
-                first = columns.setdefault(side, Columns.of(chunk.data))
-                chunk = chunk._replace(data=first.matched(chunk.data, rows[side]))
+                if side not in columns:
+                    own = Columns.of(chunk.data)
+                    columns[side] = columns[0] if task.reorders(columns.get(0), own) else own
+                chunk = chunk._replace(data=columns[side].matched(chunk.data, rows[side]))
                 yield from chunk.pieces()
                 rows[side] += chunk.size
 

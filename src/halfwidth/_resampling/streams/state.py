@@ -10,7 +10,6 @@ import numpy as np
 
 from halfwidth._arrays.types import Key, PyTree
 from halfwidth._inputs import checks, tables
-from halfwidth._inputs.calls import Data
 from halfwidth._resampling.means.sizes import slab_rows
 from halfwidth._resampling.means.tile_draws import TILE
 from halfwidth._resampling.result import Bootstrap
@@ -140,8 +139,9 @@ class BootstrapStream:
         self, rows: Rows, when_full: Callable[["BootstrapStream"], "BootstrapStream"]
     ) -> "BootstrapStream":
         """The state after more rows. `when_full` empties a full buffer."""
-        state = self if self._columns else self._bound_to(rows.data)
+        state = self if self._columns else self._bound_to(rows)
         assert state._columns is not None
+        state._columns.require_like_ids(rows.has_text_ids)
         rows = rows._replace(data=state._columns.matched(rows.data, state._next_row))
         if self._n_rows is not None and state._next_row + rows.size > self._n_rows:
             raise ValueError(f"n_rows is {self._n_rows:,}, but the chunks hold more rows")
@@ -194,6 +194,7 @@ class BootstrapStream:
         elif second._columns is not None:
             if first._columns.outline() != second._columns.outline():
                 raise ValueError("cannot merge streams whose columns, or their order, differ")
+            first._columns.require_like_ids(second._columns.has_text_ids)
             first._bound.require_like(second._bound.features)
         # Clusters' weights do not depend on row numbers, so their parts may all start at 0.
         shift = first._next_row if self._task.cluster is not None else 0
@@ -207,11 +208,12 @@ class BootstrapStream:
         total = sums if self._sums is None else self._sums.plus(sums, self._bound.features)
         return dataclasses.replace(self, _sums=total)
 
-    def _bound_to(self, data: Data) -> "BootstrapStream":
+    def _bound_to(self, rows: Rows) -> "BootstrapStream":
+        data, columns = rows.data, Columns.of(rows.data, rows.has_text_ids)
         usable, _ = self._task.usable(data)
         binding = Binding.of(self._statistic, usable if tables.row_count(usable) else data)
         require_room(self._task.n_resamples, binding.features.size + 1)
-        return dataclasses.replace(self, _columns=Columns.of(data), _binding=binding)
+        return dataclasses.replace(self, _columns=columns, _binding=binding)
 
     @property
     def _bound(self) -> Binding:

@@ -18,6 +18,7 @@ from halfwidth._inputs.missing import without_missing
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.groups.joining import group_stream
 from halfwidth._resampling.streams.chunks import By, Chunk, Part, column_names
+from halfwidth._resampling.streams.rows import Columns
 from halfwidth._resampling.summarising import MOST_RESAMPLES
 from halfwidth._running.workers import Workers
 from halfwidth._statistics.base import Statistic, column_count
@@ -121,6 +122,12 @@ class StreamTask:
         return (
             without_missing(data, "omit", "", False) if self.nan_policy == "omit" else (data, None)
         )
+
+    def reorders(self, first: Columns | None, second: Columns | None) -> bool:
+        """Whether the second sample's columns must take the first's order, as in `bootstrap`."""
+        if first is None or second is None or holds_function(self.statistic):
+            return False
+        return first.are_reordered_in(second)
 
     def stream_of(self, part: Part) -> Stream:
         """As in `bootstrap`. A cluster that spans groups has one weight in all of them."""
