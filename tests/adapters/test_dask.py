@@ -151,7 +151,7 @@ def test_a_quantile_equals_that_in_memory_even_if_a_worker_is_killed(tmp_path):
 @pytest.mark.slow
 def test_the_default_cluster_matches_the_stream_and_stays_on_loopback():
     found, notes = isolated(DEFAULT_CLUSTER)
-    assert len(found) == 13
+    assert len(found) == 14
     for case, (spread, single) in found.items():
         np.testing.assert_allclose(spread, single, rtol=1e-10, atol=1e-10, err_msg=case)
     assert "the first at row 25000" in notes["error"]
