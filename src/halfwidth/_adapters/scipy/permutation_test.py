@@ -1,6 +1,7 @@
 """`scipy.stats.permutation_test`'s call and result, around halfwidth's test."""
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 
@@ -13,11 +14,13 @@ from halfwidth._adapters.scipy.arguments import Generator, Samples, Seed
 from halfwidth._adapters.scipy.statistic import AlongLastAxis, default_batch, precision_for, rows_of
 from halfwidth._arrays.tracing import is_traced
 from halfwidth._arrays.types import Array, PyTree
-from halfwidth._inputs import checks
+from halfwidth._inputs import calls, checks
+from halfwidth._inputs.calls import Data
 from halfwidth._resampling.permutation.arrangements import BY_TYPE, Arrangements, Orders, Swaps
-from halfwidth._resampling.permutation.counting import Rounding, Tails
+from halfwidth._resampling.permutation.counting import Tails
 from halfwidth._resampling.permutation.options import checked_resamples, planned
 from halfwidth._resampling.permutation.pooling import negated
+from halfwidth._resampling.permutation.ties import Rounding
 from halfwidth._results.status import warn_about
 
 
@@ -74,7 +77,8 @@ def permutation_test(
             value = function.plain_value(series)
             if value is not None:
                 replicates, exact = _null(function, series, value, kind, most, batch, generator)
-                return value[()], _pvalue(series, value, replicates, alternative, exact), replicates
+                pvalue = _pvalue(function, series, value, replicates, alternative, exact)
+                return value[()], pvalue, replicates
             test = hw.permutation_test(
                 arguments.key_from(generator),
                 *function.for_halfwidth(series),
@@ -140,12 +144,21 @@ def _scipys_rows(arrangements: Arrangements, generator: Generator, count: int) -
 
 
 def _pvalue(
-    samples: Samples, value: np.ndarray, replicates: np.ndarray, alternative: str, exact: bool
+    function: AlongLastAxis,
+    samples: Samples,
+    value: np.ndarray,
+    replicates: np.ndarray,
+    alternative: str,
+    exact: bool,
 ) -> np.ndarray | np.floating:
-    numbers = [np.moveaxis(x, -1, 0) for x in samples if x.dtype.kind in "biuf"]
+    def flat_value(data: Data) -> Array:
+        given = (np.moveaxis(x, 0, -1).copy() for x in data)
+        return calls.call(function, *given).astype(float).ravel()
+
+    data = tuple(np.moveaxis(x, -1, 0) for x in samples)
     flat = value.astype(float).ravel()
     with np.errstate(all="ignore"):
-        rounding = Rounding.of(np, numbers, value.dtype)
+        rounding = Rounding(np, data, value.dtype, functools.partial(calls.attempt, flat_value))
         tied = rounding.with_ties(np, flat, replicates.reshape(len(replicates), -1), exact)
         tails = Tails.of(np, flat, tied)
         pvalue = np.where(np.isnan(flat), np.nan, tails.pvalue(np, alternative, exact)[0])

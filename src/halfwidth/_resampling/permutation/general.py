@@ -73,4 +73,4 @@ class GeneralNull(NullPath):
         self.runner, self.draw, self.compiled = runner, evaluation, False
         self.lanes, self.threaded = evaluation.lanes, evaluation.threaded
         self.layout, self.value, self.dtype = evaluator.layout, evaluator.value, evaluator.dtype
-        self.names = evaluator.template.names
+        self.names, self.evaluator = evaluator.template.names, evaluator

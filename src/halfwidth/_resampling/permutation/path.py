@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from halfwidth._arrays.types import Array
+from halfwidth._resampling.general.evaluator import Evaluator
 from halfwidth._results.components import Layout
 from halfwidth._running.runner import Runner
 
@@ -20,6 +21,7 @@ class NullPath:
         lanes: how many numbers each device should get in one call of `draw`.
         compiled: whether another count of them would compile `draw` again.
         threaded: whether `draw` suits threads, and not processes.
+        evaluator: the one that `draw` uses, if any.
     """
 
     runner: Runner
@@ -31,6 +33,7 @@ class NullPath:
     lanes: int
     compiled: bool
     threaded: bool = True
+    evaluator: Evaluator | None = None
 
     def batches(self, start: int, stop: int, most: int) -> Iterator[np.ndarray]:
         """The numbers from `start` to `stop`, or beyond it, but always below `most`."""

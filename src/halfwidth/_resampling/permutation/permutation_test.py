@@ -113,7 +113,7 @@ def permutation_test(
     expected = min(resamples, _DEFAULT_RESAMPLES) if stops else resamples
     with precision_for(task), np.errstate(all="ignore"), Workers(mesh, workers, expected) as runner:
         path = choose_path(runner, Stream.of(key), comparison, batch_size)
-        result = _concrete(path, Observed.of(path, comparison.data, question), progress)
+        result = _concrete(path, Observed.of(path, comparison, question), progress)
     warn_about(result.status)
     return result
 

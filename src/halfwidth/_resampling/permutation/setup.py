@@ -7,14 +7,16 @@ import numpy as np
 
 from halfwidth._arrays.tracing import is_traced
 from halfwidth._arrays.types import PyTree
-from halfwidth._inputs import checks, tables
+from halfwidth._inputs import checks, samples, tables
 from halfwidth._inputs.calls import Data
 from halfwidth._inputs.missing import without_missing
+from halfwidth._resampling.arguments import warn_of_other_orders
 from halfwidth._resampling.general import inlined
 from halfwidth._resampling.permutation.arrangements import BY_TYPE
 from halfwidth._resampling.permutation.comparison import Comparison
 from halfwidth._resampling.permutation.options import planned
 from halfwidth._resampling.permutation.pooling import require_alike
+from halfwidth._resampling.schemes.iid import iid
 from halfwidth._statistics.base import Statistic
 from halfwidth._statistics.difference import Difference, innermost
 from halfwidth._statistics.suiting import read_samples, takes_infinity, with_numbers
@@ -42,6 +44,8 @@ def set_up(
     chosen, given = read_samples(statistic, raw, isinstance(data, tuple))
     _require_suited(chosen, kind, len(given))
     paired, compares = kind != "independent", isinstance(chosen, Difference)
+    if paired and not (kind == "samples" and samples.has_frames(given)):
+        warn_of_other_orders([raw], (iid(),))
     given, n, omitted = _complete_rows(given, paired, nan_policy, takes_infinity(chosen))
     if kind == "samples":
         _require_one_order(given)
@@ -61,17 +65,17 @@ def set_up(
     return Comparison(chosen, given, staying, arrangements), inputs, count
 
 
-def _require_suited(statistic: Statistic, kind: str, samples: int) -> None:
+def _require_suited(statistic: Statistic, kind: str, count: int) -> None:
     compares = isinstance(statistic, Difference)
     is_built_in = not innermost(statistic).reads_own_objects
-    if samples == 1 and (compares or (kind == "pairings" and is_built_in)):
+    if count == 1 and (compares or (kind == "pairings" and is_built_in)):
         raise ValueError(
             "the rows of one table move whole; pass the columns to compare as a tuple, such as "
             "(frame['a'], frame['b'])"
         )
-    if kind == "independent" and compares and samples > 2:
+    if kind == "independent" and compares and count > 2:
         raise ValueError(
-            f"a difference or a lift takes two independent samples, got {samples}; for more, "
+            f"a difference or a lift takes two independent samples, got {count}; for more, "
             "pass a function such as lambda *samples: scipy.stats.f_oneway(*samples).statistic"
         )
     if kind == "independent" and not compares and is_built_in:

@@ -1,19 +1,24 @@
 """From flat replicates to a `PermutationTest`."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from halfwidth._arrays.types import Array, Integers, Namespace
-from halfwidth._inputs import samples, tables
+from halfwidth._inputs import calls, tables
 from halfwidth._inputs.calls import Data
-from halfwidth._resampling.permutation.counting import Rounding, Tails
+from halfwidth._resampling.permutation.comparison import Comparison
+from halfwidth._resampling.permutation.counting import Tails
 from halfwidth._resampling.permutation.path import NullPath
 from halfwidth._resampling.permutation.result import PermutationTest
+from halfwidth._resampling.permutation.ties import Rounding
 from halfwidth._resampling.summarising import require_room
 from halfwidth._results.components import Layout
 from halfwidth._results.status import Status, first_status
+from halfwidth._statistics.difference import innermost
+from halfwidth._statistics.metrics.base import Metric
 
 
 class Question(NamedTuple):
@@ -42,15 +47,14 @@ class Observed:
     names: tuple[str, ...] | None
 
     @classmethod
-    def of(cls, path: NullPath, data: Data, question: Question) -> "Observed":
+    def of(cls, path: NullPath, comparison: Comparison, question: Question) -> "Observed":
         require_room(question.resamples, path.layout.size)
-        xp, arrays = path.runner.xp, tables.arrays_of(samples.as_arrays(data))
         return cls(
-            xp=xp,
+            xp=path.runner.xp,
             question=question,
             layout=path.layout,
             value=path.value,
-            rounding=Rounding.of(xp, list(filter(samples.is_numeric, arrays)), path.dtype),
+            rounding=_rounding(path, comparison),
             names=question.names or path.names,
         )
 
@@ -102,3 +106,17 @@ class Observed:
         return hopeless | tails.settled(
             self.xp, question.alternative, question.alpha, question.risk
         )
+
+
+def _rounding(path: NullPath, comparison: Comparison) -> Rounding:
+    xp, statistic, data = path.runner.xp, comparison.statistic, comparison.data
+    if path.evaluator is not None and innermost(statistic).reads_own_objects:
+        return Rounding(xp, path.evaluator.data, path.dtype, path.evaluator.on)
+
+    def on(data: Data) -> Array | None:
+        if isinstance(innermost(statistic), Metric):  # Its floats may be labels.
+            return None
+        value = calls.attempt(functools.partial(statistic.evaluate, xp), tables.as_floats(data, xp))
+        return None if value is None else path.layout.flatten(xp, value)
+
+    return Rounding(xp, data if xp is np else tables.as_floats(data, xp), path.dtype, on)

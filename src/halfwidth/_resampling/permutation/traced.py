@@ -35,7 +35,7 @@ def traced_test(
 
     def run(runner: Runner) -> PermutationTest:
         path = choose_path(runner, Stream.of(key), comparison, batch_size)
-        observed = Observed.of(path, task.data, question)
+        observed = Observed.of(path, comparison, question)
         value = jnp.where(is_usable(task), observed.value, jnp.nan)
         return _drawn_and_counted(path, dataclasses.replace(observed, value=value))
 
