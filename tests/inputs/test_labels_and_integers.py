@@ -99,7 +99,7 @@ def test_rows_multiplied_by_repeated_labels_are_pointed_out(statistic, index):
 
 def test_paired_series_that_align_otherwise_are_pointed_out():
     later = FRAME["y"].set_axis(FRAME.index + 30)
-    with pytest.warns(UserWarning, match="matches rows by their index"):
+    with pytest.warns(UserWarning, match="matches its operands by index"):
         run((FRAME["x"], later), lambda a, b: (a - b).mean(), paired=True, n_resamples=5)
 
 

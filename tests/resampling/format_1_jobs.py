@@ -22,4 +22,5 @@ JOBS = {
     "weighted": (Y, stats.weighted(lambda y, w: w @ y / w.sum()), {}),
     "clusters": (Y, lambda y: y.std(), {"scheme": schemes.cluster(np.arange(24) % 6)}),
     "sampler": (Y, lambda y: y.max(), {"scheme": schemes.parametric(normal_like)}),
+    "booleans": (np.arange(23) % 3 == 0, lambda hits: jax.numpy.mean(hits), {}),
 }

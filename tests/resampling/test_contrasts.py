@@ -1,6 +1,7 @@
 """Differences and lifts."""
 
 import collections
+import functools
 
 import jax
 import numpy as np
@@ -47,6 +48,7 @@ def test_a_lift_has_the_right_value_and_acceleration(inner, paired):
     assert boot.acceleration == pytest.approx(expected)
 
 
+@pytest.mark.filterwarnings("ignore:CONSTANT_SAMPLE")
 @pytest.mark.parametrize("paired", [False, True])
 def test_a_lift_and_a_difference_share_their_resamples(paired):
     def replicates(statistic, control):
@@ -129,3 +131,38 @@ def test_columns_are_matched_by_name():
 
 def test_unsigned_results_do_not_wrap():
     assert stats.difference(lambda y: y.max().astype(np.uint8))([1, 2], [3, 5]) == -3
+
+
+NONE_OF_30, SOME_OF_600 = np.zeros(30), 1.0 * (np.arange(600) < 30)
+
+
+@pytest.mark.filterwarnings("ignore::halfwidth.StatusWarning")
+def test_an_arm_that_does_not_vary_is_pointed_out():
+    key, arms, gap = jax.random.key(0), (NONE_OF_30, SOME_OF_600), hw.stats.difference(np.mean)
+    run = functools.partial(hw.bootstrap, key, n_resamples=99)
+    labels = np.repeat(["a", "b", "c"], [30, 300, 300])
+    groups = run(np.concatenate([NONE_OF_30, *[SOME_OF_600[:300]] * 2]), np.mean, by=labels)
+    results = [
+        run(arms, gap, paired=False),
+        run(arms, gap, paired=False, calibrate=20),
+        run(arms, lambda a, b: a.mean() - b.mean(), paired=False),
+        jax.jit(lambda *arms: run(arms, gap, paired=False))(*arms),
+        hw.bootstrap_stream(key, ([arms[0]], [arms[1]]), gap, paired=False, n_resamples=99),
+        groups.map(lambda mean: mean["a"] - mean["b"]),
+    ]
+    assert [result.interval(0.8).status for result in results] == [hw.Status.CONSTANT_SAMPLE] * 6
+    assert groups.map(lambda mean: mean["c"] - mean["b"]).status == hw.Status.OK
+    tables = tuple(np.column_stack([arm, np.arange(len(arm))]) for arm in arms)
+    each = run(tables, hw.stats.difference(hw.stats.mean()), paired=False)
+    assert list(each.status) == [hw.Status.CONSTANT_SAMPLE, hw.Status.OK]
+
+
+@pytest.mark.filterwarnings("ignore::halfwidth.StatusWarning")
+@pytest.mark.parametrize("paired", [False, True])
+@pytest.mark.parametrize(("errors", "status"), [(1.8, "BASELINE_NEAR_ZERO"), (-2.2, "OK")])
+def test_a_lift_over_a_baseline_that_may_be_zero_is_pointed_out(paired, errors, status):
+    first, second = np.random.default_rng(0).normal(size=(2, 100))
+    second = second - second.mean() + errors * scipy.stats.sem(second)
+    lift = hw.stats.lift(np.mean)
+    boot = hw.bootstrap(jax.random.key(0), (first + 1, second), lift, paired=paired, n_resamples=99)
+    assert boot.status.name == status

@@ -116,6 +116,7 @@ def test_each_class_has_a_named_component():
     assert list(boot.interval().to_pandas().index) == ["no", "yes"]
 
 
+@pytest.mark.filterwarnings("ignore:CONSTANT_SAMPLE")
 def test_independent_test_sets_agree_on_the_positive_class():
     first, second = (TRUTH, GUESS), pd.DataFrame({"y": ["no"] * 9, "guess": ["no"] * 9})
     boot = hw.bootstrap(

@@ -88,7 +88,7 @@ def checked_labels(labels: Any, name: str) -> np.ndarray:
     if np.any(missing):
         raise ValueError(
             f"{name} has {np.sum(missing):,} missing label(s), "
-            f"the first at row {np.argmax(missing)}"
+            f"the first at row {np.argmax(missing)}; drop those rows from it and from the data"
         )
     if array.dtype != object:
         return array

@@ -1,4 +1,4 @@
-"""Warnings for integers that overflow in a user's function, or that floats would round."""
+"""Warnings for whole numbers that overflow in a user's function, or that floats would round."""
 
 from collections.abc import Callable
 
@@ -12,13 +12,25 @@ from halfwidth._results.status import warn_caller
 
 def warn_of_wrapping(data: Data, differs_on: Callable[[Data], bool]) -> None:
     """`differs_on` tells whether the function gives another result on other data."""
-    if not any(map(_may_wrap, tables.arrays_of(samples.as_arrays(data)))):
-        return
-    if differs_on(samples.copied(tables.map_arrays(frames.with_float_integers, data))):
+    arrays = samples.as_arrays(data)
+    parts = tables.arrays_of(arrays)
+    if any(map(_may_wrap, parts)) and differs_on(_in(frames.with_float_integers, data)):
         warn_caller(
             "The statistic gives another result when its integers are made floats. If it is "
             "meant to give that one, its integer arithmetic has overflowed or was truncated: "
             "convert the data with astype(float).",
+            UserWarning,
+        )
+    # On arrays, since a series would take a mask of floats for labels.
+    has_booleans = any(map(_is_boolean, parts))
+    if (
+        has_booleans
+        and differs_on(_in(_as_ones, arrays))
+        and not differs_on(samples.copied(arrays))
+    ):
+        warn_caller(
+            "The statistic gives another result when its booleans are made numbers: for booleans, "
+            "+ and @ mean 'or'. To count them, convert the data with astype(float).",
             UserWarning,
         )
 
@@ -44,3 +56,15 @@ def _may_wrap(array: frames.Own) -> bool:
         return False
     largest = max(-int(array.min()), int(array.max()))
     return array.dtype.kind == "u" or largest**4 > np.iinfo(array.dtype).max
+
+
+def _is_boolean(array: frames.Own) -> bool:
+    return isinstance(array, np.ndarray) and array.dtype == bool
+
+
+def _as_ones(array: frames.Own) -> frames.Own:
+    return array.astype(np.float64) if _is_boolean(array) else array
+
+
+def _in(form: Callable[[frames.Own], frames.Own], data: Data) -> Data:
+    return samples.copied(tables.map_arrays(form, data))

@@ -1,14 +1,18 @@
 """The difference or the lift between independent samples, each on its own best path."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
 
-from halfwidth._arrays.types import Array, Namespace
+from halfwidth._arrays.types import Array, Namespace, Numeric
 from halfwidth._resampling.influence import InfluenceSums
 from halfwidth._resampling.path import LeftOut, Path, ResamplingTask
 from halfwidth._results.components import Layout
+from halfwidth._results.status import Status, first_status
 from halfwidth._statistics.difference import Difference, Lift
+from halfwidth._statistics.means import MeanFunction
+from halfwidth._statistics.metrics.base import Metric
 
 # With more units, leaving one out moves a lift's denominator too little for the curve to show.
 _MOST_CURVED_UNITS = 2048
@@ -81,9 +85,25 @@ class DifferencePath(Path):
         first, second = (path.brief_left_out() for path in self._paths)
         return None if first is None or second is None else self._of_both([first, second])
 
+    def status(self) -> Numeric:
+        xp, inner = self.runner.xp, self._statistic.inner
+        first, second = (InfluenceSums.unstacked(xp, sums) for sums in self._sums_of_sides)
+        # Ties can hide a quantile's error from the jackknife, and a function may be a quantile.
+        is_smooth = isinstance(inner, MeanFunction | Metric)
+        is_constant = is_smooth & ((first.scale == 0) | (second.scale == 0))
+        is_near = second.may_be_zero(self._pairing.placed(self._values)[1])
+        return first_status(
+            xp,
+            (is_constant, Status.CONSTANT_SAMPLE),
+            (isinstance(self._statistic, Lift) & is_near, Status.BASELINE_NEAR_ZERO),
+        )
+
+    @functools.cached_property
+    def _sums_of_sides(self) -> list[Array]:
+        return self._pairing.placed([path.influence_sums() for path in self._paths])
+
     def influence_sums(self) -> Array:
-        xp, placed = self.runner.xp, self._pairing.placed
-        sums = placed([path.influence_sums() for path in self._paths])
+        xp, placed, sums = self.runner.xp, self._pairing.placed, self._sums_of_sides
         slopes = self._statistic.slopes(xp, *placed(self._values))
         first, second = (InfluenceSums.unstacked(xp, sums[i]).times(slopes[i]) for i in range(2))
         # No sums at all mean that the statistic cannot do without a row.

@@ -25,12 +25,16 @@ def of_call(
     key: Key, task: ResamplingTask, point: PointEstimate, error: Statistic | None
 ) -> Record:
     studentize = of_statistic(error, task.data, point.value_error) if error else point.studentized
+    # JAX gives the mean of booleans in float32; release 0.1 made them float64 first.
+    is_narrow = point.eps > 1e-10 and not samples.are_float32(task.data)
+    statistic = of_statistic(task.statistic, task.data, point.value)
+    statistic["outputs"] = np.asarray(point.value, np.float32 if is_narrow else np.float64)
     return {
         "key": fingerprints.of_key(key),
         "data": _of_numbers(task),
         "data or index": samples.digest(task.data),
         "scheme": _of_scheme(point.scheme, task),
-        "statistic": of_statistic(task.statistic, task.data, point.value),
+        "statistic": statistic,
         "calibrate": point.inner_resamples,
         # Older checkpoints have no entry for calibrate, and are told apart by this one.
         "studentize": None if point.inner_resamples else studentize,

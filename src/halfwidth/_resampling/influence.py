@@ -42,6 +42,10 @@ class InfluenceSums:
         cubes = self.cubes * self.xp.sign(slope)
         return InfluenceSums(self.xp, self.scale * self.xp.abs(slope), self.squares, cubes)
 
+    def may_be_zero(self, value: Array) -> Array:
+        """Whether the statistic is within two of the jackknife's standard errors of 0."""
+        return abs(value) < 2 * self.scale * self.xp.sqrt(self.squares)
+
     def stacked(self) -> Array:
         """What `Path.influence_sums` returns: the three fields along axis 0."""
         return self.xp.stack([self.squares, self.cubes, self.scale])

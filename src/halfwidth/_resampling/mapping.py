@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.tracing import is_traced, namespace
-from halfwidth._arrays.types import Array, Namespace, PyTree
+from halfwidth._arrays.types import Array, Namespace, Numeric, PyTree
 from halfwidth._resampling.component_function import ComponentFunction
 from halfwidth._resampling.intervals.endpoints import IntervalInputs
 from halfwidth._resampling.intervals.replicates import Replicates
@@ -17,7 +17,7 @@ from halfwidth._resampling.narrowness import FEWEST_UNITS
 from halfwidth._resampling.result import Bootstrap
 from halfwidth._resampling.summarising import PointEstimate, require_room, warn_about_result
 from halfwidth._results.components import Layout
-from halfwidth._results.status import Status
+from halfwidth._results.status import Status, first_status
 
 # These describe the replicates, and are judged again on the mapped ones.
 _JUDGED_AGAIN = (
@@ -50,6 +50,7 @@ def mapped(source: Bootstrap, function: Callable[[PyTree], PyTree]) -> Bootstrap
             value=call.value,
             parameter=call.on_each(_parameter(source, inputs)[None], "parameter")[0],
             influence_sums=None if left_out is None else acceleration_sums(xp, left_out),
+            doubt=_from_constant_groups(source, inputs, call),
             eps=call.eps,
             n=sum(jax.tree.leaves(source.n)),
             n_omitted=sum(jax.tree.leaves(source.n_omitted)),
@@ -97,6 +98,21 @@ def _inherited_status(
     for code in sorted(set(codes.tolist()) - {0}, key=lambda code: code == Status.TOO_FEW_ROWS):
         status = np.where(_depends_on(inputs, call, drawn, codes == code), code, status)
     return status
+
+
+def _from_constant_groups(
+    source: Bootstrap, inputs: IntervalInputs, call: ComponentFunction
+) -> Numeric:
+    """A group that does not vary adds no error to a contrast with one that does."""
+    xp, value = inputs.xp, inputs.value
+    is_constant = Layout.of(source.value).flatten(xp, source.status) == Status.DEGENERATE
+    if not isinstance(source.n, Mapping) or (xp is np and not is_constant.any()):
+        return Status.OK
+    # Each by its own amount, lest the changes cancel.
+    nudge = xp.where(value == 0, 1, abs(value)) / (64 + xp.arange(len(value)))
+    points = xp.stack([value, xp.where(is_constant, value + nudge, value)])
+    before, after = call.on_each(points, "nudged value")
+    return first_status(xp, (after != before, Status.CONSTANT_SAMPLE))
 
 
 def _fewest_units(

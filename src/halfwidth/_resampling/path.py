@@ -16,6 +16,7 @@ from halfwidth._resampling.influence import InfluenceSums
 from halfwidth._resampling.schemes.base import Plan
 from halfwidth._resampling.schemes.stratified import centred_within
 from halfwidth._results.components import Layout
+from halfwidth._results.status import Status
 from halfwidth._running.runner import Runner
 from halfwidth._statistics.base import Statistic
 
@@ -108,6 +109,10 @@ class Path(abc.ABC):
     def completed(self, result: "Bootstrap", further: Array) -> "Bootstrap":
         """The result, with the further numbers of its resamples put in."""
         return result
+
+    def status(self) -> Numeric:
+        """Any doubt about each component that the jackknife shows and the replicates do not."""
+        return Status.OK
 
     def left_out(self, groups: int | None = None) -> list[LeftOut]:
         """The jackknife of each sample. A path with no closed form leaves out at most `groups`."""

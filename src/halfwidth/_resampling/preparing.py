@@ -12,6 +12,7 @@ from halfwidth._arrays.types import Array, Namespace, Numeric, PyTree
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.calibration.path import CalibratedPath, inner_resamples
 from halfwidth._resampling.choice import choose_path
+from halfwidth._resampling.contrast_status import contrast_status
 from halfwidth._resampling.effective_units import effective_units
 from halfwidth._resampling.general.path import GeneralPath
 from halfwidth._resampling.general.studentized import StudentizedPath
@@ -91,6 +92,7 @@ def prepare(
         else _flat_parameter(xp, parameter, path.layout, names),
         influence_sums=path.influence_sums() if accelerates else None,
         kept_left_out=tuple(kept(xp, sample) for sample in left_out) if left_out else None,
+        doubt=contrast_status(path, stream, task),
         eps=path.eps,
         n=inputs.n,
         n_omitted=inputs.n_omitted,

@@ -38,6 +38,7 @@ class PointEstimate:
     studentized: bool = False
     value_error: Array | None = None
     finite: Array | bool = True
+    doubt: Numeric = Status.OK  # For components against which the replicates show nothing.
     # For `Bootstrap.map`, if there are several components: as a path gives them, or as kept.
     left_out: list[LeftOut] | None = None
     kept_left_out: tuple[KeptLeftOut, ...] | None = None
@@ -74,7 +75,8 @@ class PointEstimate:
             (undefined > 0, Status.UNDEFINED_REPLICATES),
             (len(values) < 2, Status.TOO_FEW_RESAMPLES),
             (spread == 0, Status.DEGENERATE),
-            (True, ending),
+            (ending != Status.OK, ending),
+            (True, self.doubt),
         )
         acceleration, no_acceleration = self._acceleration(dtype)
         value_error = spread if self.value_error is None else checked(self.value_error)

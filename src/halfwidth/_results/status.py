@@ -54,6 +54,8 @@ class Status(enum.IntEnum):
     LOST_IN_ROUNDING = 19
     UNDECIDED = 20
     UNDEFINED_PERMUTATIONS = 21
+    CONSTANT_SAMPLE = 22
+    BASELINE_NEAR_ZERO = 23
 
     @property
     def message(self) -> str:
@@ -152,6 +154,14 @@ _MESSAGES = {
     Status.UNDEFINED_PERMUTATIONS: (
         "The statistic is undefined on some rearrangements; n_undefined counts them, and the "
         "p-value is the share among the rest. Choose a statistic that is always defined."
+    ),
+    Status.CONSTANT_SAMPLE: (
+        "One of the samples or groups shows no variation, as with no conversion in an arm, so the "
+        "interval leaves out its error and is too narrow. Use permutation_test, or collect more."
+    ),
+    Status.BASELINE_NEAR_ZERO: (
+        "The second side of the lift is within two standard errors of 0, so the lift may be of "
+        "any size, and its interval misleads. Use the difference."
     ),
 }
 

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from halfwidth._arrays.types import Array
+from halfwidth._arrays.types import Array, Numeric
 from halfwidth._inputs import checks
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.calibration.any_statistic import NestedResamples
@@ -97,6 +97,9 @@ class CalibratedPath(Path):
 
     def influence_sums(self) -> Array:
         return self._main.influence_sums()
+
+    def status(self) -> Numeric:
+        return self._main.status()
 
     def brief_left_out(self) -> list[LeftOut] | None:
         return self._main.brief_left_out()

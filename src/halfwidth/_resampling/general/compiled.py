@@ -26,6 +26,11 @@ from halfwidth._statistics.base import Statistic
 
 _MOST_EQUATIONS = 5000
 _FEW_ROWS = 64
+_JUMPS = {
+    *("lt", "le", "gt", "ge", "eq", "ne", "is_finite", "floor", "ceil", "round", "sign", "rem"),
+    *("max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin"),
+    *("argmax", "argmin", "sort"),
+}
 
 
 @pytree
@@ -55,9 +60,44 @@ class TracedFunction(Statistic):
 
         return any(map(is_lenient, self._steps))
 
+    @property
+    def compares_results(self) -> bool:
+        """Whether it compares, sorts or rounds a float that it has computed.
+
+        That would hide, on all but a few resamples, that pandas skips a NaN or has another divisor.
+        """
+        jaxpr = self.program.jaxpr.jaxpr
+        given, computed = set(jaxpr.invars), set[core.Var]()
+        for step in jaxpr.eqns:
+            read = {atom for atom in step.invars if isinstance(atom, core.Var)}
+            if read & computed and any(map(_jumps, _with_inner_steps(step))):
+                return True
+            if read & given:
+                given.update(step.outvars)
+                if read & computed or step.primitive.name != "convert_element_type":
+                    computed.update(filter(_is_float, step.outvars))
+        return False
+
     @functools.cached_property
     def _steps(self) -> list[core.JaxprEqn]:
         return list(equations(self.program.jaxpr.jaxpr))
+
+
+def _with_inner_steps(step: core.JaxprEqn) -> list[core.JaxprEqn]:
+    return [
+        step,
+        *(own for inner in core.jaxprs_in_params(step.params) for own in equations(inner)),
+    ]
+
+
+def _jumps(step: core.JaxprEqn) -> bool:
+    if step.primitive.name == "convert_element_type":
+        return _is_float(step.invars[0]) and not _is_float(step.outvars[0])
+    return step.primitive.name in _JUMPS
+
+
+def _is_float(atom: core.Var | core.Literal) -> bool:
+    return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.floating)
 
 
 class _Tracing(Statistic):

@@ -121,15 +121,14 @@ class Evaluator:
         rows = copies * self._rows
         if count is not None and count * rows < _LEAST_COMPILED_CELLS:
             return False
-        return not self.runner.is_small(2 * (rows + copies * _ROWS_PER_CALL)) and self._suits_arrays
+        if self.agrees_on_arrays is False:  # As with pandas' divisor: no program would agree.
+            return False
+        return not self.runner.is_small(2 * (rows + copies * _ROWS_PER_CALL))
 
-    @functools.cached_property
-    def _suits_arrays(self) -> bool:
-        """False if arrays give another value, as with pandas' divisor: no program would agree."""
-        if not samples.has_frames(self.data):
-            return True
-        value = self.on(samples.as_arrays(self.data))
-        return value is None or agree(value, self.value, self.dtype)
+    @property
+    def agrees_on_arrays(self) -> bool | None:
+        """See `PlainCall`."""
+        return None if self._plain is None else self._plain.agrees_on_arrays
 
     @property
     def _numpy_sorts_faster(self) -> bool:
@@ -171,6 +170,8 @@ class Evaluator:
             return None
         is_for_numpy = not (self.template.is_jax or drawing.needs_tracing)
         if traced.dtype.itemsize < self.dtype.itemsize or (is_for_numpy and function.forgives):
+            return None
+        if is_for_numpy and samples.has_frames(self.data) and function.compares_results:
             return None
         evaluation = self._compiled(drawing, arrays, function, copies)
         if drawing.needs_tracing:

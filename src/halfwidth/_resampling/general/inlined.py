@@ -8,7 +8,7 @@ import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers, jax_config, widest_float
 from halfwidth._arrays.types import Array, PyTree
-from halfwidth._inputs import calls, samples, tables
+from halfwidth._inputs import array_functions, calls, samples, tables
 from halfwidth._inputs.calls import Data
 from halfwidth._inputs.outputs import ChangedShape, Template, agree
 from halfwidth._inputs.programs import Untraceable, tracing
@@ -32,7 +32,7 @@ def for_tracing(statistic: Statistic, own: Data) -> Data:
         return arrays
     evaluate = functools.partial(statistic.evaluate, np)
     with jax.enable_x64(True), jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-        plain = calls.plain_call(evaluate, own)
+        plain, _ = array_functions.answer_of(evaluate, own)
         if plain.data is not own or has_tracers(plain.value):
             return arrays
         given = arrays if is_exact else tables.map_arrays(lambda x: x.astype(dtype), arrays)
@@ -40,7 +40,7 @@ def for_tracing(statistic: Statistic, own: Data) -> Data:
     if not _is_same(plain.value, found):
         raise Untraceable(
             "the statistic gives another result on the arrays that JAX traces than on your own "
-            f"frame, series or integers; {_REMEDY}"
+            f"frame, series or integers; {_REMEDY}, or under them if you pass it arrays"
         )
     return arrays
 

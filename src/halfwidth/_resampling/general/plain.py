@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from halfwidth._arrays.types import Array, Namespace, PyTree
-from halfwidth._inputs import calls, frames, integers, samples, tables
+from halfwidth._inputs import array_functions, calls, frames, integers, samples, tables
 from halfwidth._inputs.calls import Data
 from halfwidth._inputs.outputs import ChangedShape, Template, agree
 from halfwidth._resampling.general.drawings import Drawing, Drawn, SideBySide
@@ -28,6 +28,7 @@ class PlainCall(Statistic):
 
     Attributes:
         data: the user's own objects, unless the function took only arrays.
+        agrees_on_arrays: whether the arrays of those objects give the same value; None if none.
     """
 
     statistic: Statistic
@@ -35,6 +36,7 @@ class PlainCall(Statistic):
     value: Array
     template: Template
     needs_jax: bool = False
+    agrees_on_arrays: bool | None = None
 
     @classmethod
     def of(cls, statistic: Statistic, data: Data) -> "PlainCall":
@@ -44,10 +46,15 @@ class PlainCall(Statistic):
             value = evaluate(data)
             template = Template.of(value)
             return cls(statistic, data, template.flat(np, value), template)
-        answer = calls.plain_call(evaluate, data)
+        answer, on_arrays = array_functions.answer_of(evaluate, data)
         probed = functools.cache(lambda: _on_probes(evaluate, answer.data))
         template = Template.of(answer.value, probed)
         found = cls(statistic, answer.data, template.flat(np, answer.value), template)
+        if found._fits(on_arrays):
+            is_same = agree(template.flat(np, on_arrays), found.value, template.dtype)
+            found = dataclasses.replace(found, agrees_on_arrays=is_same)
+        if found.agrees_on_arrays is False and _has_index(data):
+            array_functions.warn_of_alignment(data, found._differs_on)
         if answer.data is data and any(map(frames.is_frame, data)):
             found._refuse_shifting_order()
         if answer.data is data:

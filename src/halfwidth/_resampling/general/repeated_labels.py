@@ -23,7 +23,7 @@ def warn_of_multiplied_rows(evaluator: Evaluator, resamples: Resamples) -> None:
     indexes = [part.index for part in tables.arrays_of(data) if hasattr(part, "iloc")]
     if evaluator.runner.xp is not np or resamples.gives != "rows" or not indexes:
         return
-    if not all(index.is_unique for index in indexes):
+    if evaluator.agrees_on_arrays is not None or not all(index.is_unique for index in indexes):
         return
     try:
         known = sys.modules["pandas"].factorize(indexes[0].append(indexes[1:]), sort=True)[1]

@@ -80,6 +80,7 @@ class Groups:
             value=path.value,
             parameter=path.parameter,
             influence_sums=path.influence_sums(),
+            doubt=path.status(),
             eps=path.eps,
             n=n,
             n_omitted=seen - n,
