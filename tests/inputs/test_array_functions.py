@@ -1,11 +1,14 @@
 """A function written for arrays keeps its meaning on a frame, or the change is pointed out."""
 
 import functools
+import warnings
 
 import jax
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 from numpy.testing import assert_allclose
 
@@ -79,3 +82,28 @@ def test_a_comparison_hides_no_difference_between_pandas_and_a_program(statistic
     rows = run(np.arange(100), lambda rows: rows, n_resamples=200).replicates.astype(int)
     expected = [statistic(frame.iloc[own]) for own in rows]
     assert_allclose(run(frame, statistic, n_resamples=200).replicates, expected)
+
+
+@pytest.mark.parametrize("relabel", [None, "user"])
+def test_a_function_with_its_own_randomness_raises_no_alarm(relabel):
+    frame = pd.DataFrame(COLUMNS | FLAGS).assign(user=10**6 + np.arange(100) % 20)
+    noise, scheme = np.random.default_rng(0), schemes.cluster(frame["user"], relabel=relabel)
+    run(frame, lambda d: d["y"].mean() + noise.normal(), scheme=scheme)
+
+
+def test_a_probe_is_silent_and_leaves_small_integers_alone():
+    def share(d):
+        if not isinstance(d, pd.DataFrame):
+            warnings.warn("a frame is preferred", DeprecationWarning, stacklevel=1)
+        return (d["code"].astype(str) == "1").mean()
+
+    frame = pd.DataFrame({"code": np.arange(100) % 4, "income": 10**6 + np.arange(100)})
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert run(frame, share).value == 0.25
+    assert not caught
+
+
+def test_an_arrow_scalar_is_a_number():
+    assert run(pa.table(COLUMNS), lambda t: pc.mean(t["y"])).value == pytest.approx(
+        COLUMNS["y"].mean()
+    )

@@ -40,7 +40,7 @@ def answer_of(evaluate: Callable[[Data], PyTree], data: Data) -> tuple[Answer, P
         _Columns(table) if frames.is_frame(own) else table
         for own, table in zip(data, samples.copied(arrays), strict=True)
     )
-    on_arrays = calls.attempt(evaluate, watched)
+    on_arrays = calls.probe(evaluate, watched)
     if any(isinstance(table, _Columns) and table.was_flattened for table in watched):
         return calls.plain_call(evaluate, samples.with_floats(arrays)), None
     return answer, on_arrays

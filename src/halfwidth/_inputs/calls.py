@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import contextvars
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
@@ -109,6 +110,12 @@ def attempt(evaluate: Callable[[Data], PyTree], data: Data) -> PyTree | None:
         if not is_from_user(error):
             raise
         return None
+
+
+def probe(evaluate: Callable[[Data], PyTree], data: Data) -> PyTree | None:
+    """`attempt`, on a form of the data that the user never passed and should hear nothing of."""
+    with warnings.catch_warnings(action="ignore"):
+        return attempt(evaluate, data)
 
 
 def array_forms(data: Data) -> list[Data]:

@@ -163,11 +163,11 @@ def in_float64(data: Own) -> Own:
     return _as_floats(data, lambda first, _: first.dtype.kind == "f" and first.dtype.itemsize < 8)
 
 
-def with_float_integers(data: Own) -> Own:
-    """With float64 in place of the integers that it holds exactly."""
+def with_float_integers(data: Own, is_wanted: Callable[[np.ndarray], bool]) -> Own:
+    """With float64 in place of some columns of integers."""
 
     def is_chosen(first: np.ndarray, column: Own) -> bool:
-        return first.dtype.kind in "iu" and bool(abs(to_numpy(column) * 1.0).max() <= 2**53)
+        return first.dtype.kind in "iu" and is_wanted(to_numpy(column))
 
     return data if library_of(data) == "scipy.sparse" else _as_floats(data, is_chosen)
 

@@ -14,7 +14,7 @@ def warn_of_wrapping(data: Data, differs_on: Callable[[Data], bool]) -> None:
     """`differs_on` tells whether the function gives another result on other data."""
     arrays = samples.as_arrays(data)
     parts = tables.arrays_of(arrays)
-    if any(map(_may_wrap, parts)) and differs_on(_in(frames.with_float_integers, data)):
+    if any(map(_may_wrap, parts)) and differs_on(_in(_without_wrapping, data)):
         warn_caller(
             "The statistic gives another result when its integers are made floats. If it is "
             "meant to give that one, its integer arithmetic has overflowed or was truncated: "
@@ -56,6 +56,10 @@ def _may_wrap(array: frames.Own) -> bool:
         return False
     largest = max(-int(array.min()), int(array.max()))
     return array.dtype.kind == "u" or largest**4 > np.iinfo(array.dtype).max
+
+
+def _without_wrapping(part: frames.Own) -> frames.Own:
+    return frames.with_float_integers(part, _may_wrap)
 
 
 def _is_boolean(array: frames.Own) -> bool:

@@ -17,6 +17,9 @@ from halfwidth._results.labels import cells_of, dotted, is_only_numbered
 # For each leaf of a result, the labels of its cells if it came from pandas, and otherwise None.
 Labels = tuple[tuple[Hashable, ...] | None, ...]
 
+ROUGHLY = np.dtype(np.float32)  # For `agree`, where another order of work must not matter.
+_REPEATS = 4
+
 
 class ChangedShape(ValueError):
     """A function's result on a resample does not match its result on the data."""
@@ -127,6 +130,13 @@ def agree(first: Array, second: Array, dtype: np.dtype, scale: object = 0) -> bo
     floor = tolerance * np.nan_to_num(np.asarray(scale, float), posinf=0)
     with np.errstate(all="ignore"):
         return bool(np.isclose(first, second, tolerance, floor, equal_nan=True).all())
+
+
+def is_repeatable(flat_on: Callable[[], Array | None]) -> bool:
+    """False for a function with randomness of its own, which differs from itself on any probe."""
+    first = flat_on()
+    again = (flat_on() for _ in range(_REPEATS))
+    return first is not None and all(x is not None and agree(x, first, ROUGHLY) for x in again)
 
 
 def _matched(place: PyTree, result: PyTree) -> PyTree:

@@ -69,7 +69,7 @@ def _holds_numbers(result: frames.Own) -> bool:
 
 def _leaf(value: object) -> np.ndarray:
     """Decimals, fractions and other libraries' missing values become floats."""
-    array = np.asarray(value)
+    array = np.asarray(value.as_py() if hasattr(value, "as_py") else value)  # Arrow's scalars.
     if array.dtype != object:
         return array
     missing = frames.is_missing(array)

@@ -10,7 +10,7 @@ import numpy as np
 from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._inputs import array_functions, calls, frames, integers, samples, tables
 from halfwidth._inputs.calls import Data
-from halfwidth._inputs.outputs import ChangedShape, Template, agree
+from halfwidth._inputs.outputs import ROUGHLY, ChangedShape, Template, agree, is_repeatable
 from halfwidth._resampling.general.drawings import Drawing, Drawn, SideBySide
 from halfwidth._resampling.path import samples_of
 from halfwidth._statistics.base import Statistic
@@ -18,7 +18,6 @@ from halfwidth._statistics.difference import innermost
 from halfwidth._statistics.recognition import holds_function
 
 _SHUFFLES = 8
-_ROUGHLY = np.dtype(np.float32)
 _UNDEFINED = "To count such resamples as undefined, catch the error there and return NaN."
 
 
@@ -137,8 +136,14 @@ class PlainCall(Statistic):
                     )
 
     def _differs_on(self, data: Data) -> bool:
-        value = calls.attempt(functools.partial(self.statistic.evaluate, np), data)
-        return self._fits(value) and not agree(self.template.flat(np, value), self.value, _ROUGHLY)
+        found = self._probed(data)
+        if found is None or agree(found, self.value, ROUGHLY):
+            return False
+        return all(is_repeatable(functools.partial(self._probed, own)) for own in (self.data, data))
+
+    def _probed(self, data: Data) -> Array | None:
+        value = calls.probe(functools.partial(self.statistic.evaluate, np), samples.copied(data))
+        return self.template.flat(np, value) if self._fits(value) else None
 
     def _by_position(self) -> "PlainCall | None":
         """`d["y"][0]` works on a frame only until the index is shuffled: it is meant for arrays."""

@@ -1,5 +1,6 @@
 """Noticing a statistic that merges the copies of a cluster, or that new ids would mislead."""
 
+import functools
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from halfwidth._arrays.types import Array
 from halfwidth._inputs import identifiers, tables
 from halfwidth._inputs.calls import Data
+from halfwidth._inputs.outputs import is_repeatable
 from halfwidth._resampling.general.drawings import Resamples
 from halfwidth._resampling.general.evaluator import Evaluator
 from halfwidth._resampling.path import samples_of
@@ -46,7 +48,9 @@ def _warn_of_merged_copies(on: _On, value: Array, plan: Clustered, sample: Data)
         merged, separate = on(resample), on(apart)
         if swapped is None or merged is None or separate is None:
             continue
-        if (_close(swapped, value) & ~_close(merged, separate)).any():
+        if (_close(swapped, value) & ~_close(merged, separate)).any() and _repeats(
+            on, resample, apart
+        ):
             warn_caller(
                 f"The statistic uses the cluster id {identifiers.shown(column)}, so the copies "
                 "of a cluster that is drawn twice merge, and the interval is wrong. Pass "
@@ -60,7 +64,8 @@ def _warn_of_meaningful_ids(on: _On, value: Array, plan: Clustered, sample: Data
     """`relabel` hands the ids out anew, so a lookup by id would find another cluster's entry."""
     assert plan.id_columns
     swapped = on(_with_swapped_ids(plan, sample, plan.id_columns))
-    if swapped is None or not _close(swapped, value, _FITTING_ERROR).all():
+    is_same = swapped is not None and _close(swapped, value, _FITTING_ERROR).all()
+    if not is_same and _repeats(on, sample):
         where = identifiers.shown(plan.id_columns[0])
         warn_caller(
             f"The statistic depends on which id a cluster has {where}, and relabel gives clusters "
@@ -80,6 +85,10 @@ def _with_swapped_ids(plan: Clustered, sample: Data, columns: Iterable[identifie
     for column in columns:
         changed = identifiers.replaced(changed, column, sample, sources[groups.codes])
     return changed
+
+
+def _repeats(on: _On, *each: Data) -> bool:
+    return all(is_repeatable(functools.partial(on, sample)) for sample in each)
 
 
 def _close(first: Array, second: Array, rtol: float = 1e-6) -> np.ndarray:

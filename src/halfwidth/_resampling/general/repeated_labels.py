@@ -7,14 +7,13 @@ import numpy as np
 
 from halfwidth._inputs import frames, tables
 from halfwidth._inputs.calls import Data
-from halfwidth._inputs.outputs import agree
+from halfwidth._inputs.outputs import ROUGHLY, agree
 from halfwidth._resampling.general.drawings import Resamples, resampled
 from halfwidth._resampling.general.evaluator import Evaluator
 from halfwidth._resampling.path import samples_of
 from halfwidth._results.status import warn_caller
 
 _FIRST_NEW_LABEL = 2**40  # No lookup outside the data finds these.
-_ROUGHLY = np.dtype(np.float32)
 
 
 def warn_of_multiplied_rows(evaluator: Evaluator, resamples: Resamples) -> None:
@@ -31,14 +30,16 @@ def warn_of_multiplied_rows(evaluator: Evaluator, resamples: Resamples) -> None:
         return
     renamed = _with_index(data, known.get_indexer)
     value = evaluator.on(renamed)
-    if value is None or not agree(value, evaluator.value, _ROUGHLY):
+    if value is None or not agree(value, evaluator.value, ROUGHLY):
         return
     drawn = resamples.draw_on_host(np.zeros(1, np.uint32), data)[0]
     resample = sum(map(resampled, samples_of(renamed, len(drawn)), drawn), ())
-    repeated, distinct = evaluator.on(resample), evaluator.on(_with_index(resample, _ranks))
-    if distinct is not None and (
-        repeated is None or not agree(repeated, distinct, _ROUGHLY, abs(evaluator.value))
-    ):
+    with_distinct = _with_index(resample, _ranks)
+    repeated, distinct = evaluator.on(resample), evaluator.on(with_distinct)
+    if distinct is None:
+        return
+    is_same = repeated is not None and agree(repeated, distinct, ROUGHLY, abs(evaluator.value))
+    if not is_same and evaluator.repeats_on(with_distinct):
         warn_caller(
             "The statistic matches rows by their index, as loc, join and assignment do. A "
             "resample repeats labels, so rows are multiplied or mismatched, and the interval is "
