@@ -160,3 +160,32 @@ def test_integers_that_floats_round_are_pointed_out(call):
     with warnings.catch_warnings(record=True) as caught:
         call(stamps - stamps[0])
     assert not caught
+
+
+@pytest.mark.parametrize("kind", [pd.Series, lambda known: pd.DataFrame([known])])
+def test_known_means_are_matched_to_controls_by_label(kind):
+    data, known = (FRAME["y"], FRAME[["k", "x"]].set_axis([20, 10], axis=1)), {10: 0.0, 20: 1.0}
+    fit = np.linalg.lstsq(np.c_[np.ones(60), FRAME["k"] - 1, FRAME["x"]], FRAME["y"])[0]
+    assert run(data, stats.controlled_mean(kind(known)), paired=True).value == pytest.approx(fit[0])
+
+
+@pytest.mark.parametrize("kind", [pd.Series, dict])
+def test_tolerances_are_matched_to_spreads_by_label(kind):
+    std, atol = pd.Series({"z": 1, "a": 5}), {"a": 1, "z": 0.01}
+    expected = [hw.required_samples(std[name], atol=atol[name]) for name in std.index]
+    assert list(hw.required_samples(std, atol=kind(atol))) == expected
+    assert list(hw.required_samples(std, rtol=1, mean=kind(atol))) == expected
+    with pytest.raises(ValueError, match="same labels"):
+        hw.required_samples(std, atol=kind({"a": 1, "b": 1}))
+
+
+@pytest.mark.parametrize("options", [{}, {"by": FRAME["k"]}, {"scheme": schemes.m_out_of_n(15)}])
+def test_studentize_gets_the_users_own_objects_beside_a_built_in_statistic(options):
+    def interval(data, statistic, error):
+        boot = run(data, statistic, studentize=error, **options)
+        return np.ravel(jax.tree.leaves(boot.interval(method="studentized").half_width))
+
+    expected = interval(FRAME["y"], lambda s: s.mean(), lambda s: s.sem())
+    assert_allclose(interval(FRAME["y"], np.mean, lambda s: s.sem()), expected)
+    by_len = lambda d: {"y": d["y"].std(ddof=1) / len(d) ** 0.5}  # noqa: E731
+    assert_allclose(interval(FRAME[["y"]], np.mean, by_len), expected)

@@ -541,3 +541,10 @@ def test_a_block_length_is_chosen_from_the_numbers():
 def test_an_ordinary_slip_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize(("dtype", "outlier"), [(np.float32, 1e4), (np.float64, 1e9)])
+def test_resamples_that_miss_a_huge_outlier_keep_their_values(dtype, outlier):
+    data = np.append(Y[:30], outlier).astype(dtype)
+    expected = data[rows_of(31, n_resamples=200)].var(axis=1)
+    assert_allclose(run(data, lambda y: y.var(), n_resamples=200).replicates, expected, rtol=1e-4)

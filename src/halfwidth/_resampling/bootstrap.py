@@ -35,6 +35,7 @@ from halfwidth._results.status import Status
 from halfwidth._running.job import Job, refuse_when_traced
 from halfwidth._running.processes import checked_workers
 from halfwidth._running.workers import Workers, flat_mesh
+from halfwidth._statistics.recognition import as_statistic, holds_function
 
 
 @own_settings()
@@ -117,10 +118,11 @@ def bootstrap(
         calibrate=calibrate,
         batch_size=batch_size,
     )
+    keeps_own = callable(studentize) and holds_function(as_statistic(studentize))
     call: Call
     with np.errstate(all="ignore"):
         if by is not None:
-            split = split_by(data, statistic, paired, scheme, nan_policy, by)
+            split = split_by(data, statistic, paired, scheme, nan_policy, by, keeps_own)
             call = GroupedCall(key, split, options_of, parameter)
         else:
             of_data = functools.partial(
@@ -129,7 +131,7 @@ def bootstrap(
             if studentize is False and calibrate is False:
                 task, inputs = set_up_in_place(of_data, data, statistic, scheme)
             else:  # Their paths read the data on the host.
-                task, inputs = of_data(data)
+                task, inputs = of_data(data, keeps_own=keeps_own)
             options = options_of(task, inputs)
             task, patterns = with_signs_enumerated(task, resamples)
             if patterns is not None:

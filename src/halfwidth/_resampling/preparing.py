@@ -58,7 +58,7 @@ def options_for(
     batch_size: int | None,
 ) -> StaticOptions:
     studentized = studentize is not False and studentize is not np.False_
-    error = error_statistic(studentize, task, inputs.scheme) if studentized else None
+    error = error_statistic(studentize, task, inputs) if studentized else None
     inner = inner_resamples(calibrate, task, inputs.scheme, studentized, resamples)
     return StaticOptions(inputs, resamples, studentized, error, batch_size, inner)
 
@@ -73,7 +73,7 @@ def prepare(
     elif options.inner_resamples:
         path = CalibratedPath(runner, stream, task, options.inner_resamples, options.batch_size)
     elif options.studentize:
-        path = StudentizedPath(runner, stream, task, options.error, options.batch_size)
+        path = StudentizedPath(runner, stream, task, options.error, inputs.own, options.batch_size)
     elif options.is_general:
         path = GeneralPath(runner, stream, task, options.batch_size)
     else:

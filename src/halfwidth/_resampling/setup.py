@@ -39,13 +39,18 @@ from halfwidth._statistics.suiting import (
 
 
 class InputSummary(NamedTuple):
-    """What a result says of its inputs. Hashable."""
+    """What a result says of its inputs. Hashable, unless it has `own`.
+
+    Attributes:
+        own: if asked for, the user's own objects, which a built-in statistic has made arrays.
+    """
 
     n: int
     n_omitted: int
     scheme: str
     names: tuple[str, ...] | None
     series: str | None
+    own: Data | None = None
 
     def component_names(self, path: Path) -> tuple[str, ...] | None:
         if self.names is not None or self.series is None:
@@ -62,6 +67,7 @@ def set_up(
     paired: bool | None,
     scheme: Schemes,
     nan_policy: str,
+    keeps_own: bool = False,
 ) -> tuple[ResamplingTask, InputSummary]:
     raw, count = checked_samples(data, paired)
     chosen, read = read_each(statistic, raw, count, scheme, nan_policy, isinstance(data, tuple))
@@ -74,7 +80,7 @@ def set_up(
                 own = dataclasses.replace(own, groups=Groups.of(own.groups.codes[kept]))
         parts.append(sample)
         schemes.append(own)
-    return task_of(chosen, raw, parts, schemes, omitted, tables.series_name(data))
+    return task_of(chosen, raw, parts, schemes, omitted, tables.series_name(data), keeps_own)
 
 
 class ReadSample(NamedTuple):
@@ -113,6 +119,7 @@ def task_of(
     schemes: list[Scheme],
     omitted: int,
     series: str | None,
+    keeps_own: bool,
 ) -> tuple[ResamplingTask, InputSummary]:
     """From usable rows and a scheme for each sample. `raw` shows the user's kinds of object."""
     count = len(parts)
@@ -132,6 +139,8 @@ def task_of(
     n = sum(map(tables.row_count, parts))
     name = ", ".join(dict.fromkeys(own.name for own in schemes))
     inputs = InputSummary(n, omitted, name, chosen.names(given), series)
+    if keeps_own:
+        inputs = inputs._replace(own=own_objects(raw, sum(parts, ())))
     return ResamplingTask(given, plans, chosen), inputs
 
 
@@ -141,8 +150,11 @@ def precision_for(task: ResamplingTask) -> contextlib.AbstractContextManager[obj
     return jax.enable_x64(jax_config.jax_enable_x64 or not narrow)
 
 
-def error_statistic(studentize: object, task: ResamplingTask, scheme: str) -> Statistic | None:
+def error_statistic(
+    studentize: object, task: ResamplingTask, inputs: InputSummary
+) -> Statistic | None:
     """The user's standard error function, or None if the library is to supply one."""
+    scheme = inputs.scheme
     if isinstance(task.plans[0], Subsets):
         raise ValueError("studentize does not work with the little_bootstraps scheme; leave it out")
     if not callable(studentize):
@@ -160,4 +172,6 @@ def error_statistic(studentize: object, task: ResamplingTask, scheme: str) -> St
         raise ValueError(
             f"the {scheme} scheme weights the rows, so studentize must be stats.weighted(function)"
         )
+    if is_traced() and inputs.own is not None and error.reads_own_objects:
+        inlined.for_tracing(error, inputs.own)  # Raises if arrays would change its meaning.
     return error

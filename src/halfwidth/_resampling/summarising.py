@@ -18,6 +18,7 @@ from halfwidth._results.status import Status, first_status, warn_about
 
 MOST_RESAMPLES = 10**7
 _MOST_REPLICATE_CELLS = 2**28
+_FEW_ROUNDINGS = 16
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -119,9 +120,14 @@ class PointEstimate:
         rounding = (16 if self.eps < 1e-10 else 2) * self.eps * (abs(value) + 64 * typical)
         # Only where the replicates are discrete: a p-value's may well be tiny and not 0.
         size = abs(values)
-        if xp is not np or (size <= rounding).any():
-            crowded = ((size > rounding) & (size <= 256 * rounding)).any(axis=0)
-            values = xp.where((size <= rounding) & ~crowded & xp.isfinite(value), 0, values)
+        is_tiny = size <= rounding
+        if xp is not np or is_tiny.any():
+            crowded = (~is_tiny & (size <= 256 * rounding)).any(axis=0)
+            # Rounding errors recur. The resamples that miss a huge outlier are tiny and all differ.
+            tiny = xp.sort(xp.where(is_tiny, values, xp.nan), axis=0)
+            kinds = (tiny[1:] > tiny[:-1]).sum(axis=0)
+            crowded |= kinds > xp.maximum(_FEW_ROUNDINGS, is_tiny.sum(axis=0) // 2)
+            values = xp.where(is_tiny & ~crowded & xp.isfinite(value), 0, values)
         return xp.where(xp.isfinite(value) & (distance <= rounding), value, values)
 
     def _acceleration(self, dtype: DTypeLike) -> tuple[PyTree, PyTree]:

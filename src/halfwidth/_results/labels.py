@@ -40,12 +40,16 @@ def dotted(*labels: Hashable) -> str:
     return ".".join(str(label) for label in labels if str(label))
 
 
+def name_of(label: Hashable) -> str:
+    return dotted(*label) if isinstance(label, tuple) else str(label)
+
+
 def in_order_of_names(given: PyTree, names: np.ndarray) -> PyTree:
     """Labelled numbers as an array like `names`, which may all start with one more label."""
     cells = cells_of(given)
     if cells is None:
         return given
-    by_text = {dotted(*k) if isinstance(k, tuple) else str(k): cell for k, cell in cells.items()}
+    by_text = {name_of(label): cell for label, cell in cells.items()}
     first = names.flat[0]
     for start in (0, *(i + 1 for i, letter in enumerate(first) if letter == ".")):
         endings = [name[start:] for name in names.flat]

@@ -7,6 +7,7 @@ from halfwidth._arrays.tracing import has_tracers, namespace
 from halfwidth._arrays.types import Namespace, PyTree
 from halfwidth._inputs import checks
 from halfwidth._results.components import Layout
+from halfwidth._results.labels import in_order_of_names, name_of
 from halfwidth._simulation import options
 from halfwidth._simulation.stopping.normal import normal_size
 
@@ -32,6 +33,7 @@ def required_samples(
     alpha = 1 - checks.fraction("confidence", confidence)
     if rtol is not None and mean is None:
         raise ValueError("rtol needs mean=, the rough size of what is estimated")
+    std, atol, rtol, mean = _in_one_order(std, atol, rtol, mean)
     xp = namespace(std, atol, rtol, mean)
     layout = _layout(xp, std, atol, rtol, mean)
     deviation = options.non_negative("std", std, layout)
@@ -52,6 +54,18 @@ def required_samples(
         raise ValueError(f"this tolerance needs {size.max():.3g} draws; loosen atol or rtol")
     counts = layout.unflatten(size.astype(np.int64))
     return jax.tree.map(lambda count: int(count) if count.ndim == 0 else count, counts)
+
+
+def _in_one_order(*arguments: PyTree) -> list[PyTree]:
+    """Labelled arguments as arrays in the order of the first series, unless `std` is a pytree."""
+    series = [part for part in arguments if hasattr(part, "iloc") and part.ndim == 1]
+    if not series or options.is_container(arguments[0]):
+        return list(arguments)
+    names = np.array(list(map(name_of, series[0].index)), object)
+    try:
+        return [in_order_of_names(part, names) for part in arguments]
+    except ValueError as error:
+        raise ValueError(f"std, atol, rtol and mean must have the same labels ({error})") from None
 
 
 def _layout(xp: Namespace, std: PyTree, *others: PyTree) -> Layout:

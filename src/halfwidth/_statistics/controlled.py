@@ -8,8 +8,9 @@ import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers
 from halfwidth._arrays.types import Array, Namespace, Numeric, PyTree
-from halfwidth._inputs import tables
+from halfwidth._inputs import frames, samples, tables
 from halfwidth._inputs.tables import Table
+from halfwidth._results.labels import is_only_numbered
 from halfwidth._statistics.base import Statistic, as_matrix, column_count, require_column_order
 from halfwidth._statistics.means import Features, Form, MeanFunction, row_layout
 from halfwidth._statistics.residuals import ResidualFeatures
@@ -32,7 +33,9 @@ def controlled_mean(known: PyTree) -> Statistic:
         raise TypeError(
             "known must be concrete; under jit, subtract it from the controls and pass zeros"
         )
-    if hasattr(known, "iloc") and all(isinstance(label, str) for label in known.index):
+    if frames.is_frame(known):
+        known = samples.as_arrays(known)
+    elif hasattr(known, "iloc") and not is_only_numbered(known):
         known = dict(known)
     names = tuple(known) if isinstance(known, Mapping) else None
     parts = known if isinstance(known, list | tuple) else [known]

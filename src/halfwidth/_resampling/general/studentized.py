@@ -9,6 +9,7 @@ import numpy as np
 from halfwidth._arrays.pytrees import STATIC, pytree
 from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._inputs import tables
+from halfwidth._inputs.calls import Data
 from halfwidth._inputs.outputs import ChangedShape
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.general.drawings import (
@@ -50,6 +51,7 @@ class StudentizedPath(Path):
         stream: Stream,
         task: ResamplingTask,
         error: Statistic | None,
+        own: Data | None,
         batch_size: int | None,
     ) -> None:
         self._main = main = GeneralPath(runner, stream, task, batch_size)
@@ -59,7 +61,8 @@ class StudentizedPath(Path):
         self.value_error: Array | None = None
         evaluator, is_built_in = main.evaluator, not holds_function(task.statistic)
         if error is not None:
-            of_errors = Evaluator(runner, error, task.data, batch_size)
+            data = own if own and runner.xp is np and error.reads_own_objects else task.data
+            of_errors = Evaluator(runner, error, data, batch_size)
             try:
                 of_errors.match(evaluator.template)
             except ChangedShape:

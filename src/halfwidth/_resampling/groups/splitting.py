@@ -49,6 +49,7 @@ def split_by(
     scheme: Schemes,
     nan_policy: str,
     by: object,
+    keeps_own: bool,
 ) -> Split:
     checks.choice("nan_policy", nan_policy, tables.NAN_POLICIES)
     raw, count = checked_samples(data, paired)
@@ -63,7 +64,7 @@ def split_by(
         group: tuple[ResamplingTask, InputSummary] | TooFewRows
         with naming(label):
             if len(schemes) == len(parts) and not _fits_exactly(chosen, parts):
-                group = task_of(chosen, raw, parts, schemes, omitted, series)
+                group = task_of(chosen, raw, parts, schemes, omitted, series, keeps_own)
             else:
                 group = TooFewRows(
                     sum(map(tables.row_count, parts)), omitted, _value(chosen, parts)
