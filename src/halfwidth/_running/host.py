@@ -15,12 +15,6 @@ from halfwidth._running.runner import Kernel, Runner
 _MOST_BATCH = 2**14
 _MOST_LANES_IN_A_KERNEL = 2**12
 _MOST_BATCH_CELLS = 2**21
-_BYTES_TO_KEEP = 2**23
-
-
-def reuse_freed_memory() -> None:
-    """Until it has freed a large block, glibc hands each batch's arrays back to the system."""
-    np.empty(_BYTES_TO_KEEP, np.uint8)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,9 +33,6 @@ class Host:
     most_threads = 1
     batch_bytes = 2**26
     resident_bytes = 2 * batch_bytes
-
-    def __post_init__(self) -> None:
-        reuse_freed_memory()
 
     def lanes(self, width: int) -> int:
         """A batch size that divides the job evenly, with `width` numbers for each replicate."""

@@ -18,7 +18,6 @@ from halfwidth._arrays.types import Namespace, Numeric, PyTree
 from halfwidth._running.compiling import compiled, mesh_of, warn_if_hosts_cache_programs
 from halfwidth._running.cores import usable_cores
 from halfwidth._running.elastic import Elastic
-from halfwidth._running.host import reuse_freed_memory
 from halfwidth._running.runner import Kernel
 
 Item = TypeVar("Item")
@@ -81,7 +80,6 @@ class Workers:
         self._at_once = max(self.threads, waiting if self.wide or self.devices > 1 else 1)
         self._pool = concurrent.futures.ThreadPoolExecutor(self._at_once, "halfwidth")
         self._contexts = contextlib.ExitStack()
-        reuse_freed_memory()
 
     def __reduce__(self) -> tuple[type[Self], tuple[None, int, int | None]]:
         """In a worker process, a copy has one thread of its own."""
