@@ -80,6 +80,12 @@ def gap(d):
     means = d.groupby("arm")["y"].mean()
     return means["a"] - means["b"]
 """
+SERIES = """
+import pandas as pd
+series = pd.Series(rng.lognormal(size=50_000))
+def sharpe(s):
+    return s.mean() / s.std()
+"""
 AUC = """
 from sklearn.metrics import roc_auc_score
 truth = rng.random(10_000) < 0.3
@@ -146,6 +152,15 @@ JOBS = [
         "report([list(map(gap, resamples))])",
         1.1,
         everyday=True,
+    ),
+    Job(
+        "pandas' mean over its `std`, 50,000 rows",
+        "a loop over `sample`",
+        OURS + SERIES + "boot = hw.bootstrap(key, series, sharpe)\n"
+        "boot.interval()\nreport([boot.replicates])",
+        DATA + SERIES + "resamples = (series.sample(frac=1, replace=True) for _ in range(9999))\n"
+        "report([list(map(sharpe, resamples))])",
+        1.1,
     ),
     beside_scipy(
         "mean, 100,000 rows, percentile", column(10**5), "np.mean", None, 10**5, "percentile", 0.25
