@@ -107,3 +107,9 @@ def test_an_arrow_scalar_is_a_number():
     assert run(pa.table(COLUMNS), lambda t: pc.mean(t["y"])).value == pytest.approx(
         COLUMNS["y"].mean()
     )
+
+
+@pytest.mark.parametrize("to_array", [jax.numpy.array, jax.numpy.asarray, np.asarray])
+def test_a_frame_that_is_made_a_matrix_stays_a_frame(to_array):
+    found = run(pd.DataFrame(COLUMNS), lambda d: to_array(d).mean(axis=0))
+    assert_allclose(found.value, [column.mean() for column in COLUMNS.values()])

@@ -41,7 +41,8 @@ def answer_of(evaluate: Callable[[Data], PyTree], data: Data) -> tuple[Answer, P
         for own, table in zip(data, samples.copied(arrays), strict=True)
     )
     on_arrays = calls.probe(evaluate, watched)
-    if any(isinstance(table, _Columns) and table.was_flattened for table in watched):
+    was_flattened = any(isinstance(table, _Columns) and table.was_flattened for table in watched)
+    if was_flattened and on_arrays is not None:
         return calls.plain_call(evaluate, samples.with_floats(arrays)), None
     return answer, on_arrays
 

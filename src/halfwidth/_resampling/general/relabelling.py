@@ -48,9 +48,8 @@ def _warn_of_merged_copies(on: _On, value: Array, plan: Clustered, sample: Data)
         merged, separate = on(resample), on(apart)
         if swapped is None or merged is None or separate is None:
             continue
-        if (_close(swapped, value) & ~_close(merged, separate)).any() and _repeats(
-            on, resample, apart
-        ):
+        merges = (_close(swapped, value) & ~_close(merged, separate)).any()
+        if merges and _repeats(on, resample, apart):
             warn_caller(
                 f"The statistic uses the cluster id {identifiers.shown(column)}, so the copies "
                 "of a cluster that is drawn twice merge, and the interval is wrong. Pass "
