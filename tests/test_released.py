@@ -186,6 +186,9 @@ def test_every_released_file_opens(name):
     elif "checkpoint" in path.name:  # Each job's own tests resume it.
         kind, content = archive.read(path)
         assert kind.endswith(" checkpoint") and content["done"] > 0
+    elif name == "labels-v2.hw":  # No result, but a label of each kind.
+        kind, content = archive.read(path)
+        assert kind == "labels" and content
     else:
         assert repr(halfwidth.load(path))
 
