@@ -53,7 +53,7 @@ def warn_of_alignment(data: Data, differs_on: Callable[[Data], bool]) -> None:
     def with_one_label(part: frames.Own) -> frames.Own:
         return part.set_axis(np.zeros(len(part), int)) if hasattr(part, "iloc") else part
 
-    if differs_on(tables.map_arrays(with_one_label, samples.copied(data))):
+    if differs_on(tables.map_arrays(with_one_label, data)):
         warn_caller(
             "The statistic gives another result on arrays, because pandas matches its operands by "
             "index: s[1:] * s[:-1] multiplies each row by itself. To match them by position, use "

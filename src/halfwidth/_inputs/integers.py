@@ -11,10 +11,10 @@ from halfwidth._results.status import warn_caller
 
 
 def warn_of_wrapping(data: Data, differs_on: Callable[[Data], bool]) -> None:
-    """`differs_on` tells whether the function gives another result on other data."""
+    """`differs_on` tells whether the function gives another result on a copy of other data."""
     arrays = samples.as_arrays(data)
     parts = tables.arrays_of(arrays)
-    if any(map(_may_wrap, parts)) and differs_on(_in(_without_wrapping, data)):
+    if any(map(_may_wrap, parts)) and differs_on(tables.map_arrays(_without_wrapping, data)):
         warn_caller(
             "The statistic gives another result when its integers are made floats. If it is "
             "meant to give that one, its integer arithmetic has overflowed or was truncated: "
@@ -22,12 +22,9 @@ def warn_of_wrapping(data: Data, differs_on: Callable[[Data], bool]) -> None:
             UserWarning,
         )
     # On arrays, since a series would take a mask of floats for labels.
-    has_booleans = any(map(_is_boolean, parts))
-    if (
-        has_booleans
-        and differs_on(_in(_as_ones, arrays))
-        and not differs_on(samples.copied(arrays))
-    ):
+    if not any(map(_is_boolean, parts)):
+        return
+    if differs_on(tables.map_arrays(_as_ones, arrays)) and not differs_on(arrays):
         warn_caller(
             "The statistic gives another result when its booleans are made numbers: for booleans, "
             "+ and @ mean 'or'. To count them, convert the data with astype(float).",
@@ -68,7 +65,3 @@ def _is_boolean(array: frames.Own) -> bool:
 
 def _as_ones(array: frames.Own) -> frames.Own:
     return array.astype(np.float64) if _is_boolean(array) else array
-
-
-def _in(form: Callable[[frames.Own], frames.Own], data: Data) -> Data:
-    return samples.copied(tables.map_arrays(form, data))

@@ -132,11 +132,14 @@ def agree(first: Array, second: Array, dtype: np.dtype, scale: object = 0) -> bo
         return bool(np.isclose(first, second, tolerance, floor, equal_nan=True).all())
 
 
-def is_repeatable(flat_on: Callable[[], Array | None]) -> bool:
+def is_repeatable(flat_on: Callable[[PyTree], Array | None], *each: PyTree) -> bool:
     """False for a function with randomness of its own, which differs from itself on any probe."""
-    first = flat_on()
-    again = (flat_on() for _ in range(_REPEATS))
-    return first is not None and all(x is not None and agree(x, first, ROUGHLY) for x in again)
+    for data in each:
+        first = flat_on(data)
+        again = (flat_on(data) for _ in range(_REPEATS))
+        if first is None or not all(x is not None and agree(x, first, ROUGHLY) for x in again):
+            return False
+    return True
 
 
 def _matched(place: PyTree, result: PyTree) -> PyTree:

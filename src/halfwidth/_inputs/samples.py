@@ -77,9 +77,10 @@ def is_whole(array: frames.Own) -> bool:
 
 def fits_floats(array: frames.Own, dtype: type = np.float64) -> bool:
     """False for integers that the float type would round."""
-    if has_tracers(array) or not is_whole(array) or array.dtype.itemsize < 4 or not array.size:
+    bits = np.finfo(dtype).nmant + 1
+    if has_tracers(array) or not is_whole(array) or not array.size:
         return True
-    return max(-int(array.min()), int(array.max())) <= 2 ** (np.finfo(dtype).nmant + 1)
+    return 8 * array.dtype.itemsize <= bits or max(-int(array.min()), int(array.max())) <= 2**bits
 
 
 def with_floats(arrays: Table) -> Table:

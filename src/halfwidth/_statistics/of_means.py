@@ -12,7 +12,7 @@ from halfwidth._arrays.tracing import has_tracers
 from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._inputs import calls, integers, samples, tables
 from halfwidth._inputs.calls import Data, UserFunction
-from halfwidth._inputs.outputs import agree
+from halfwidth._inputs.outputs import ROUGHLY, agree
 from halfwidth._results.components import Layout
 from halfwidth._statistics import rowwise
 from halfwidth._statistics.means import Form, MeanFunction, row_layout
@@ -164,7 +164,7 @@ def _agrees_on(statistic: OfMeans, floats: Data, plain: tuple[RowMap, PyTree]) -
     if found is None or found[0].layout != plain[0].layout:
         return None
     expected = rowwise.flat_columns(*plain)
-    return agree(rowwise.flat_columns(*found), expected, np.dtype(np.float32))
+    return agree(rowwise.flat_columns(*found), expected, ROUGHLY)
 
 
 def _of_flat(combiner: UserFunction, means: Layout, flat: Array) -> PyTree:

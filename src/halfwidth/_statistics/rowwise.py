@@ -14,7 +14,7 @@ from halfwidth._arrays.tracing import has_tracers, namespace
 from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._inputs import calls, samples, tables
 from halfwidth._inputs.calls import Data, UserFunction
-from halfwidth._inputs.outputs import Template, agree
+from halfwidth._inputs.outputs import ROUGHLY, Template, agree
 from halfwidth._inputs.programs import Untraceable, call_compiled, tracing
 from halfwidth._inputs.returned import normalised
 from halfwidth._results.components import Layout
@@ -165,7 +165,7 @@ def mapping_of(function: UserFunction, rows: Data) -> RowMap:
     has_long_rows = any(np.ndim(array) > 1 for array in tables.arrays_of(rows))
     if has_long_rows and alone is not None and alone[0].layout == mapping.layout:
         flat = mapping.layout.flatten(np, value)
-        if agree(_side_by_side(np, mapping.layout, alone[1])[0], flat, np.dtype(np.float32)):
+        if agree(_side_by_side(np, mapping.layout, alone[1])[0], flat, ROUGHLY):
             return mapping
     raise ValueError(ACROSS_ROWS)
 
@@ -183,7 +183,7 @@ def treats_rows_alone(function: UserFunction, rows: Data, mapping: RowMap, value
         alone = by_column(function, tables.take_rows(rows, places))
         if alone is None or alone[0].layout != mapping.layout:
             return False
-        if not agree(flat_columns(*alone), together[places], np.dtype(np.float32), scale):
+        if not agree(flat_columns(*alone), together[places], ROUGHLY, scale):
             return False
     return True
 

@@ -159,7 +159,7 @@ def _pvalue(
     flat = value.astype(float).ravel()
     with np.errstate(all="ignore"):
         rounding = Rounding(np, data, value.dtype, functools.partial(calls.attempt, flat_value))
-        tied = rounding.with_ties(np, flat, replicates.reshape(len(replicates), -1), exact)
+        tied = rounding.with_ties(flat, replicates.reshape(len(replicates), -1), exact)
         tails = Tails.of(np, flat, tied)
         pvalue = np.where(np.isnan(flat), np.nan, tails.pvalue(np, alternative, exact)[0])
     if np.any((tails.defined < len(replicates)) & ~np.isnan(flat)):

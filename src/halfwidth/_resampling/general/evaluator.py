@@ -13,7 +13,7 @@ from halfwidth._arrays.settings import own_settings
 from halfwidth._arrays.types import Array, PyTree
 from halfwidth._inputs import calls, samples, tables
 from halfwidth._inputs.calls import Data
-from halfwidth._inputs.outputs import ChangedShape, Template, agree, is_repeatable
+from halfwidth._inputs.outputs import ChangedShape, Template, agree
 from halfwidth._inputs.programs import Untraceable
 from halfwidth._resampling.general import compiled, compiled_rows, inlined
 from halfwidth._resampling.general.batches import Batches
@@ -72,10 +72,6 @@ class Evaluator:
         except ChangedShape:
             return None
         return None if result is None else self.template.flat(np, result)
-
-    def repeats_on(self, *others: Data) -> bool:
-        """Whether the statistic gives one result each time, on the data and on each of these."""
-        return all(is_repeatable(functools.partial(self.on, own)) for own in (self.data, *others))
 
     def match(self, template: Template) -> None:
         """Give results the components that another evaluator of the statistic found."""

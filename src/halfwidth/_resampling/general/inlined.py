@@ -10,7 +10,7 @@ from halfwidth._arrays.tracing import has_tracers, jax_config, widest_float
 from halfwidth._arrays.types import Array, PyTree
 from halfwidth._inputs import array_functions, calls, samples, tables
 from halfwidth._inputs.calls import Data
-from halfwidth._inputs.outputs import ChangedShape, Template, agree
+from halfwidth._inputs.outputs import ROUGHLY, ChangedShape, Template, agree
 from halfwidth._inputs.programs import Untraceable, tracing
 from halfwidth._resampling.general import compiled
 from halfwidth._resampling.general.drawings import Drawing
@@ -88,4 +88,4 @@ def _is_same(plain: PyTree, found: PyTree) -> bool:
         flat = template.flat(np, found)
     except ChangedShape:
         return False
-    return agree(flat, template.flat(np, plain), np.dtype(np.float32))
+    return agree(flat, template.flat(np, plain), ROUGHLY)

@@ -11,7 +11,7 @@ import numpy as np
 from halfwidth._arrays.padding import bucket, ceil_div
 from halfwidth._arrays.types import Array
 from halfwidth._inputs import calls, frames, tables
-from halfwidth._inputs.outputs import ChangedShape, agree
+from halfwidth._inputs.outputs import ROUGHLY, ChangedShape, agree
 from halfwidth._inputs.programs import Untraceable
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.general import relabelling, repeated_labels
@@ -158,7 +158,7 @@ class GeneralPath(Path):
             )
         if wide is None or wide.layout != self.layout:
             return None
-        return wide if agree(wide.value, self.value, np.dtype(np.float32)) else None
+        return wide if agree(wide.value, self.value, ROUGHLY) else None
 
     def _shifts(self, evaluator: Evaluator, units: Units) -> LeftOut:
         runner, count = self.runner, units.count

@@ -139,7 +139,7 @@ class PlainCall(Statistic):
         found = self._probed(data)
         if found is None or agree(found, self.value, ROUGHLY):
             return False
-        return all(is_repeatable(functools.partial(self._probed, own)) for own in (self.data, data))
+        return is_repeatable(self._probed, self.data, data)
 
     def _probed(self, data: Data) -> Array | None:
         value = calls.probe(functools.partial(self.statistic.evaluate, np), samples.copied(data))

@@ -1,6 +1,5 @@
 """Noticing a statistic that merges the copies of a cluster, or that new ids would mislead."""
 
-import functools
 from collections.abc import Callable, Iterable
 
 import numpy as np
@@ -49,7 +48,7 @@ def _warn_of_merged_copies(on: _On, value: Array, plan: Clustered, sample: Data)
         if swapped is None or merged is None or separate is None:
             continue
         merges = (_close(swapped, value) & ~_close(merged, separate)).any()
-        if merges and _repeats(on, resample, apart):
+        if merges and is_repeatable(on, resample, apart):
             warn_caller(
                 f"The statistic uses the cluster id {identifiers.shown(column)}, so the copies "
                 "of a cluster that is drawn twice merge, and the interval is wrong. Pass "
@@ -64,7 +63,7 @@ def _warn_of_meaningful_ids(on: _On, value: Array, plan: Clustered, sample: Data
     assert plan.id_columns
     swapped = on(_with_swapped_ids(plan, sample, plan.id_columns))
     is_same = swapped is not None and _close(swapped, value, _FITTING_ERROR).all()
-    if not is_same and _repeats(on, sample):
+    if not is_same and is_repeatable(on, sample):
         where = identifiers.shown(plan.id_columns[0])
         warn_caller(
             f"The statistic depends on which id a cluster has {where}, and relabel gives clusters "
@@ -84,10 +83,6 @@ def _with_swapped_ids(plan: Clustered, sample: Data, columns: Iterable[identifie
     for column in columns:
         changed = identifiers.replaced(changed, column, sample, sources[groups.codes])
     return changed
-
-
-def _repeats(on: _On, *each: Data) -> bool:
-    return all(is_repeatable(functools.partial(on, sample)) for sample in each)
 
 
 def _close(first: Array, second: Array, rtol: float = 1e-6) -> np.ndarray:

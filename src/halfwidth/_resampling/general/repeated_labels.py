@@ -7,7 +7,7 @@ import numpy as np
 
 from halfwidth._inputs import frames, tables
 from halfwidth._inputs.calls import Data
-from halfwidth._inputs.outputs import ROUGHLY, agree
+from halfwidth._inputs.outputs import ROUGHLY, agree, is_repeatable
 from halfwidth._resampling.general.drawings import Resamples, resampled
 from halfwidth._resampling.general.evaluator import Evaluator
 from halfwidth._resampling.path import samples_of
@@ -39,7 +39,7 @@ def warn_of_multiplied_rows(evaluator: Evaluator, resamples: Resamples) -> None:
     if distinct is None:
         return
     is_same = repeated is not None and agree(repeated, distinct, ROUGHLY, abs(evaluator.value))
-    if not is_same and evaluator.repeats_on(with_distinct):
+    if not is_same and is_repeatable(evaluator.on, data, with_distinct):
         warn_caller(
             "The statistic matches rows by their index, as loc, join and assignment do. A "
             "resample repeats labels, so rows are multiplied or mismatched, and the interval is "

@@ -96,7 +96,7 @@ class Observed:
         )
 
     def _counted(self, drawn: Array) -> tuple[Array, Tails]:
-        replicates = self.rounding.with_ties(self.xp, self.value, drawn, self.question.exact)
+        replicates = self.rounding.with_ties(self.value, drawn, self.question.exact)
         return replicates, Tails.of(self.xp, self.value, replicates)
 
     def _settled(self, tails: Tails) -> Array:

@@ -36,8 +36,9 @@ class Rounding:
         # Under tracing it is found now, outside the loop that judges the replicates.
         self._reach = None if xp is np else self._found_reach()
 
-    def with_ties(self, xp: Namespace, value: Array, replicates: Array, exact: bool) -> Array:
+    def with_ties(self, value: Array, replicates: Array, exact: bool) -> Array:
         """The replicates, with those within rounding of the value made equal to it."""
+        xp = self._xp
         distance = xp.abs(replicates - value)
         some = distance[:: max(1, len(distance) // FIRST_LOOK) if exact else 1][:FIRST_LOOK]
         spread = xp.sort(xp.where(xp.isfinite(some), some, 0), axis=0)[9 * len(some) // 10]
