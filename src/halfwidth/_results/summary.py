@@ -30,8 +30,7 @@ class Tabular(Saved):
     value: PyTree
     status: PyTree
     names: tuple[str, ...] | None
-    # Results of `by=` set these. `_by` names the columns that the labels came from.
-    n_unlabelled: int = 0
+    # For a result of `by=`, the columns that the labels came from.
     _by: tuple[str | None, ...] | None = None
 
     def to_dict(self) -> dict[str, Any]:
@@ -142,7 +141,7 @@ class Tabular(Saved):
             field: np.asarray(value).tolist()
             for field, value in fields.items()
             if not isinstance(value, Mapping | None)
-        } | ({"n_unlabelled": self.n_unlabelled} if self.n_unlabelled else {})
+        } | ({"n_unlabelled": count} if (count := getattr(self, "n_unlabelled", 0)) else {})
 
     def _title(self) -> str:
         shown = {
