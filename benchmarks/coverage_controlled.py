@@ -108,7 +108,7 @@ def main(trials):
         lowest = min(lowest, covers)
     covers = in_bootstrap(keys, *call(100))
     print(f"| `bootstrap` of {ROWS} draws of the call at the money, BCa | {covers:.3f} | | |")
-    sys.exit(min(lowest, covers) < LEAST_COVERAGE)
+    sys.exit(bool(min(lowest, covers) < LEAST_COVERAGE))
 
 
 if __name__ == "__main__":
