@@ -1,0 +1,51 @@
+"""A key gives the results that it gave in release 0.2, however the job is run."""
+
+import jax
+import numpy as np
+import pytest
+from resampling.recorded_jobs import JOBS, OTHERS, RECORD, flat
+
+from halfwidth._running.workers import Workers
+
+pytestmark = pytest.mark.filterwarnings("ignore::halfwidth.StatusWarning")
+
+with np.load(RECORD) as stored:
+    parts = np.split(stored["numbers"], np.cumsum(stored["lengths"])[:-1])
+    RECORDED = dict(zip(stored["names"].tolist(), parts, strict=True))
+
+# One job for each kernel and each combinator.
+ON_EVERY_BACKEND = [
+    *(name for name in OTHERS if not name.startswith("streamed")),
+    *(f"mean, {scheme}" for scheme in ("stratified", "cluster", "stationary", "poisson")),
+    *(f"ols, {scheme}" for scheme in ("wild", "wild rows", "residual, studentize")),
+    *(f"{name}, iid" for name in ("quantiles", "shortfall", "medians", "auc difference", "lift")),
+    *(f"mean, iid, {option}" for option in ("by", "studentize", "calibrate")),
+    *(f"jax, {rest}" for rest in ("iid, studentize", "even cluster, calibrate", "m of n")),
+    *("quantiles, cluster, by", "weighted, little", "mean, parametric", "of_means, bayesian"),
+]
+
+
+def assert_recorded(name, found):
+    numbers, statuses = map(flat, found)
+    expected_statuses, expected = np.split(RECORDED[name], [len(statuses)])
+    # The sampler draws in float32, which JAX's versions round differently.
+    tolerance = 1e-4 if "parametric" in name else 1e-9
+    np.testing.assert_allclose(numbers, expected, rtol=tolerance, atol=tolerance)
+    np.testing.assert_array_equal(statuses, expected_statuses)
+
+
+@pytest.mark.parametrize("name", RECORDED)
+@pytest.mark.slow_but_every(11)
+def test_a_small_job(name):
+    assert_recorded(name, JOBS[name]())
+
+
+@pytest.mark.parametrize("name", ON_EVERY_BACKEND)
+@pytest.mark.parametrize("backend", ["compiled", "wide", "traced"])
+@pytest.mark.slow_but_every(23)
+def test_every_backend(name, backend, compiling, monkeypatch):
+    job = JOBS[name]
+    if backend == "wide":
+        monkeypatch.setattr(Workers, "wide", True)
+    with jax.enable_x64(True):
+        assert_recorded(name, (jax.jit(job) if backend == "traced" else job)())
