@@ -13,8 +13,8 @@ import numpy as np
 
 import halfwidth as hw
 from halfwidth._random.generator import Stream
-from halfwidth._resampling.looping import gathered_sums
-from halfwidth._resampling.means.tile_draws import TILE
+from halfwidth._resampling.kernels.means.tile_draws import TILE
+from halfwidth._resampling.steps import gathered_sums
 from halfwidth._running.workers import Workers
 
 DEPTH = 32

@@ -54,7 +54,7 @@ def x64(request):
 @pytest.fixture
 def compiling(monkeypatch):
     """Makes every job count as large enough to compile."""
-    monkeypatch.setattr("halfwidth._running.workers.SMALL_JOB", 0)
+    monkeypatch.setattr("halfwidth._running.backend.SMALL_JOB", 0)
 
 
 @pytest.fixture(params=["small", "large"])

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from halfwidth._resampling.jackknife import Jackknife, jackknife
     from halfwidth._resampling.permutation.permutation_test import permutation_test
     from halfwidth._resampling.permutation.result import PermutationTest
-    from halfwidth._resampling.result import Bootstrap
+    from halfwidth._resampling.results.bootstrap import Bootstrap
     from halfwidth._resampling.streams.bootstrap_stream import bootstrap_stream
     from halfwidth._resampling.streams.state import BootstrapStream
     from halfwidth._results.estimate import Estimate
@@ -61,7 +61,7 @@ __all__ = [
 # Each name is imported on first use, so that a short script pays only for what it calls.
 _MODULES = ("compat", "dask", "plot", "schemes", "stats")
 _HOMES = {
-    "Bootstrap": "_resampling.result",
+    "Bootstrap": "_resampling.results.bootstrap",
     "BootstrapStream": "_resampling.streams.state",
     "Coverage": "_simulation.coverage",
     "Estimate": "_results.estimate",
@@ -84,6 +84,9 @@ _HOMES = {
     "sequential": "_simulation.sequential",
     "simulate": "_simulation.simulate",
     "two_stage": "_simulation.two_stage",
+    # Not for import: these are the names under which the classes of some results are pickled.
+    "MonteCarloError": "_resampling.results.bootstrap",
+    "WildBootstrap": "_resampling.results.wild",
 }
 
 

@@ -203,8 +203,11 @@ def test_a_doubtful_result_gives_its_status_and_message(command):
         ("--block-length 3", "--block-length goes with"),
         ("--stream --statistic median --scheme poisson", "median with --scheme poisson cannot"),
         ("--stream --method calibrated", "--method calibrated cannot stream"),
-        ("--method calibrated --scheme poisson", "goes with --scheme iid, stratified or cluster"),
-        ("--scheme wild --statistic median", "goes with --statistic mean or ols"),
+        (
+            "--method calibrated --scheme poisson",
+            "does not go with --scheme poisson: calibrate works",
+        ),
+        ("--scheme wild --statistic median", "median does not go with --scheme wild: .* residuals"),
         ("--method wild", "goes with --scheme wild"),
         ("--wild-weights webb", "goes with --scheme wild"),
         ("--by arm --cluster arm", "group .*at least 2 clusters"),

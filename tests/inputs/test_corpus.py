@@ -58,7 +58,7 @@ def check(name, seed):
     rng = np.random.default_rng([seed, NAMES.index(name)])
     function, data = corpus.cases(rng, ROWS)[name]
     # JAX would compile a function written for it again for each length.
-    scheme = str(rng.choice(list(SCHEMES)[: 4 if name in corpus.OF_JAX or seed == 0 else None]))
+    scheme = str(rng.choice(list(SCHEMES)[: 4 if name in corpus.OF_JAX else None]))
     before = copy.deepcopy(data)
     boot = hw.bootstrap(KEY, data, function, n_resamples=RESAMPLES, scheme=SCHEMES[scheme])
     with jax.enable_x64(True):
@@ -77,19 +77,13 @@ def test_the_corpus_is_large():
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_a_small_job_is_a_plain_loop(name, compilations):
+def test_a_bootstrap_is_a_plain_loop_and_compiles_only_jax(name, compiling, compilations):
     check(name, seed=1)
     assert name in corpus.OF_JAX or compilations == []
 
 
-@pytest.mark.parametrize("name", NAMES)
-@pytest.mark.slow_but_every(4)
-def test_a_large_job_is_a_plain_loop(name, compiling):
-    check(name, seed=0)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 3])
-def test_other_containers_dtypes_and_schemes(seed, job, x64):
+def test_other_containers_dtypes_and_schemes(seed, x64):
     for name in NAMES:
         check(name, seed + 2 * x64)

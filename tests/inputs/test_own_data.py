@@ -159,25 +159,6 @@ def test_an_error_names_its_resample_and_the_way_out(job):
         run((truth, chance), metrics.log_loss, paired=True, n_resamples=400)
 
 
-def test_an_index_that_is_rarely_out_of_range_is_not_forgiven(compiling):
-    def at_the_count(y):
-        return y[(y < np.sort(Y)[-4]).sum()]
-
-    with pytest.raises(IndexError, match="That was on resample"):
-        run(Y, at_the_count, n_resamples=400)
-
-
-def test_where_jax_gives_nan_the_plain_call_decides(compiling):
-    def mean_ratio(d):
-        return (d["y"] / d["rare"].sum() * d["rare"].sum()).sum()
-
-    frame = pd.DataFrame({"y": Y, "rare": 1.0 * (np.arange(60) < 4)})
-    rows = rows_of(60, n_resamples=400)
-    expected = np.where((rows < 4).any(axis=1), Y[rows].sum(axis=1), 0)  # pandas skips NaN.
-    assert (expected == 0).any()
-    assert_allclose(run(frame, mean_ratio, n_resamples=400).replicates, expected)
-
-
 @pytest.mark.parametrize("table", [dict, pd.DataFrame])
 def test_nanosecond_stamps_stay_exact(table, job):
     start, gaps = 1_760_000_000 * 10**9 + np.arange(60), np.arange(60) % 7
@@ -393,7 +374,7 @@ def test_a_sweep_compiles_once_and_keeps_nothing(compiling, compilations):
     for step in range(40):
         config.mu, frame.loc[0, "cell"], weights = step, 2 * step, np.full(60, 1.0 + step)
         arrays.append(weakref.ref(weights))
-        boot = run(Y, lambda y, w=weights: (y * w[: len(y)]).max() + config.mu + frame.cell[0])
+        boot = run(Y, lambda y, w=weights: jnp.max(y * w[: len(y)]) + config.mu + frame.cell[0])
         assert_allclose(boot.replicates, (1 + step) * Y[rows].max(axis=1) + 3 * step)
         if step == 0:
             assert compilations
@@ -419,12 +400,6 @@ def test_a_rare_coin_from_numpy_is_never_compiled_in(compiling):
     rng = np.random.default_rng(0)
     boot = run(np.zeros(5), lambda y: y.sum() + (rng.random() < 0.02), n_resamples=1000)
     assert abs(boot.replicates.mean() - 0.02) < SIGMAS * (0.02 / 1000) ** 0.5
-
-
-def test_a_python_loop_over_many_rows_is_not_compiled(compiling, compilations):
-    y = np.arange(3000.0)
-    assert run(y, lambda y: sum(y) / len(y), n_resamples=2).value == y.mean()
-    assert compilations == []
 
 
 @pytest.mark.parametrize("function", [lambda y, axis: y.mean(axis), scipy.stats.gmean])

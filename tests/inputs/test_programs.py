@@ -1,11 +1,8 @@
-import concurrent.futures
-import contextlib
+import functools
 import gc
 import random
 import subprocess
 import sys
-import threading
-import time
 import types
 import weakref
 
@@ -21,7 +18,6 @@ from halfwidth._inputs.programs import (
     trace,
     trace_repeatable,
 )
-from halfwidth._inputs.programs.watching import live_generators
 
 X = np.linspace(0.5, 2, 4, dtype=np.float32)
 
@@ -149,35 +145,32 @@ def test_a_counter_is_refused_and_a_generator_seeded_inside_is_not():
     assert program.leaves[0] == pytest.approx(np.random.default_rng(0).random())
 
 
-def test_a_function_that_catches_an_error_of_tracing_can_be_refused():
-    def checked(x):
-        with contextlib.suppress(TypeError):
-            float(x[0])
-        return x
+class Settings:
+    shared = np.random.default_rng(1)
 
-    trace_repeatable(checked, X)
-    trace_repeatable(lambda x: x ** x[0], X, trials=None)
-    with pytest.raises(Untraceable, match="catches the error"):
-        trace_repeatable(checked, X, trials=None)
+    def __init__(self):
+        self.parts = {"own": [random.Random(2)]}
+
+    def rare(self):
+        return self.parts["own"][0].random() < 1e-9
 
 
-def test_the_search_for_generators_spares_a_tuple_that_another_thread_is_filling():
-    searching = threading.Event()
+GLOBAL, SETTINGS = np.random.RandomState(3), Settings()
+RARE_COINS = {
+    "global name": lambda x: x + (GLOBAL.rand() < 1e-9),
+    "class": lambda x: x + (Settings.shared.random() < 1e-9),
+    "method": lambda x: x + SETTINGS.rare(),
+    "default": lambda x, draw=np.random.default_rng(4).random: x + (draw() < 1e-9),  # noqa: B008
+    "library": lambda x: x + (np.random.rand() < 1e-9),
+    "no seed": lambda x: x + (np.random.default_rng().random() < 1e-9),
+}
 
-    def fill():
-        while not searching.is_set():
-            tuple(time.sleep(0) for _ in range(40))
 
-    own = np.random.PCG64(0)
-    with concurrent.futures.ThreadPoolExecutor(1) as thread:
-        filling = thread.submit(fill)
-        gc.disable()  # The search must free its list without the collector's help.
-        try:
-            assert all(own in live_generators() for _ in range(5))
-        finally:
-            gc.enable()
-            searching.set()
-        filling.result()
+@pytest.mark.parametrize("name", RARE_COINS)
+def test_a_rare_coin_is_found_through_what_the_function_refers_to(name):
+    gc.freeze()  # A search of the heap would now find nothing.
+    with pytest.raises(OutsideRandomness):
+        trace_repeatable(functools.partial(RARE_COINS[name]), X)
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ import pytest
 import halfwidth as hw
 from halfwidth import schemes, stats
 from halfwidth._inputs.tables import map_arrays
-from halfwidth._running import workers
+from halfwidth._running import backend, workers
 from halfwidth._running.workers import Workers
 
 KEY = jax.random.key(0)
@@ -60,9 +60,9 @@ class Traffic:
 
 def as_on_an_accelerator(monkeypatch):
     monkeypatch.setattr(Workers, "wide", True)
-    monkeypatch.setattr(workers, "SMALL_JOB", 0)
+    monkeypatch.setattr(backend, "SMALL_JOB", 0)
     monkeypatch.setattr(workers, "usable_cores", lambda: 1)
-    monkeypatch.setattr(workers, "_HOST_BATCH_BYTES", 2**16)  # The data are many batches' worth.
+    monkeypatch.setattr(workers, "HOST_BATCH_BYTES", 2**16)  # The data are many batches' worth.
 
 
 def slow(*values):

@@ -242,7 +242,7 @@ def test_the_wide_layout_and_any_batch_size_give_the_same_result(name, monkeypat
     assert compilations == []
     monkeypatch.setattr(Workers, "wide", True)
     monkeypatch.setattr(Workers, "batch_bytes", 2**13)
-    monkeypatch.setattr("halfwidth._running.workers.SMALL_JOB", 0)
+    monkeypatch.setattr("halfwidth._running.backend.SMALL_JOB", 0)
     assert_alike(summary(name, KEY, Y), expected, 1e-12)
 
 

@@ -1,4 +1,4 @@
-"""One table of bootstraps, held to the same promises. A new path or scheme adds a row."""
+"""One table of bootstraps, held to the same promises. A new kernel or scheme adds a row."""
 
 import functools
 import gc
@@ -240,9 +240,9 @@ def test_fifty_lengths_share_a_few_compilations(statistic, columns, compiling, c
     assert len(compilations) <= 5
 
 
-def test_plans_of_one_shape_are_different_keys_to_jit():
+def test_designs_of_one_shape_are_different_keys_to_jit():
     moving, circular = (
-        jax.tree.structure(scheme.plan.of(scheme, (np.arange(60.0),), 60))
+        jax.tree.structure(scheme.design.of(scheme, (np.arange(60.0),), 60))
         for scheme in (schemes.moving_block(4), schemes.circular_block(4))
     )
     assert moving != circular

@@ -86,9 +86,9 @@ def bootstrap(data, statistic, scheme=None, n_resamples=9, key=KEY, **options):
 
 
 def weights_of(scheme, n, count):
-    plan = scheme.plan.of(scheme, (), n)
-    drawn = plan.draw(Stream.of(KEY).child(0), np.arange(count, dtype=np.uint32)[:, None], None)
-    return drawn if plan.gives == "weights" else [np.bincount(x, minlength=n) for x in drawn]
+    design = scheme.design.of(scheme, (), n)
+    drawn = design.draw(Stream.of(KEY).child(0), np.arange(count, dtype=np.uint32)[:, None])
+    return drawn if design.gives == "weights" else [np.bincount(x, minlength=n) for x in drawn]
 
 
 @pytest.mark.parametrize("name", METRICS)
@@ -102,7 +102,7 @@ def test_metrics_equal_scikit_learns_under_every_scheme(name):
 @pytest.mark.parametrize("reach", [4.5, 0], ids=["wide windows", "windows that miss"])
 @pytest.mark.parametrize("name", ORDERS)
 def test_clustered_order_statistics_equal_numpys(name, reach, monkeypatch):
-    monkeypatch.setattr("halfwidth._resampling.counting.windows._REACH", reach)
+    monkeypatch.setattr("halfwidth._resampling.kernels.counts.windows._REACH", reach)
     statistic, data, theirs = ORDERS[name]
     data, scheme = (
         tuple(np.repeat(x, 9, axis=0) for x in data),
@@ -154,8 +154,9 @@ def test_average_precision_over_many_clusters(monkeypatch):
     scheme = schemes.cluster(np.arange(N) // 2)
     exact = bootstrap(data, statistic, scheme).acceleration
     influence = hw.jackknife(data, statistic, paired=True, scheme=scheme).influence
-    for module in ("_statistics.metrics.ranking", "_resampling.counting.metrics"):
-        monkeypatch.setattr(f"halfwidth.{module}.MOST_CLUSTERS_RECOUNTED", 4)
+    ranking = "halfwidth._statistics.metrics.ranking"
+    monkeypatch.setattr(f"{ranking}._MOST_CLUSTERS_RECOUNTED", 4)
+    monkeypatch.setattr(f"{ranking}.AveragePrecision.most_exact_clusters", 4)
     assert bootstrap(data, statistic, scheme).acceleration == pytest.approx(exact, abs=0.005)
     found = hw.jackknife(data, statistic, paired=True, scheme=scheme).influence
     np.testing.assert_allclose(found, influence, atol=1e-10)
@@ -192,8 +193,10 @@ def test_compiled_jobs_agree(name, wide, monkeypatch):
     statistic, data, _ = CASES[name]
     scheme = schemes.cluster(USERS) if name in ORDERS else None
     expected = bootstrap(data, statistic, scheme)
-    monkeypatch.setattr("halfwidth._running.workers.SMALL_JOB", 0)
-    monkeypatch.setattr("halfwidth._resampling.counting.metrics._LEAST_ROWS_FOR_BYTES", wide * 999)
+    monkeypatch.setattr("halfwidth._running.backend.SMALL_JOB", 0)
+    monkeypatch.setattr(
+        "halfwidth._resampling.kernels.counts.metrics._LEAST_ROWS_FOR_BYTES", wide * 999
+    )
     monkeypatch.setattr(Workers, "wide", wide)
     assert_alike(bootstrap(data, statistic, scheme), expected, 1e-12)
 
@@ -217,7 +220,7 @@ def test_traced_jobs_agree(name, x64):
 
 @pytest.mark.slow
 def test_traced_windows_that_miss_are_mended(monkeypatch):
-    monkeypatch.setattr("halfwidth._resampling.counting.windows._REACH", 0)
+    monkeypatch.setattr("halfwidth._resampling.kernels.counts.windows._REACH", 0)
     scheme, columns = schemes.cluster(np.arange(900) // 3), np.repeat(SPEND.T, 10, axis=1)
     found = jax.vmap(lambda y: bootstrap((y,), stats.median(), scheme, 99).replicates)(columns)
     expected = bootstrap((columns.T,), stats.median(), scheme, 99).replicates

@@ -12,8 +12,9 @@ from sampling import SIGMAS, assert_centre, assert_frequencies, assert_same_law,
 import halfwidth as hw
 from halfwidth import stats
 from halfwidth._random.generator import Stream
-from halfwidth._resampling.means.summer import FeatureRows
-from halfwidth._resampling.means.uniform_sums import UniformSums
+from halfwidth._resampling.kernels.means.summer import FeatureRows
+from halfwidth._resampling.kernels.means.uniform_sums import UniformSums
+from halfwidth._running.backend import Backend
 from halfwidth._running.workers import Workers
 
 KEY = jax.random.key(0)
@@ -90,7 +91,7 @@ def test_the_fused_kernel_sums_exactly_its_n_draws():
     n, numbers = 9001, np.arange(128, dtype=np.uint32)
     table = np.random.default_rng(0).normal(size=(n, 2))
     with jax.enable_x64(True), Workers() as workers:
-        summer = UniformSums(workers, Stream.of(KEY), FeatureRows.of(table), n, n)
+        summer = UniformSums(Backend(workers), Stream.of(KEY), FeatureRows.of(table), n, n)
         sums, weights = (
             summer(numbers)[0],
             np.asarray(jax.jit(jax.vmap(summer.weights))(numbers[:8])),

@@ -255,13 +255,11 @@ def test_it_is_the_same_under_jit(x64, scheme):
 def test_a_compiled_job_draws_the_same(monkeypatch):
     call = functools.partial(run, DELAY, np.mean, by=np.arange(400) % 40, n_resamples=300)
     small = call()
-    monkeypatch.setattr("halfwidth._running.workers.SMALL_JOB", 0)
+    monkeypatch.setattr("halfwidth._running.backend.SMALL_JOB", 0)
     np.testing.assert_allclose(*(list(b.replicates.values()) for b in (call(workers=2), small)))
 
 
 def test_what_cannot_be_grouped_is_refused():
-    with pytest.raises(ValueError, match="wild"):
-        run((USER, DELAY), stats.ols(), paired=True, by=CARRIER, scheme=schemes.wild())
     with pytest.raises(ValueError, match="each of its 400 is too small"):
         run(DELAY, np.mean, by=DELAY)
     with pytest.raises(ValueError, match="one label for each"):

@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import processes
 import pytest
@@ -47,7 +48,7 @@ def test_another_job_is_refused_by_name(tmp_path):
     path = tmp_path / "job"
 
     def above(threshold):
-        return lambda y: (y > threshold).mean()
+        return lambda y: jnp.mean(y > threshold)
 
     cut = float(np.sort(Y)[500])
     run(Y, above(cut), checkpoint=path, scheme=schemes.circular_block(3))

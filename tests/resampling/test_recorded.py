@@ -21,7 +21,7 @@ ON_EVERY_BACKEND = [
     *(f"{name}, iid" for name in ("quantiles", "shortfall", "medians", "auc difference", "lift")),
     *(f"mean, iid, {option}" for option in ("by", "studentize", "calibrate")),
     *(f"jax, {rest}" for rest in ("iid, studentize", "even cluster, calibrate", "m of n")),
-    *("quantiles, cluster, by", "weighted, little", "mean, parametric", "of_means, bayesian"),
+    *("quantiles, cluster, by", "weighted, little", "mean, parametric", "mean, bayesian"),
 ]
 
 

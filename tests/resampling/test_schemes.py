@@ -14,8 +14,9 @@ import halfwidth as hw
 from halfwidth import schemes, stats
 from halfwidth._formulas.block_length import optimal_block_length
 from halfwidth._random.generator import Stream
-from halfwidth._resampling.means.choice import summer_for
-from halfwidth._resampling.means.summer import FeatureRows
+from halfwidth._resampling.kernels.means.summer import FeatureRows
+from halfwidth._resampling.kernels.means.summers import summer_for
+from halfwidth._running.backend import Backend
 from halfwidth._running.workers import Workers
 
 KEY = jax.random.key(0)
@@ -91,9 +92,9 @@ def test_matches_enumeration(scheme, resamples):
     ids=repr,
 )
 def test_the_fast_path_draws_the_general_paths_resamples(scheme):
-    plan, numbers = scheme.plan.of(scheme, (LONG,), 200), np.arange(8, dtype=np.uint32)
+    design, numbers = scheme.design.of(scheme, (LONG,), 200), np.arange(8, dtype=np.uint32)
     with jax.enable_x64(True), Workers() as workers:
-        summer = summer_for(plan, workers, Stream.of(KEY), FeatureRows.of(LONG[:, None]))
+        summer = summer_for(design, Backend(workers), Stream.of(KEY), FeatureRows.of(LONG[:, None]))
         weights = np.asarray(jax.jit(jax.vmap(summer.weights))(numbers))
         np.testing.assert_allclose(summer(numbers)[0][:, 0], weights @ LONG, rtol=1e-12)
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import halfwidth as hw
 from halfwidth import schemes, stats
 from halfwidth._random.generator import Stream
-from halfwidth._resampling.means import tile_draws
-from halfwidth._running import workers
+from halfwidth._resampling.kernels.means import tile_draws
+from halfwidth._running import backend, workers
 
 KEY = jax.random.key(1)
 Y = np.sin(np.arange(40_000.0) ** 2) + 2
@@ -71,7 +71,7 @@ def test_a_small_job_compiles_nothing_and_keeps_the_released_draws(name, monkeyp
 )
 def test_a_compiled_job_has_the_same_replicates(name, monkeypatch):
     small = replicates(name)
-    monkeypatch.setattr(workers, "SMALL_JOB", 3 * 256 * 32 * (name == "tiles"))
+    monkeypatch.setattr(backend, "SMALL_JOB", 3 * 256 * 32 * (name == "tiles"))
     np.testing.assert_allclose(replicates(name), small, rtol=1e-11)
 
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import halfwidth as hw
 from halfwidth import schemes
 from halfwidth._inputs.programs import equations
-from halfwidth._resampling.general.counting_sort import call_with_sorted, sorted_resample
+from halfwidth._resampling.kernels.general.counting_sort import call_with_sorted, sorted_resample
 
 run = functools.partial(hw.bootstrap, jax.random.key(0), n_resamples=20)
 X, Y = np.random.default_rng(0).normal(size=(2, 90)).round(1)

@@ -98,8 +98,8 @@ def test_pvalues_equal_those_of_refitting_with_the_null_imposed(kind, intercept)
 
 
 def weights_of(scheme, n, count):
-    plan = scheme.plan.of(scheme, (), n)
-    return plan.weights(Stream.of(KEY), np.arange(count, dtype=np.uint32), 0, plan.clusters)
+    design = scheme.design.of(scheme, (), n)
+    return design.weights(Stream.of(KEY), np.arange(count, dtype=np.uint32), 0, design.slots)
 
 
 @pytest.mark.parametrize("weights", ["rademacher", "mammen", "webb"])
@@ -329,7 +329,7 @@ def test_the_wide_layout_and_any_batch_size_give_the_same_result(name, monkeypat
     assert_alike(summary(KEY, TABLE, SCHEMES[name], batch_size=7), expected, 1e-10)
     assert compilations == []
     monkeypatch.setattr(Workers, "wide", True)
-    monkeypatch.setattr("halfwidth._running.workers.SMALL_JOB", 0)
+    monkeypatch.setattr("halfwidth._running.backend.SMALL_JOB", 0)
     assert_alike(summary(KEY, TABLE, SCHEMES[name]), expected, 1e-10)
 
 

@@ -10,7 +10,8 @@ import pytest
 import halfwidth as hw
 from halfwidth._arrays.settings import callers_settings, own_settings
 from halfwidth._running import cores, workers
-from halfwidth._running.workers import SMALL_JOB, Workers
+from halfwidth._running.backend import SMALL_JOB, Backend
+from halfwidth._running.workers import Workers
 
 UNUSUAL = {
     "default_matmul_precision": "highest",
@@ -84,12 +85,12 @@ def test_threads_have_the_callers_settings_and_kernels_have_ours(monkeypatch):
 
 
 def test_the_size_of_the_whole_job_decides():
-    runner, cost = Workers(resamples=1024), SMALL_JOB / 1024
-    assert runner.is_small(cost) and not runner.is_small(cost + 1)
-    assert runner.for_part(0.25).is_small(cost / 4) and not runner.for_part(0.25).is_small(cost / 3)
-    assert pickle.loads(pickle.dumps(runner)).is_small(cost)
-    assert not Workers().is_small(1)
-    assert not Workers(jax.make_mesh((jax.device_count(),), ("x",)), resamples=1).is_small(1)
+    backend, cost = Backend(Workers(), resamples=1024), SMALL_JOB / 1024
+    assert not backend.prepare(cost).compiles and backend.prepare(cost + 1).compiles
+    part = backend.for_share(0.25)
+    assert not part.prepare(cost / 4).compiles and part.prepare(cost / 3).compiles
+    assert not pickle.loads(pickle.dumps(backend)).prepare(cost).compiles
+    assert Backend(Workers()).prepare(1).compiles
 
 
 def test_kernels_work_under_unusual_settings_and_keys(compiling):

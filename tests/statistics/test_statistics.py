@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import halfwidth as hw
 from halfwidth import stats
-from halfwidth._resampling.ranks.selection import sorted_runs
+from halfwidth._resampling.kernels.ranks.selection import sorted_runs
 from halfwidth._statistics.functions import Plain
 from halfwidth._statistics.recognition import as_statistic
 

@@ -10,19 +10,17 @@ from typing import NamedTuple
 
 import jax
 
-from halfwidth._adapters.dask_partitions import Partitions, distributed
+from halfwidth._adapters.dask_partitions import DaskPartitions, distributed
 from halfwidth._arrays.types import Key, PyTree
 from halfwidth._inputs.tables import Table
-from halfwidth._resampling.result import Bootstrap
+from halfwidth._resampling.results.bootstrap import Bootstrap
 from halfwidth._resampling.streams import order
 from halfwidth._resampling.streams.census import Census
 from halfwidth._resampling.streams.chunks import By, Part
-from halfwidth._resampling.streams.drawing import drawn_result
 from halfwidth._resampling.streams.state import BootstrapStream
 from halfwidth._resampling.streams.summed_result import result_of
 from halfwidth._resampling.streams.task import StreamTask
-from halfwidth._resampling.summarising import warn_about_result
-from halfwidth._running.job import Job
+from halfwidth._running.workers import Workers
 
 _LOOPBACK = "127.0.0.1"
 
@@ -80,7 +78,7 @@ def bootstrap(
         by=by,
         paired=paired,
     )
-    partitions = Partitions(task, data, paired)
+    partitions = DaskPartitions(task, data, paired)
     with _client(client) as partitions.client:
         return _summed(task, partitions) if task.is_summed else _ranked(key, task, partitions)
 
@@ -96,7 +94,7 @@ class _Summed(NamedTuple):
         return _Summed(self.census.merge(other.census), states)
 
 
-def _summed(task: StreamTask, partitions: Partitions) -> Bootstrap:
+def _summed(task: StreamTask, partitions: DaskPartitions) -> Bootstrap:
     counts = partitions.row_counts()
     totals: collections.Counter[Part] = collections.Counter()
     for own in counts:
@@ -113,7 +111,8 @@ def _summed(task: StreamTask, partitions: Partitions) -> Bootstrap:
         )
         before.update(own)
         first_rows[side] += sum(own.values())
-    return result_of(task, *partitions.merged(functions))
+    census, merged = partitions.merged(functions)
+    return result_of(task, census, {part: own._summed() for part, own in merged.items()})
 
 
 def _reduce(
@@ -133,22 +132,20 @@ def _reduce(
             f"a partition had {sum(counted.values()):,} rows when counted and has "
             f"{census.rows.total():,} now, or other labels; persist() the data first"
         )
-    with task.workers() as workers:
-        flushed = functools.partial(BootstrapStream._flushed, workers=workers, job_rows=job_rows)
+    with Workers() as workers:
+        flushed = functools.partial(
+            BootstrapStream._flushed, backend=task.backend(workers), job_rows=job_rows
+        )
         parts = chunk.parts() if chunk.size else ()
         return _Summed(census, {p: flushed(starts[p]._with_rows(r, flushed)) for p, r in parts})
 
 
-def _ranked(key: Key, task: StreamTask, partitions: Partitions) -> Bootstrap:
+def _ranked(key: Key, task: StreamTask, partitions: DaskPartitions) -> Bootstrap:
     first = order.first_pass(task, partitions, is_alone=False)
     if first.gathered.chunks:
         return first.gathered.result(key, task)
-    job = Job("", unit="", progress=False, checkpoint=None, identity=dict, partial=lambda _: None)
-    with jax.enable_x64(True), task.workers() as workers:
-        groups = order.ranked_groups(partitions, first, workers)
-        result = drawn_result(groups, workers, task.n_resamples, job)
-    warn_about_result(result)
-    return result
+    with jax.enable_x64(True), Workers() as workers:
+        return order.assembled(partitions, first, task.backend(workers)).result(workers)
 
 
 @contextlib.contextmanager

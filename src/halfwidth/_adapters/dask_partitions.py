@@ -11,7 +11,6 @@ from halfwidth._resampling.streams.census import Census
 from halfwidth._resampling.streams.chunks import Part, column_names
 from halfwidth._resampling.streams.sources import AnyReducer, Mergeable
 from halfwidth._resampling.streams.task import StreamTask
-from halfwidth._statistics.recognition import holds_function
 
 try:
     import dask
@@ -19,7 +18,7 @@ try:
 except ImportError as error:
     raise ImportError("halfwidth.dask needs Dask: install halfwidth's `dask` extra") from error
 
-__all__ = ["Partitions", "distributed"]
+__all__ = ["DaskPartitions", "distributed"]
 
 Result = TypeVar("Result")
 Merging = TypeVar("Merging", bound=Mergeable)
@@ -27,7 +26,7 @@ Merging = TypeVar("Merging", bound=Mergeable)
 _STATES_PER_MERGE = 8
 
 
-class Partitions:
+class DaskPartitions:
     """A `Reading` of Dask data. Set `client` before any pass.
 
     Attributes:
@@ -105,7 +104,7 @@ def _length(partition: Table) -> int:
 def _in_one_order(task: StreamTask, samples: list[Table]) -> list[Table]:
     names = [list(getattr(sample, "columns", ())) for sample in samples]
     is_reordered = names[0] != names[-1] and set(names[0]) == set(names[-1])
-    if not is_reordered or holds_function(task.statistic):
+    if not is_reordered or task.statistic.holds_function:
         return samples
     return [samples[0], samples[1][names[0]]]
 

@@ -9,8 +9,10 @@ import numpy as np
 
 from halfwidth import schemes, stats
 from halfwidth._cli.options import SharedOptions, check_output, check_plot
-from halfwidth._resampling.schemes.base import Scheme
+from halfwidth._resampling import traits
+from halfwidth._resampling.schemes.design import Scheme
 from halfwidth._statistics.base import Statistic
+from halfwidth._statistics.difference import for_paired_rows
 
 _Built = TypeVar("_Built")
 
@@ -109,7 +111,6 @@ SCHEMES: dict[str, Choice[Scheme]] = {
     ),
     "residual": Choice(schemes.residual),
 }
-REGRESSION_SCHEMES = ("wild", "residual")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -150,19 +151,31 @@ class ResamplingOptions(SharedOptions):
             )
         if self.pos_label is not None and self.average not in (None, "binary"):
             raise click.UsageError(f"--pos-label goes with --average binary, not {self.average}")
-        if self.scheme in REGRESSION_SCHEMES and self.statistic not in ("mean", "ols"):
-            raise click.UsageError(f"--scheme {self.scheme} goes with --statistic mean or ols")
         if self.method == "wild" and self.scheme != "wild":
             raise click.UsageError("--method wild goes with --scheme wild")
-        if self.method == "calibrated" and self.scheme not in ("iid", "stratified", "cluster"):
-            raise click.UsageError(
-                "--method calibrated goes with --scheme iid, stratified or cluster"
-            )
         if self.stream and self.bar_to_streaming():
             raise click.UsageError(f"{self.bar_to_streaming()} cannot stream; drop --stream")
         check_output("--checkpoint", self.checkpoint, *self.files)
         check_plot(self.plot, *self.files, self.checkpoint)
-        self.build_statistic(None)  # A bad level is refused before any reading.
+        self._check_traits()
+
+    def _check_traits(self) -> None:
+        """Before any reading, so with made-up labels."""
+        statistic, scheme = (
+            for_paired_rows(self.build_statistic(None)),
+            self.build_scheme(np.arange(2)),
+        )
+        request = traits.Combination(statistic, [scheme], by=bool(self.by))
+        for flag, asked in {
+            f"--statistic {self.statistic}": request,
+            f"--method {self.method}": request._replace(
+                studentize=self.method == "studentized", calibrate=self.method == "calibrated"
+            ),
+        }.items():
+            if refusal := traits.refusal_of(asked):
+                raise click.UsageError(
+                    f"{flag} does not go with --scheme {self.scheme}: {refusal[0]}"
+                )
 
     def bar_to_streaming(self) -> str | None:
         """The flag that needs all rows in memory, if there is one."""

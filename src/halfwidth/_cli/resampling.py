@@ -13,11 +13,11 @@ import pyarrow as pa
 import halfwidth as hw
 from halfwidth._arrays.types import Key
 from halfwidth._cli import spool
-from halfwidth._cli.choices import REGRESSION_SCHEMES, ResamplingOptions
+from halfwidth._cli.choices import ResamplingOptions
 from halfwidth._cli.dataset import Dataset
 from halfwidth._cli.rows import Group, Labels, naming, shows_progress
 from halfwidth._inputs.tables import Table
-from halfwidth._resampling.schemes.base import Scheme
+from halfwidth._resampling.schemes.design import Scheme
 from halfwidth._results import archive
 from halfwidth._results.grouped import group_of
 from halfwidth._running import fingerprints
@@ -43,7 +43,8 @@ def bootstraps(data: Dataset) -> Iterator[_Resampled]:
             yield group, _streamed(data, group)
         elif (
             not group.labels
-            or options.scheme in REGRESSION_SCHEMES  # These take no `by`.
+            # Alone, a group with few clusters can use every pattern of signs.
+            or options.scheme in ("wild", "residual")
             # A checkpoint from before the command used `by` goes on with its own key.
             or (key is not None and key == fingerprints.of_key(key_of(options, group.labels)))
         ):

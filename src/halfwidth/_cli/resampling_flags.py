@@ -6,7 +6,7 @@ import click
 
 from halfwidth._cli import options
 from halfwidth._cli.options import Decorator, Number
-from halfwidth._resampling.summarising import MOST_RESAMPLES
+from halfwidth._resampling.loop import MOST_RESAMPLES
 
 _ONCE = ("statistic", "quantile", "threshold", "pos_label", "cluster", "strata", "arm", "control")
 

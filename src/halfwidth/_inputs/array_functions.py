@@ -13,7 +13,7 @@ from halfwidth._results.status import warn_caller
 
 
 @jax.tree_util.register_pytree_node_class
-class _Columns(collections.OrderedDict):
+class _WatchedColumns(collections.OrderedDict):
     """A frame's columns, which tell whether a function took them for a pytree."""
 
     was_flattened = False
@@ -27,21 +27,25 @@ class _Columns(collections.OrderedDict):
         return collections.OrderedDict(zip(labels, columns, strict=True))
 
 
-def answer_of(evaluate: Callable[[Data], PyTree], data: Data) -> tuple[Answer, PyTree | None]:
+def answer_of(
+    evaluate: Callable[[Data], PyTree], data: Data, were_jax: bool = False
+) -> tuple[Answer, PyTree | None]:
     """The plain call, and if it took frames or series, what their arrays give instead.
 
     To `jax.tree` a frame is one leaf, so a function that uses that gets the columns.
     """
-    answer = calls.plain_call(evaluate, data)
+    answer = calls.plain_call(evaluate, data, were_jax)
     if answer.data is not data or not samples.has_frames(data):
         return answer, None
     arrays = samples.as_arrays(data)
     watched = tuple(
-        _Columns(table) if frames.is_frame(own) else table
+        _WatchedColumns(table) if frames.is_frame(own) else table
         for own, table in zip(data, samples.copied(arrays), strict=True)
     )
     on_arrays = calls.probe(evaluate, watched)
-    was_flattened = any(isinstance(table, _Columns) and table.was_flattened for table in watched)
+    was_flattened = any(
+        isinstance(table, _WatchedColumns) and table.was_flattened for table in watched
+    )
     if was_flattened and on_arrays is not None:
         return calls.plain_call(evaluate, samples.with_floats(arrays)), None
     return answer, on_arrays

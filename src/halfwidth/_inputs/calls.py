@@ -1,4 +1,4 @@
-"""The plain call of a user's function, which is the truth that every other way must match."""
+"""The plain call of a user's function, on the user's own objects."""
 
 import collections
 import contextlib
@@ -77,21 +77,30 @@ def in_jax(data: Data) -> Data:
     return tables.map_arrays(jnp.asarray, data)
 
 
-def plain_call(evaluate: Callable[[Data], PyTree], data: Data) -> Answer:
+def is_jax(result: PyTree) -> bool:
+    """Whether a function returned JAX arrays, which is how it asks to be compiled."""
+    return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(result))
+
+
+def plain_call(evaluate: Callable[[Data], PyTree], data: Data, were_jax: bool = False) -> Answer:
     """`evaluate`, which uses `call`, on a copy of the user's own objects.
 
     If that fails, the function may be written for a dict of arrays, for floats or for JAX.
+    Data that `were_jax` are JAX arrays again, unless the function would only convert them.
     """
     try:
-        return Answer(evaluate(samples.copied(data)), data)
+        value = evaluate(samples.copied(data))  # NumPy first, since JAX would forgive a bad index.
     except Exception as error:
         if not is_from_user(error):
             raise
         answer = _on_arrays(evaluate, data, error)
         if answer is None:
             raise
-    _refuse_counted_columns(evaluate, data, answer)
-    return answer
+        _refuse_counted_columns(evaluate, data, answer)
+        return answer
+    if were_jax and not is_jax(value) and is_jax(on_jax := probe(evaluate, in_jax(data))):
+        return Answer(on_jax, data, needs_jax=True)
+    return Answer(value, data)
 
 
 def probes(data: Data) -> Iterator[Data]:
@@ -138,10 +147,11 @@ def _on_arrays(evaluate: Callable[[Data], PyTree], data: Data, first: Exception)
     # JAX forgives a bad index or a singular matrix, so it is tried only for a wrong kind of array.
     causes = [error.__cause__ if _is_wrapped(error) else error for error in errors]
     is_for_jax = all(isinstance(cause, TypeError | AttributeError) for cause in causes[-1:])
-    if is_for_jax and all(map(samples.is_numeric, tables.arrays_of(forms[0]))):
-        for form in forms:
-            if (value := attempt(evaluate, in_jax(form))) is not None:
-                return Answer(value, form, needs_jax=True)
+    for form in map(samples.numbers_only, forms) if is_for_jax else ():
+        arrays = tables.arrays_of(form)
+        is_numeric = arrays and all(map(samples.is_numeric, arrays))
+        if is_numeric and (value := attempt(evaluate, in_jax(form))) is not None:
+            return Answer(value, form, needs_jax=True)
     if samples.has_frames(data):
         line = (str(errors[-1]).splitlines() or [""])[0][:200]
         first.add_note(f"Given arrays instead, it raised {type(errors[-1]).__name__}: {line}")

@@ -1,7 +1,8 @@
 """`by=`: which rows belong to which group, and the users' data without the columns that say so."""
 
+import contextlib
 import dataclasses
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -68,6 +69,17 @@ def grouped(
             f"by must make from 1 to {MOST_GROUPS:,} groups, got {len(groupings[0].labels):,}"
         )
     return list(rests), groupings
+
+
+@contextlib.contextmanager
+def naming(label: Hashable, is_group: bool = True) -> Iterator[None]:
+    """Note on any error which group it came from."""
+    try:
+        yield
+    except Exception as error:
+        if is_group:
+            error.add_note(f"This was in the group {label!r:.200}.")
+        raise
 
 
 def _split_off(

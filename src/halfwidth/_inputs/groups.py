@@ -49,6 +49,11 @@ class Groups(NamedTuple):
         """The sum of each group's rows of an (n, width) array."""
         return self.sorted_sums(xp, values[self.order])
 
+    def centred(self, xp: Namespace, values: Any) -> Any:
+        """Each row of an (n, width) array less the mean of its group."""
+        means = self.sums(xp, values) / xp.maximum(self.sizes, 1)[:, None]
+        return values - means[self.codes]
+
     def sorted_sums(self, xp: Namespace, ordered: Any) -> Any:
         """`sums`, for rows that are already in `order`."""
         if xp is np:

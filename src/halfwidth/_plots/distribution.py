@@ -7,7 +7,7 @@ import numpy as np
 from halfwidth._plots import canvas
 from halfwidth._plots.canvas import Axes
 from halfwidth._resampling.permutation.result import PermutationTest
-from halfwidth._resampling.result import Bootstrap
+from halfwidth._resampling.results.bootstrap import Bootstrap
 from halfwidth._results.components import Layout
 from halfwidth._results.estimate import Estimate
 

@@ -17,7 +17,7 @@ def uniform_rows(stream: Stream, number: Array, n: int, count: int) -> Array:
     A row of a small table takes 16 bits, by Lemire's method, and 64 more if those are rejected.
     """
     if n > MOST_ROWS_IN_16_BITS:
-        return lavish_rows(stream, number, n, count)
+        return rows_from_64_bits(stream, number, n, count)
     xp = namespace(stream, number)
     words = stream.words(number, xp.arange(ceil_div(count, 4), dtype=np.uint32))
     bits = xp.concatenate(words, axis=-1).view(np.uint16)[..., :count]
@@ -39,7 +39,7 @@ def uniform_rows(stream: Stream, number: Array, n: int, count: int) -> Array:
     return rows
 
 
-def lavish_rows(stream: Stream, number: Array, n: int, count: int) -> Array:
+def rows_from_64_bits(stream: Stream, number: Array, n: int, count: int) -> Array:
     """`uniform_rows`, with 64 bits for every row."""
     xp = namespace(stream, number)
     return uniform_below(stream.words(number, xp.arange(count, dtype=np.uint32)), n)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import Literal
 
 import numpy as np
@@ -12,30 +13,25 @@ from halfwidth._arrays.tracing import is_traced
 from halfwidth._arrays.types import Key, PyTree
 from halfwidth._inputs import checks
 from halfwidth._inputs.calls import UserFunction
-from halfwidth._resampling.arguments import Schemes
-from halfwidth._resampling.calls import Call, SingleCall
-from halfwidth._resampling.groups.call import GroupedCall
-from halfwidth._resampling.groups.splitting import split_by
-from halfwidth._resampling.preparing import (
-    options_for,
-)
-from halfwidth._resampling.resident.setup import set_up_in_place
-from halfwidth._resampling.result import Bootstrap
-from halfwidth._resampling.setup import (
-    precision_for,
-    set_up,
-)
-from halfwidth._resampling.summarising import (
-    MOST_RESAMPLES,
-    warn_about_result,
-)
-from halfwidth._resampling.wild.path import with_signs_enumerated
+from halfwidth._resampling import resuming, traits
+from halfwidth._resampling.core import Options, Problem
+from halfwidth._resampling.device_data import split_in_place
+from halfwidth._resampling.loop import MOST_RESAMPLES, Budget
+from halfwidth._resampling.problems import problem_of
+from halfwidth._resampling.reading import Schemes, read
+from halfwidth._resampling.results.bootstrap import Bootstrap
+from halfwidth._resampling.results.observed import warn_about_replicates
+from halfwidth._resampling.results.summary import Bootstrapping
+from halfwidth._resampling.running import Execution, run
+from halfwidth._resampling.splitting import Split, split_by_group
 from halfwidth._results.archive import PathLike
-from halfwidth._results.status import Status
-from halfwidth._running.job import Job, refuse_when_traced
-from halfwidth._running.processes import checked_workers
-from halfwidth._running.workers import Workers, flat_mesh
-from halfwidth._statistics.recognition import as_statistic, holds_function
+from halfwidth._running.job import refuse_when_traced
+from halfwidth._statistics.difference import for_paired_rows
+from halfwidth._statistics.recognition import as_statistic
+
+_FIRST_LOOK = 1000
+_INNER_RESAMPLES, _FEWEST_INNER, _MOST_INNER = 250, 20, 100_000
+_MOST_NESTED = 4 * 10**9  # Each has a number of 32 bits.
 
 
 @own_settings()
@@ -100,83 +96,82 @@ def bootstrap(
     key = checks.typed_key(key)
     automatic = isinstance(n_resamples, str) and n_resamples == "auto"
     max_resamples = checks.count("max_resamples", max_resamples, least=2, most=MOST_RESAMPLES)
-    resamples = (
+    most = (
         max_resamples
         if automatic
         else checks.count("n_resamples", n_resamples, most=MOST_RESAMPLES)
     )
-    mc_rtol = checks.fraction("mc_rtol", mc_rtol)
-    batch_size = (
-        None if batch_size is None else min(checks.count("batch_size", batch_size), resamples)
-    )
-    workers = checked_workers(workers)
-    _check_resume(resume, resamples)
-    options_of = functools.partial(
-        options_for,
-        resamples=resamples,
-        studentize=studentize,
-        calibrate=calibrate,
-        batch_size=batch_size,
-    )
-    keeps_own = callable(studentize) and holds_function(as_statistic(studentize))
-    call: Call
-    with np.errstate(all="ignore"):
-        if by is not None:
-            split = split_by(data, statistic, paired, scheme, nan_policy, by, keeps_own)
-            call = GroupedCall(key, split, options_of, parameter)
-        else:
-            of_data = functools.partial(
-                set_up, statistic=statistic, paired=paired, scheme=scheme, nan_policy=nan_policy
-            )
-            if studentize is False and calibrate is False:
-                task, inputs = set_up_in_place(of_data, data, statistic, scheme)
-            else:  # Their paths read the data on the host.
-                task, inputs = of_data(data, keeps_own=keeps_own)
-            options = options_of(task, inputs)
-            task, patterns = with_signs_enumerated(task, resamples)
-            if patterns is not None:
-                resamples, automatic, resume = patterns, False, None
-            call = SingleCall(
-                key, task, dataclasses.replace(options, resamples=resamples), parameter
-            )
-
+    procedure = Bootstrapping(checks.fraction("mc_rtol", mc_rtol))
+    resuming.check_resume(resume, Bootstrap, "bootstrap", most)
     if is_traced():
-        refuse_when_traced(progress=progress, checkpoint=checkpoint, resume=resume)
         refuse_when_traced(**{"n_resamples='auto'": automatic})
-        return call.traced(flat_mesh(mesh))
+    inner_resamples = _inner_resamples(calibrate, most)
+    is_studentized = callable(studentize) or checks.flag("studentize", studentize)
 
-    with (
-        precision_for(call.task),
-        np.errstate(all="ignore"),
-        Workers(mesh, workers, 9_999 if automatic else resamples) as runner,
-    ):
-        replication = call.replication(runner)
-        point = replication.point
-        with Job(
-            "bootstrap",
-            unit="resamples",
-            progress=progress,
-            checkpoint=checkpoint,
-            identity=lambda: call.identity(point),
-            partial=lambda drawn: point.summarise(drawn, Status.INTERRUPTED),
-            spans_hosts=runner.spans_hosts,
-        ) as job:
-            replication = call.resumed(replication, resume, job.state, checkpoint)
-            with replication.running(call.task.statistic):
-                if automatic:
-                    least = 0 if resume is None else resume.n_resamples
-                    result = replication.until_precise(mc_rtol, least, job)
-                else:
-                    result = point.summarise(replication.first(resamples, job))
-    warn_about_result(result)
+    def split_of(data: object) -> Split:
+        given = read(data, statistic, paired, scheme, nan_policy, by)
+        error = as_statistic(studentize, given.data) if callable(studentize) else None
+        chosen = given.statistic if given.schemes[1:] else for_paired_rows(given.statistic)
+        traits.check(
+            traits.Combination(
+                chosen, given.schemes, is_studentized, error, inner_resamples > 0, by is not None
+            )
+        )
+        given.warn_of_other_orders()
+        options = Options(is_studentized, error, inner_resamples)
+        return split_by_group(given, functools.partial(problem_of, given, options))
+
+    with np.errstate(all="ignore"):
+        is_plain = by is None and not is_studentized and not inner_resamples
+        split = split_in_place(split_of, data, statistic, scheme) if is_plain else split_of(data)
+    if split.by is None or split.shares_clusters:  # Independent groups must not share a list.
+        split = split.changed(functools.partial(_listed_if_few, most))
+    split = _with_parameter(split, parameter)
+    _require_same_call(resume, split.first)
+
+    listed = split.first.designs[0].listed_count
+    budget = Budget(listed) if listed else Budget(most, _FIRST_LOOK if automatic else None)
+    execution = Execution(resume, batch_size, workers, mesh, progress, checkpoint)
+    result = run(key, procedure, split, budget, execution)
+    if not is_traced():
+        warn_about_replicates(result)
     return result
 
 
-def _check_resume(resume: object, resamples: int) -> None:
-    if resume is not None and not isinstance(resume, Bootstrap):
-        raise TypeError(f"resume must be a result of bootstrap, got {type(resume).__name__}")
-    if resume is not None and resume.n_resamples > resamples:
+def _inner_resamples(calibrate: bool | int, resamples: int) -> int:
+    """How often each resample is to be resampled; 0 for no calibration."""
+    if isinstance(calibrate, bool | np.bool_):
+        inner = _INNER_RESAMPLES if calibrate else 0
+    else:
+        checks.number("calibrate", calibrate, "True, False or a number of inner resamples")
+        inner = checks.count("calibrate", calibrate, _FEWEST_INNER, _MOST_INNER)
+    if inner * resamples > _MOST_NESTED:
         raise ValueError(
-            f"n_resamples is the total, so it must be at least the "
-            f"{resume.n_resamples:,} of resume, got {resamples:,}"
+            f"calibrate times n_resamples must be at most {_MOST_NESTED:,}, "
+            f"got {inner * resamples:,}"
         )
+    return inner
+
+
+def _listed_if_few(resamples: int, problem: Problem) -> Problem:
+    designs = tuple(design.listed_if_few(resamples) for design in problem.designs)
+    return dataclasses.replace(problem, designs=designs)
+
+
+def _with_parameter(split: Split, parameter: PyTree) -> Split:
+    """Groups share one, unless it is a dict with an entry for each."""
+    if parameter is None:
+        return split
+    by_label = isinstance(parameter, Mapping) and split.problems.keys() <= parameter.keys()
+    problems = {
+        label: dataclasses.replace(problem, parameter=parameter[label] if by_label else parameter)
+        for label, problem in split.problems.items()
+    }
+    return split._replace(problems=problems)
+
+
+def _require_same_call(resume: Bootstrap | None, problem: Problem) -> None:
+    if resume is not None and resume.scheme != problem.description.scheme:
+        raise resuming.refusal("scheme or studentize")
+    if resume is not None and resume._inner_resamples != problem.options.inner_resamples:
+        raise resuming.refusal("calibrate")

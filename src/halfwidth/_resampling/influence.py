@@ -1,19 +1,62 @@
-"""The sums of powers of the units' influence, from which BCa's acceleration follows."""
+"""The jackknife's leave-out values, and the summaries of them that BCa and `map` need."""
 
-import dataclasses
+from collections.abc import Iterable
+from typing import NamedTuple, TypeAlias
 
+import jax.numpy as jnp
+import numpy as np
+
+from halfwidth._arrays.tracing import namespace
 from halfwidth._arrays.types import Array, Namespace, Numeric
+from halfwidth._inputs.groups import Groups
+from halfwidth._random.generator import Stream, uniform_below
+
+# For one sample: (units, components) shifts of the value, and how many units each row stands for.
+KeptLeftOut: TypeAlias = tuple[Array, Array]
+
+_MOST_UNITS, _FEWEST_UNITS, _MOST_CELLS = 2048, 64, 2**20
+_GROUPING = Stream(*np.array([1, 0], np.uint32))  # Fixed: the acceleration depends on data alone.
 
 
-@dataclasses.dataclass(frozen=True)
-class InfluenceSums:
-    """For each component, the sums of squares and of cubes of influence / `scale`.
+class LeftOut(NamedTuple):
+    """How far each component moves when each unit of one sample is left out.
 
-    The cubes themselves would overflow or vanish for data near 10¹²⁰ or 10⁻¹²⁰. Sums of
-    independent samples, or of parts of one, are joined by `+`.
+    Attributes:
+        used: how many of the first rows of `shifts` count.
+        repeats: how many units each row stands for. Only `quick_leave_out` gives it.
+        eps: the relative rounding error of the values that were subtracted, if any were.
     """
 
-    xp: Namespace
+    shifts: Array
+    used: Numeric
+    strata: Groups | None = None
+    repeats: Array | None = None
+    eps: float = 0.0
+
+    def mean_shift(self, xp: Namespace) -> Array:
+        return self._used_only(xp, self.shifts).sum(axis=0) / self.used
+
+    def influence(self, xp: Namespace) -> Array:
+        """Each unit's share of the estimate's error."""
+        if self.strata is not None:
+            centred = self.strata.centred(xp, self.shifts)
+        else:
+            relative = self._replace(shifts=self.shifts - self.shifts[0])  # Equal shifts give 0.
+            centred = self._used_only(xp, relative.shifts - relative.mean_shift(xp))
+        return -centred * ((self.used - 1) / self.used)
+
+    def _used_only(self, xp: Namespace, values: Array) -> Array:
+        if isinstance(self.used, int):
+            return values[: self.used]
+        return xp.where(xp.arange(len(values))[:, None] < self.used, values, 0)
+
+
+class InfluenceSums(NamedTuple):
+    """For each component, the sums of powers of the units' influence, measured in `scale`.
+
+    Without that unit, the powers would overflow or vanish for data near 10¹²⁰ or 10⁻¹²⁰.
+    """
+
     scale: Array
     squares: Array
     cubes: Array
@@ -24,32 +67,79 @@ class InfluenceSums:
         scale = xp.abs(influence).max(axis=0)
         units = influence / xp.where(scale > 0, scale, 1)
         squares = units * units * repeats
-        return cls(xp, scale, squares.sum(axis=0), (squares * units).sum(axis=0))
+        return cls(scale, squares.sum(axis=0), (squares * units).sum(axis=0))
 
-    def __add__(self, other: "InfluenceSums | int") -> "InfluenceSums":
-        if isinstance(other, int):  # The start of `sum`.
-            return self
-        xp = self.xp
-        scale = xp.maximum(self.scale, other.scale)
-        mine, theirs = (part.scale / xp.where(scale > 0, scale, 1) for part in (self, other))
-        squares = self.squares * mine**2 + other.squares * theirs**2
-        return InfluenceSums(xp, scale, squares, self.cubes * mine**3 + other.cubes * theirs**3)
+    @classmethod
+    def of_kept(cls, xp: Namespace, samples: Iterable[KeptLeftOut]) -> "InfluenceSums":
+        def of_sample(shifts: Array, repeats: Array) -> InfluenceSums:
+            units, repeats = repeats.sum(), repeats[:, None]
+            relative = xp.where(repeats > 0, shifts - shifts[0], 0)  # Equal shifts give exactly 0.
+            mean = (repeats * relative).sum(axis=0) / units
+            return cls.of(xp, (mean - relative) * (units - 1) / units, repeats)
 
-    __radd__ = __add__
+        return cls.joined(xp, [of_sample(*sample) for sample in samples])
 
-    def times(self, slope: Array) -> "InfluenceSums":
-        """Those of a function of the statistic with this derivative."""
-        cubes = self.cubes * self.xp.sign(slope)
-        return InfluenceSums(self.xp, self.scale * self.xp.abs(slope), self.squares, cubes)
+    @classmethod
+    def joined(cls, xp: Namespace, parts: list["InfluenceSums"]) -> "InfluenceSums":
+        """The sums of independent samples, or of the parts of one, taken together."""
+        if len(parts) == 1:
+            return parts[0]
+        scales, *sums = map(xp.stack, zip(*parts, strict=True))
+        scale = scales.max(axis=0)
+        shares = scales / xp.where(scale > 0, scale, 1)
+        return cls(scale, *((own * shares**k).sum(axis=0) for k, own in enumerate(sums, 2)))
+
+    def times(self, xp: Namespace, slope: Array) -> "InfluenceSums":
+        """Those of a function of the statistic that has this derivative."""
+        return self._replace(scale=self.scale * xp.abs(slope), cubes=self.cubes * xp.sign(slope))
 
     def may_be_zero(self, value: Array) -> Array:
         """Whether the statistic is within two of the jackknife's standard errors of 0."""
-        return abs(value) < 2 * self.scale * self.xp.sqrt(self.squares)
+        return namespace(value).abs(value) < 2 * self.scale * self.squares**0.5
 
-    def stacked(self) -> Array:
-        """What `Path.influence_sums` returns: the three fields along axis 0."""
-        return self.xp.stack([self.squares, self.cubes, self.scale])
 
-    @classmethod
-    def unstacked(cls, xp: Namespace, rows: Array) -> "InfluenceSums":
-        return cls(xp, rows[2], rows[0], rows[1])
+def units_to_keep(width: int, groups: int = 1) -> int:
+    """For each of `groups` results of `width` components."""
+    return max(_FEWEST_UNITS, min(_MOST_UNITS, 4 * _MOST_UNITS // groups, _MOST_CELLS // width))
+
+
+def kept(xp: Namespace, sample: LeftOut, most: int | None = None) -> KeptLeftOut:
+    """Leave-out values in bounded room. A result keeps them so that `map` still has BCa."""
+    shifts, repeats = sample.shifts, sample.repeats
+    if repeats is not None:
+        return shifts, xp.asarray(repeats, shifts.dtype)
+    if sample.strata is not None:
+        shifts = sample.strata.centred(xp, shifts) + shifts.mean(axis=0)
+    if isinstance(sample.used, int):
+        shifts = shifts[: sample.used]
+    used = xp.arange(len(shifts)) < sample.used
+    shifts = xp.where(used[:, None], shifts, 0)
+    if len(shifts) <= (most or units_to_keep(shifts.shape[1])):
+        return shifts, used.astype(shifts.dtype)
+    return kept(xp, condensed([shifts], most), most)
+
+
+def condensed(parts: Iterable[Array], most: int | None = None) -> LeftOut:
+    """Shifts, given a run of units at a time, summed in fixed random groups of units.
+
+    The sums of squares and of cubes of any linear function of them keep their expectations.
+    """
+    total: Array = np.zeros((), np.float32)
+    start = 0
+    for shifts in parts:
+        xp, groups = namespace(shifts), most or units_to_keep(shifts.shape[1])
+        codes = uniform_below(_GROUPING.words(0, start + xp.arange(len(shifts))), groups)
+        counted = xp.concatenate([shifts, xp.ones_like(shifts[:, :1])], axis=1)
+        total, start = total + _sums_by_code(counted, codes, groups), start + len(shifts)
+    sums, sizes = total[:, :-1], total[:, -1:]
+    return LeftOut(sums - sizes * (sums.sum(axis=0) / start), len(sums))
+
+
+def _sums_by_code(values: Array, codes: Array, groups: int) -> Array:
+    if namespace(values) is np:
+        width = values.shape[1]
+        cells = codes[:, None].astype(np.intp) * width + np.arange(width)
+        return np.bincount(cells.ravel(), values.ravel(), groups * width).reshape(groups, width)
+    order = jnp.argsort(codes)  # Adding by scatter is not reproducible on a GPU.
+    running = jnp.pad(jnp.cumsum(values[order], axis=0), [(1, 0), (0, 0)])
+    return jnp.diff(running[jnp.searchsorted(codes[order], jnp.arange(groups + 1))], axis=0)

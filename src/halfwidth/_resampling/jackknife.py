@@ -1,6 +1,7 @@
 """The jackknife."""
 
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -8,21 +9,23 @@ import numpy as np
 from halfwidth._arrays.pytrees import STATIC
 from halfwidth._arrays.settings import own_settings
 from halfwidth._arrays.tracing import is_traced
-from halfwidth._arrays.types import Array, Numeric, PyTree
+from halfwidth._arrays.types import Numeric, PyTree
 from halfwidth._inputs import checks
 from halfwidth._inputs.calls import UserFunction
 from halfwidth._random.generator import Stream
-from halfwidth._resampling.choice import choose_path
-from halfwidth._resampling.path import ResamplingTask
-from halfwidth._resampling.schemes.base import Scheme
-from halfwidth._resampling.setup import InputSummary, Schemes, precision_for, set_up
-from halfwidth._resampling.traced_calls import call_traced, is_usable
+from halfwidth._resampling import traits
+from halfwidth._resampling.core import Options, Problem
+from halfwidth._resampling.planner import plan
+from halfwidth._resampling.problems import precision_for, problem_of
+from halfwidth._resampling.reading import Schemes, read
+from halfwidth._resampling.splitting import split_by_group
+from halfwidth._resampling.tracing import call_traced, is_usable
 from halfwidth._results.exporting import exported
 from halfwidth._results.status import Status, first_status, warn_about
 from halfwidth._results.summary import Tabular
+from halfwidth._running.backend import Backend
 from halfwidth._running.inline import on_each_platform
 from halfwidth._running.processes import checked_workers
-from halfwidth._running.runner import Runner
 from halfwidth._running.workers import Workers
 
 _NO_DRAWS = Stream(*np.zeros(2, np.uint32))
@@ -78,40 +81,29 @@ def jackknife(
     [-2.0, -1.0, 3.0]
     """
     groups = None if n_groups is None else checks.count("n_groups", n_groups, least=2)
-    for own in scheme if isinstance(scheme, tuple | list) else (scheme,):
-        if isinstance(own, Scheme) and own.name not in ("iid", "cluster"):
-            raise ValueError(
-                f"scheme must be iid() or cluster(labels) for the jackknife, got {own}"
-            )
     workers = checked_workers(workers)
     with np.errstate(all="ignore"):
-        task, inputs = set_up(data, statistic, paired, scheme, nan_policy)
+        given = read(data, statistic, paired, scheme, nan_policy)
+        traits.check(traits.Combination(given.statistic, given.schemes, jackknife=True))
+        given.warn_of_other_orders()
+        problem = split_by_group(given, functools.partial(problem_of, given, Options())).first
     if is_traced():
-        return call_traced(_traced, (inputs, groups), task)
-    evaluations = min(groups or inputs.n, sum(plan.most_units() for plan in task.plans))
-    with (
-        precision_for(task),
-        np.errstate(all="ignore"),
-        Workers(None, workers, evaluations) as runner,
-    ):
-        result = _jackknife(runner, inputs, groups, task, True)
+        return call_traced(_traced, groups, problem)
+    evaluations = min(groups or problem.description.n, sum(d.most_units for d in problem.designs))
+    with precision_for(problem), np.errstate(all="ignore"), Workers(None, workers) as own:
+        result = _jackknife(Backend(own, evaluations), groups, problem)
     warn_about(result.status)
     return result
 
 
-def _traced(static: tuple[InputSummary, int | None], task: ResamplingTask) -> Jackknife:
-    return on_each_platform(lambda runner: _jackknife(runner, *static, task, is_usable(task)), None)
+def _traced(groups: int | None, problem: Problem) -> Jackknife:
+    return on_each_platform(lambda workers: _jackknife(Backend(workers), groups, problem), None)
 
 
-def _jackknife(
-    runner: Runner,
-    inputs: InputSummary,
-    groups: int | None,
-    task: ResamplingTask,
-    finite: Array | bool,
-) -> Jackknife:
-    xp, path = runner.xp, choose_path(runner, _NO_DRAWS, task, None)
-    samples = path.left_out(groups)
+def _jackknife(backend: Backend, groups: int | None, problem: Problem) -> Jackknife:
+    xp, replicator, description = backend.xp, plan(backend, _NO_DRAWS, problem), problem.description
+    point, samples = replicator.point, replicator.leave_out(groups)
+    finite = is_usable(problem) if backend.is_traced else True
     shares = [sample.influence(xp) for sample in samples]
     largest = abs(xp.concatenate(shares)).max(axis=0)
     unit = xp.where(largest > 0, largest, 1)  # Squares of very large or small data would not fit.
@@ -125,28 +117,30 @@ def _jackknife(
     # A mean shift that is only rounding would be multiplied by n.
     shifts = [(s.used - 1, s.mean_shift(xp)) for s in samples]
     bias = sum(
-        k * xp.where(abs(shift) <= path.eps * xp.abs(path.value), 0, shift) for k, shift in shifts
+        k * xp.where(abs(shift) <= point.eps * xp.abs(point.value), 0, shift) for k, shift in shifts
     )
     typical_shift = error / sum(s.used for s in samples) ** 0.5
-    is_drowned = typical_shift < _LEAST_ROUNDINGS * max(s.eps for s in samples) * xp.abs(path.value)
+    is_drowned = typical_shift < _LEAST_ROUNDINGS * max(s.eps for s in samples) * xp.abs(
+        point.value
+    )
     status = first_status(
         xp,
-        (~(xp.isfinite(path.value) & finite), Status.NON_FINITE),
+        (~(xp.isfinite(point.value) & finite), Status.NON_FINITE),
         (~xp.isfinite(error), Status.UNDEFINED_REPLICATES),
         (error == 0, Status.DEGENERATE),
         (is_drowned, Status.LOST_IN_ROUNDING),
     )
 
     def shaped(flat: Numeric) -> PyTree:
-        return path.layout.unflatten(xp.where(finite, flat, xp.nan))
+        return point.layout.unflatten(xp.where(finite, flat, xp.nan))
 
     return Jackknife(
-        value=shaped(path.value),
+        value=shaped(point.value),
         bias=shaped(bias),
         standard_error=shaped(error),
         influence=shaped(influence),
-        status=path.layout.unflatten_status(status),
-        n=inputs.n,
-        n_omitted=inputs.n_omitted,
-        names=inputs.component_names(path),
+        status=point.layout.unflatten_status(status),
+        n=description.n,
+        n_omitted=description.n_omitted,
+        names=description.component_names(point),
     )

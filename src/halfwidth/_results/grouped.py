@@ -73,12 +73,19 @@ def joined_results(
 def group_of(result: Result, label: Hashable) -> Result:
     """One group's own result."""
     fields = {name: getattr(result, name) for name in _array_fields(result)}
-    fields = {k: part[label] if isinstance(part, Mapping) else None for k, part in fields.items()}
+    fields = {name: _part_for(label, field) for name, field in fields.items()}
     names = None
     if result.names is not None:
         within = names_within_groups(result.value, list(result.names))
         names = tuple(within[list(result.value).index(label)])
     return dataclasses.replace(result, **fields, names=names, _by=None, n_unlabelled=0)
+
+
+def _part_for(label: Hashable, field: PyTree) -> PyTree:
+    """A field is a dict by label, a tuple of those, or something that the groups share."""
+    if isinstance(field, tuple) and all(isinstance(part, Mapping) for part in field):
+        return tuple(part[label] for part in field)
+    return field[label] if isinstance(field, Mapping) else None
 
 
 def _array_fields(result: Tabular) -> list[str]:

@@ -35,11 +35,11 @@ class Checkpoint:
         self._spans_hosts = spans_hosts
         self._due = 0.0
 
-    def restore(self) -> PyTree:
-        """The stored state, or None if there is no file yet."""
+    def restore(self) -> tuple[PyTree, Mapping[str, object]]:
+        """The stored state, or None if there is no file yet, and the stored fingerprints."""
         stored = self._read_on_all_hosts() if self._spans_hosts else self._read()
         replacing.remove_unfinished(self._path)
-        return stored["state"]
+        return stored["state"], stored.get("identity", {})
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._due

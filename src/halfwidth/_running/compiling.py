@@ -2,7 +2,8 @@
 
 import functools
 import threading
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -11,10 +12,23 @@ from jax.sharding import AxisType, Mesh, PartitionSpec
 from halfwidth._arrays.tracing import jax_config
 from halfwidth._arrays.types import PyTree
 from halfwidth._results.status import warn_caller
-from halfwidth._running.runner import Kernel
+
+# `kernel(static, numbers, *shared)` returns arrays whose axis 0 follows that of `numbers`, which
+# is the axis that a mesh splits.
+Kernel = Callable[..., PyTree]
+Marked = TypeVar("Marked", bound=Kernel)
 
 _AXIS = "work"
 _ONE_AT_A_TIME = threading.Lock()
+
+
+def quick_to_compile(kernel: Marked) -> Marked:
+    """Mark a kernel whose loops repeat no work that matters, so that XLA need hoist nothing.
+
+    On a CPU each hoisted scalar is a program of its own, which nearly doubles the wait.
+    """
+    vars(kernel)["hoists_nothing"] = True
+    return kernel
 
 
 def mesh_of(devices: Iterable[jax.Device]) -> Mesh:

@@ -4,10 +4,8 @@ A call costs about as much as a million draws, so light work wants few calls wit
 kernel is compiled for the most lanes, and loops over only as many groups of them as are in use.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable, Hashable
-from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +13,7 @@ import numpy as np
 
 from halfwidth._arrays.padding import ceil_div, pad_rows
 from halfwidth._arrays.types import PyTree
-from halfwidth._running.runner import Kernel, Runner
+from halfwidth._running.compiling import Kernel
 
 GROUP = 256
 
@@ -24,74 +22,25 @@ _MOST_CELLS, _MOST_WIDTH = 2**20, 40
 _CELLS_PER_CALL = 2**26  # Under a second for any scheme, so that Ctrl-C is answered.
 
 
-@dataclasses.dataclass(frozen=True)
-class Elastic:
-    """`workers` on one CPU device, for which a new number of lanes compiles nothing."""
-
-    workers: Runner
-    most_lanes: int
-
-    xp = np
-    wide = False
-    devices = 1
-
-    @classmethod
-    def for_table(cls, workers: Runner, rows: int, width: int) -> "Elastic | None":
-        """None if a replicate is too much work for this."""
-        cells = rows * width
-        if cells > _MOST_CELLS or width > _MOST_WIDTH:
-            return None
-        groups = max(1, _CELLS_PER_CALL // (GROUP * cells))
-        return cls(workers, min(_CAPACITY, GROUP * groups))
-
-    @property
-    def batch_bytes(self) -> int:
-        return self.workers.batch_bytes
-
-    @property
-    def resident_bytes(self) -> float:
-        return self.workers.resident_bytes
-
-    @property
-    def resamples(self) -> int | None:
-        return self.workers.resamples
-
-    @property
-    def most_threads(self) -> int | None:
-        return self.workers.most_threads
-
-    def place(self, tree: PyTree) -> PyTree:
-        return self.workers.place(tree)
-
-    def in_order(self, task: Callable[..., PyTree], items: PyTree) -> PyTree:
-        return self.workers.in_order(task, items)
-
-    def is_small(self, cost: float) -> bool:
-        return self.workers.is_small(cost)
-
-    def for_part(self, share: float) -> Self:
-        return dataclasses.replace(self, workers=self.workers.for_part(share))
-
-    def elastic(self, rows: int, width: int) -> Self:
-        return self
-
-    def run(self, kernel: Kernel, static: Hashable, numbers: PyTree, *shared: PyTree) -> PyTree:
-        count = len(jax.tree.leaves(numbers)[0])
-        if count > _CAPACITY:
-            return self.workers.run(kernel, static, numbers, *shared)
-        padded = jax.tree.map(lambda lane: pad_rows(lane, _CAPACITY), numbers)
-        results = self.workers.run(
-            _in_groups(kernel), static, padded, np.int32(ceil_div(count, GROUP)), *shared
-        )
-        return results[:count]
-
-    launch = run
+def most_lanes(rows: int, width: int) -> int | None:
+    """For resamples of a table of this size. None if a resample is too much work for this."""
+    cells = rows * width
+    if cells > _MOST_CELLS or width > _MOST_WIDTH:
+        return None
+    return min(_CAPACITY, GROUP * max(1, _CELLS_PER_CALL // (GROUP * cells)))
 
 
-def even_batch(count: int, threads: int, most: int) -> int:
-    """A batch size, in whole groups, that shares `count` evenly among the threads."""
-    rounds = ceil_div(count, threads * most)
-    return GROUP * ceil_div(count, GROUP * threads * rounds)
+def run(
+    run_compiled: Callable[..., PyTree],
+    kernel: Kernel,
+    static: Hashable,
+    numbers: PyTree,
+    *shared: PyTree,
+) -> PyTree:
+    count = len(jax.tree.leaves(numbers)[0])
+    padded = jax.tree.map(lambda lane: pad_rows(lane, _CAPACITY), numbers)
+    groups = np.int32(ceil_div(count, GROUP))
+    return run_compiled(_in_groups(kernel), static, padded, groups, *shared)[:count]
 
 
 @functools.cache

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Hashable
-from typing import Self, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,7 @@ from jax.sharding import Mesh
 
 from halfwidth._arrays.settings import own_settings
 from halfwidth._arrays.types import PyTree
-from halfwidth._running.compiling import spread
-from halfwidth._running.runner import Kernel
+from halfwidth._running.compiling import Kernel, spread
 
 Result = TypeVar("Result")
 
@@ -23,9 +22,6 @@ class Inline:
     wide: bool
 
     xp = jnp
-    most_lanes = None
-    most_threads = None
-    resamples = None
     resident_bytes = math.inf
 
     @property
@@ -35,15 +31,6 @@ class Inline:
     @property
     def batch_bytes(self) -> int:
         return 2**28 if self.wide else 2**26  # The device is not known while tracing.
-
-    def is_small(self, cost: float) -> bool:
-        return False
-
-    def for_part(self, share: float) -> Self:
-        return self
-
-    def elastic(self, rows: int, width: int) -> Self:
-        return self
 
     def place(self, tree: PyTree) -> PyTree:
         return jax.tree.map(jnp.asarray, tree)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Self
 from halfwidth._arrays.types import PyTree
 from halfwidth._inputs import checks
 from halfwidth._results.archive import PathLike
-from halfwidth._running.checkpoint import Checkpoint
+from halfwidth._running.checkpoint import Checkpoint, refusal
 
 if TYPE_CHECKING:
     from tqdm import tqdm
@@ -46,11 +46,25 @@ class Job:
         self._checkpoint = (
             None if checkpoint is None else Checkpoint(checkpoint, name, identity(), spans_hosts)
         )
-        self.state: PyTree = None if self._checkpoint is None else self._checkpoint.restore()
+        self._path = checkpoint
+        self.state: PyTree
+        self.identity: Mapping[str, object]
+        # `identity` is the one that the checkpoint was written with, perhaps by an earlier release.
+        self.state, self.identity = self._checkpoint.restore() if self._checkpoint else (None, {})
         self._unsaved: tuple[PyTree, int] | None = None
+
+    @classmethod
+    def unwatched(cls) -> Self:
+        """One with no bar and no checkpoint."""
+        return cls(
+            "", unit="", progress=False, checkpoint=None, identity=dict, partial=lambda _: None
+        )
 
     def __enter__(self) -> Self:
         return self
+
+    def refusal(self, what: str) -> ValueError:
+        return refusal(self._path or "", f"was written for another {what}")
 
     def record(
         self, state: PyTree, done: int, total: int | None, note: Callable[[], str] | None = None

@@ -15,18 +15,13 @@ from jax.sharding import Mesh, PartitionSpec
 from halfwidth._arrays.settings import as_in_this_thread, own_settings, without_mesh
 from halfwidth._arrays.tracing import jax_config
 from halfwidth._arrays.types import Namespace, Numeric, PyTree
-from halfwidth._running.compiling import compiled, mesh_of, warn_if_hosts_cache_programs
+from halfwidth._running.compiling import Kernel, compiled, mesh_of, warn_if_hosts_cache_programs
 from halfwidth._running.cores import usable_cores
-from halfwidth._running.elastic import Elastic
-from halfwidth._running.runner import Kernel
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# NumPy draws and sums this many rows in about the time that XLA takes to compile one kernel.
-SMALL_JOB = 2**27
-
-_HOST_BATCH_BYTES = 2**26
+HOST_BATCH_BYTES = 2**26
 
 
 class Cancelled(Exception):
@@ -43,21 +38,11 @@ def flat_mesh(mesh: object) -> Mesh | None:
 
 
 class Workers:
-    """Where a concrete call runs. Leaving the `with` block cancels the tasks still under way.
-
-    `resamples` is the size of the job. Without it, or with a `mesh`, no job counts as small.
-    """
+    """Where a concrete call runs. Leaving the `with` block cancels the tasks still under way."""
 
     xp: Namespace = np
-    most_lanes = None
 
-    def __init__(
-        self,
-        mesh: Mesh | None = None,
-        most_threads: int | None = None,
-        resamples: int | None = None,
-    ) -> None:
-        self.resamples, self._must_compile, self._share = resamples, mesh is not None, 1.0
+    def __init__(self, mesh: Mesh | None = None, most_threads: int | None = None) -> None:
         self.most_threads = most_threads
         self.mesh = flat_mesh(mesh)
         chosen = jax_config.jax_default_device
@@ -81,9 +66,9 @@ class Workers:
         self._pool = concurrent.futures.ThreadPoolExecutor(self._at_once, "halfwidth")
         self._contexts = contextlib.ExitStack()
 
-    def __reduce__(self) -> tuple[type[Self], tuple[None, int, int | None]]:
+    def __reduce__(self) -> tuple[type[Self], tuple[None, int]]:
         """In a worker process, a copy has one thread of its own."""
-        return type(self), (None, 1, self.resamples)
+        return type(self), (None, 1)
 
     def __enter__(self) -> Self:
         self._contexts.enter_context(without_mesh())
@@ -103,29 +88,13 @@ class Workers:
     def batch_bytes(self) -> int:
         """The memory that one batch may take on one device."""
         limit = (self._device.memory_stats() or {}).get("bytes_limit")
-        return limit // 16 if limit else _HOST_BATCH_BYTES
+        return limit // 16 if limit else HOST_BATCH_BYTES
 
     @property
     def resident_bytes(self) -> float:
         """On a CPU the device's memory is the host's, of which a second copy is not welcome."""
         limit = (self._device.memory_stats() or {}).get("bytes_limit")
-        return limit // 2 if limit else math.inf if self.wide else 2 * _HOST_BATCH_BYTES
-
-    def is_small(self, cost: float) -> bool:
-        if self.resamples is None or self._must_compile:
-            return False
-        return self.resamples * max(cost, 1) <= SMALL_JOB * self._share
-
-    def for_part(self, share: float) -> Self:
-        part = object.__new__(type(self))
-        vars(part).update(vars(self), _share=self._share * share)
-        return part
-
-    def elastic(self, rows: int, width: int) -> "Elastic | Self":
-        """The runner for resamples of a table of this size."""
-        if self.wide or self.mesh is not None:
-            return self
-        return Elastic.for_table(self, rows, width) or self
+        return limit // 2 if limit else math.inf if self.wide else 2 * HOST_BATCH_BYTES
 
     @own_settings()
     def place(self, tree: PyTree) -> PyTree:

@@ -3,7 +3,8 @@
 import abc
 import collections
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import ClassVar
 
 import numpy as np
 
@@ -21,6 +22,28 @@ class Statistic(abc.ABC):
 
     Methods take `xp`, NumPy or `jax.numpy`, and `data`, the tuple of the call's tables.
     """
+
+    # Read these from `innermost(statistic)`, since a difference does not pass them on.
+    sorts: ClassVar[bool] = False
+    has_derivative: ClassVar[bool] = False  # By the weight of each row.
+    is_smooth: ClassVar[bool] = False  # If so, a jackknife of 0 means that the sample is constant.
+
+    # Whether the user's data were JAX arrays, which a function then gets too.
+    given_jax: bool = False
+
+    @property
+    def is_regression(self) -> bool:
+        """Whether it is a least-squares fit, whose residuals a scheme can disturb."""
+        return False
+
+    @property
+    def takes_infinity(self) -> bool:
+        return self.reads_own_objects or self.sorts
+
+    @property
+    def holds_function(self) -> bool:
+        """Whether a user's function is part of it, so that its results may change between calls."""
+        return self.reads_own_objects
 
     @property
     def takes_weights(self) -> bool:
@@ -60,6 +83,32 @@ class Statistic(abc.ABC):
         """The user's samples, with any labels that this statistic reads turned into numbers."""
         return samples
 
+    def for_tables(self, data: tuple[Table, ...], independent: int) -> "Statistic":
+        """Its form for these tables, which make up `independent` samples."""
+        return self
+
+    def coefficients(self, data: tuple[Table, ...]) -> int:
+        """How many it fits. So many rows would be fitted exactly."""
+        return 0
+
+    def baseline(self, data: tuple[Table, ...]) -> "tuple[Statistic, tuple[Table, ...]] | None":
+        """For a ratio over paired rows: the statistic that it divides by, and its tables."""
+        return None
+
+    def row_weights(
+        self, xp: Namespace, data: tuple[Table, ...]
+    ) -> Callable[[tuple[Table, ...]], Array] | None:
+        """For a linear fit: a function from some rows to their weights in each component."""
+        return None
+
+    def uses_jax(self, data: tuple[Table, ...]) -> bool:
+        """Whether it holds a function that returns JAX arrays, where its own result hides that."""
+        return False
+
+    def on_batches(self, data: tuple[Table, ...]) -> Callable[[tuple[Table, ...]], PyTree] | None:
+        """`evaluate` in NumPy for many resamples of `data` along a new axis 0, if possible."""
+        return None
+
     @abc.abstractmethod
     def evaluate(self, xp: Namespace, data: tuple[Table, ...]) -> PyTree:
         """The statistic, as a scalar, an array or a pytree."""
@@ -79,6 +128,11 @@ class Statistic(abc.ABC):
     def names(self, data: tuple[Table, ...]) -> tuple[str, ...] | None:
         """Component names, where the result is an array made from named columns."""
         return None
+
+
+def require_paired(independent: int) -> None:
+    if independent > 1:
+        raise ValueError("this statistic joins its columns row by row, so it needs paired=True")
 
 
 def only_table(statistic: str, data: tuple[Table, ...]) -> Table:

@@ -10,6 +10,8 @@ from halfwidth._statistics.means import Form, MeanFunction, row_layout, with_div
 
 @dataclasses.dataclass(frozen=True)
 class Mean(MeanFunction):
+    is_regression = True
+
     def form(self, data: tuple[Table, ...]) -> Form:
         layout = row_layout(only_table("mean()", data))
         return Form(layout, layout.size)

@@ -47,6 +47,7 @@ class Difference(Statistic):
     inner: Statistic
 
     name: ClassVar[str] = "difference()"
+    divides: ClassVar[bool] = False
 
     @property
     def takes_weights(self) -> bool:
@@ -59,6 +60,35 @@ class Difference(Statistic):
     @property
     def reads_own_objects(self) -> bool:
         return self.inner.reads_own_objects
+
+    @property
+    def given_jax(self) -> bool:  # type: ignore[override]
+        return self.inner.given_jax
+
+    @property
+    def takes_infinity(self) -> bool:
+        return self.inner.takes_infinity
+
+    @property
+    def holds_function(self) -> bool:
+        return self.inner.holds_function
+
+    def for_tables(self, data: tuple[Table, ...], independent: int) -> Statistic:
+        inner = self.inner.for_tables(data[:1], 1) if len(data) == 2 else self.inner
+        fitted = dataclasses.replace(self, inner=inner)
+        return for_paired_rows(fitted) if independent == 1 else fitted
+
+    def uses_jax(self, data: tuple[Table, ...]) -> bool:
+        return self.inner.uses_jax(self.sides(data)[0])
+
+    def on_batches(self, data: tuple[Table, ...]) -> Callable[[tuple[Table, ...]], PyTree] | None:
+        if len(data) != 2 or self.reads_own_objects:
+            return None
+        each = [self.inner.on_batches((table,)) for table in data]
+        return None if None in each else functools.partial(self._of_batch, each)
+
+    def _of_batch(self, each: list[PyTree], batch: tuple[Table, ...]) -> PyTree:
+        return self.between(np, each[0](batch[:1]), each[1](batch[1:]))
 
     def for_samples(self, samples: tuple[object, ...]) -> Self:
         if not isinstance(self.inner, Metric):
@@ -129,6 +159,7 @@ class Difference(Statistic):
 @dataclasses.dataclass(frozen=True)
 class Lift(Difference):
     name = "lift()"
+    divides = True
 
     @staticmethod
     def contrast(xp: Namespace, first: Array, second: Array) -> Array:
@@ -155,6 +186,24 @@ class PairedDifference(MeanFunction):
     def _is_mean_of_differences(self) -> bool:
         """Then half the sums will do."""
         return isinstance(self.inner, Mean) and self.unpaired is Difference
+
+    @property
+    def is_regression(self) -> bool:
+        return self._is_mean_of_differences
+
+    @property
+    def holds_function(self) -> bool:
+        return self.inner.holds_function
+
+    def baseline(self, data: tuple[Table, ...]) -> tuple[Statistic, tuple[Table, ...]] | None:
+        return (
+            (self.inner, self.unpaired(self.inner).sides(data)[1])
+            if self.unpaired.divides
+            else None
+        )
+
+    def uses_jax(self, data: tuple[Table, ...]) -> bool:
+        return self.unpaired(self.inner).uses_jax(data)
 
     def form(self, data: tuple[Table, ...]) -> Form:
         side, other = map(self.inner.form, self.unpaired(self.inner).sides(data))
@@ -200,7 +249,7 @@ def innermost(statistic: Statistic) -> Statistic:
 def for_paired_rows(statistic: Statistic) -> Statistic:
     """The most structured form of a statistic whose tables are resampled together."""
     if isinstance(statistic, Difference) and isinstance(statistic.inner, MeanFunction):
-        return (PairedLift if isinstance(statistic, Lift) else PairedDifference)(statistic.inner)
+        return (PairedLift if statistic.divides else PairedDifference)(statistic.inner)
     return statistic
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,6 +19,7 @@ class Plain(Statistic):
     """Any function of the data, with no known structure."""
 
     function: UserFunction
+    given_jax: bool = False
     takes_weights = False
     reads_own_objects = True
 
@@ -27,6 +29,13 @@ class Plain(Statistic):
         is_flat = all(np.ndim(array) == 1 for array in tables.arrays_of(data))
         axis = -1 if is_flat and not samples.has_frames(data) else 0
         return normalised(calls.call(self.function, *data, axis=axis))
+
+    def on_batches(self, data: Data) -> Callable[[Data], PyTree] | None:
+        return None if self.axis is None else self._along_axis
+
+    def _along_axis(self, batch: Data) -> PyTree:
+        axis = -1 if all(array.ndim == 2 for array in batch) else 1
+        return normalised(calls.call(self.function, *batch, axis=axis))
 
     def weighted(self, xp: Namespace, prepared: Data, weights: tuple[Array, ...]) -> PyTree:
         """On the host, for weights that count whole rows."""
@@ -52,8 +61,12 @@ class Weighted(Statistic):
 
     function: UserFunction
     separate: bool = False
+    given_jax: bool = False
     counts_rows = True
     reads_own_objects = True
+
+    def for_tables(self, data: Data, independent: int) -> Statistic:
+        return dataclasses.replace(self, separate=independent > 1)
 
     def evaluate(self, xp: Namespace, data: Data) -> PyTree:
         dtypes = (getattr(array, "dtype", None) for array in tables.arrays_of(data))

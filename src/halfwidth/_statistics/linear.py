@@ -43,6 +43,8 @@ class MinVarianceWeights(MeanFunction):
 class Ols(MeanFunction):
     intercept: bool
 
+    is_regression = True
+
     def form(self, data: tuple[Table, ...]) -> Form:
         width = _width("ols()", data)
         if column_count(data[-1:]) != 1 and len(data) > 1:
@@ -64,6 +66,14 @@ class Ols(MeanFunction):
         level = means[..., -1:] - (slopes * means[..., :-1]).sum(axis=-1, keepdims=True)
         return xp.concatenate([level, slopes], axis=-1)
 
+    def coefficients(self, data: tuple[Table, ...]) -> int:
+        return column_count(data) - 1 + self.intercept
+
+    def row_weights(
+        self, xp: Namespace, data: tuple[Table, ...]
+    ) -> Callable[[tuple[Table, ...]], Array]:
+        return _coefficient_weights(xp, self, data)
+
     def names(self, data: tuple[Table, ...]) -> tuple[str, ...] | None:
         slopes = column_count(data) - 1
         named = column_names(data[0]) or ()
@@ -71,7 +81,7 @@ class Ols(MeanFunction):
         return ("intercept",) * self.intercept + regressors[:slopes]
 
 
-def coefficient_weights(
+def _coefficient_weights(
     xp: Namespace, statistic: Ols, data: tuple[Table, ...]
 ) -> Callable[[tuple[Table, ...]], Array]:
     """A function from some of the rows to their responses' relative weights in each coefficient."""

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 
 import jax
 import numpy as np
@@ -14,7 +14,7 @@ from halfwidth._formulas.tally import Evidence, Tally
 from halfwidth._inputs import tables
 from halfwidth._inputs.tables import Table
 from halfwidth._results.components import Layout
-from halfwidth._statistics.base import Statistic
+from halfwidth._statistics.base import Statistic, require_paired
 
 Pairs = tuple[tuple[int, int], ...]
 
@@ -42,6 +42,8 @@ class Form:
 class MeanFunction(Statistic):
     """A function of the means of some row-wise columns, and of covariances among them."""
 
+    has_derivative = is_smooth = True
+
     @abc.abstractmethod
     def form(self, data: tuple[Table, ...]) -> Form:
         """Check the shapes of the data. Only shapes may be used."""
@@ -65,6 +67,17 @@ class MeanFunction(Statistic):
     def bind_to_draws(self, data: tuple[Table, ...]) -> "Features":
         """`bind` for a simulation, whose sums may be float32 and also give the standard error."""
         return self.bind(data)
+
+    def for_tables(self, data: tuple[Table, ...], independent: int) -> Statistic:
+        self.form(tuple(map(tables.as_table, data)))
+        require_paired(independent)
+        return self
+
+    def on_batches(self, data: tuple[Table, ...]) -> Callable[[tuple[Table, ...]], PyTree] | None:
+        features = self.bind(data)
+        if features.is_dense:
+            return None
+        return functools.partial(features.of_batch, features.origin(np, data))
 
     def evaluate(self, xp: Namespace, data: tuple[Table, ...]) -> PyTree:
         return self.weighted(xp, data, None)
@@ -118,6 +131,13 @@ class Features:
     def of_rows(self, xp: Namespace, origin: Array, data: tuple[Table, ...]) -> Array:
         """The (n, size) features."""
         return self._with_products(xp, self._columns(xp, data) - origin)
+
+    def of_batch(self, origin: Array, batch: tuple[Table, ...]) -> PyTree:
+        """On the host, the statistic of each resample along axis 0."""
+        n = tables.arrays_of(batch)[0].shape[1]
+        end_to_end = tables.map_arrays(lambda x: x.reshape(-1, *x.shape[2:]), batch)
+        rows = self.of_rows(np, origin, end_to_end).T.reshape(self.size, -1, n)
+        return self.form.layout.unflatten(self.values(np, origin, rows.mean(axis=-1).T, n))
 
     @property
     def is_dense(self) -> bool:

@@ -41,6 +41,8 @@ class OfMeans(MeanFunction):
         default_factory=dict, init=False, compare=False
     )
 
+    holds_function = True
+
     def __call__(self, *data: object) -> PyTree:
         given = data[0] if len(data) == 1 and isinstance(data[0], tuple) else data
         fresh = dataclasses.replace(self)
@@ -54,6 +56,11 @@ class OfMeans(MeanFunction):
             with jax.enable_x64(True), jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
                 self._forms[row] = self._found_form(data, row)
         return self._forms[row]
+
+    def uses_jax(self, data: Data) -> bool:
+        maps = self.form(data).detail
+        assert isinstance(maps, _Maps)
+        return maps.features.gives_jax or maps.combiner.gives_jax
 
     def columns(self, xp: Namespace, form: Form, data: Data) -> Array:
         assert isinstance(form.detail, _Maps)

@@ -3,14 +3,15 @@
 import abc
 import dataclasses
 import math
-from typing import TypeVar
+from collections.abc import Callable
+from typing import ClassVar, TypeVar
 
 import jax
 import numpy as np
 
 from halfwidth._arrays.tracing import namespace
 from halfwidth._arrays.types import Array, Namespace, PyTree
-from halfwidth._inputs.tables import Table
+from halfwidth._inputs.tables import Table, map_arrays
 from halfwidth._statistics.base import Statistic, only_table
 
 Total = TypeVar("Total", float, Array)
@@ -25,6 +26,9 @@ class OrderStatistic(Statistic):
 
     levels: tuple[float, ...]
     shape: tuple[int, ...]
+
+    sorts = True
+    averages_a_tail: ClassVar[bool] = False
 
     @abc.abstractmethod
     def window(self, level: float, total: Total) -> tuple[Total, Total | int]:
@@ -47,6 +51,14 @@ class OrderStatistic(Statistic):
             return self._shaped(xp, [xp.where(xp.isnan(ordered[-1]), xp.nan, v) for v in values])
 
         return jax.tree.map(of_array, only_table("a quantile or expected shortfall", data))
+
+    def on_batches(self, data: tuple[Table, ...]) -> Callable[[tuple[Table, ...]], PyTree]:
+        return self._of_batch
+
+    def _of_batch(self, batch: tuple[Table, ...]) -> PyTree:
+        """Each column is treated alone, so the resamples can pass for more columns."""
+        values = self.evaluate(np, map_arrays(lambda x: np.moveaxis(x, 0, -1), batch))
+        return jax.tree.map(lambda x: np.moveaxis(x, -1, 0), values)
 
     def prepare(self, xp: Namespace, data: tuple[Table, ...]) -> PyTree:
         table = only_table("a quantile or expected shortfall", data)
@@ -85,6 +97,8 @@ class Quantile(OrderStatistic):
 
 @dataclasses.dataclass(frozen=True)
 class ExpectedShortfall(OrderStatistic):
+    averages_a_tail = True
+
     def window(self, level: float, total: Total) -> tuple[Total, Total | int]:
         return level * total, (1 - level) * total
 

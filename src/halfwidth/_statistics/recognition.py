@@ -13,7 +13,7 @@ from halfwidth._inputs import frames
 from halfwidth._inputs.calls import Data, UserFunction, checked_function, name_of
 from halfwidth._statistics import factories
 from halfwidth._statistics.base import Statistic
-from halfwidth._statistics.difference import Difference, innermost
+from halfwidth._statistics.difference import Difference
 from halfwidth._statistics.functions import Plain
 from halfwidth._statistics.of_means import OfMeans
 
@@ -36,7 +36,7 @@ def as_statistic(statistic: object, data: Data | None = None) -> Statistic:
 
     Without `data`, the statistic is taken to be for one column.
     """
-    if inspect.isfunction(statistic) and statistic.__module__.startswith(__package__ or ""):
+    if inspect.isfunction(statistic) and str(statistic.__module__).startswith(f"{__package__}."):
         raise TypeError(f"statistic must be built first: write stats.{statistic.__name__}(...)")
     if isinstance(statistic, Difference):
         sides = data[:1] if data is not None and len(data) == 2 else None
@@ -51,12 +51,6 @@ def as_statistic(statistic: object, data: Data | None = None) -> Statistic:
         return statistic
     function = checked_function("statistic", statistic)
     return _equivalent(function, data) or Plain(function)
-
-
-def holds_function(statistic: Statistic) -> bool:
-    """Whether a user's function is part of it, so that its results may change between calls."""
-    inner = innermost(statistic)
-    return inner.reads_own_objects or isinstance(inner, OfMeans)
 
 
 def _equivalent(function: UserFunction, data: Data | None) -> Statistic | None:

@@ -1,5 +1,6 @@
 """A user's function of one row, or of whole columns that it treats row by row."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -18,9 +19,6 @@ from halfwidth._inputs.outputs import ROUGHLY, Template, agree
 from halfwidth._inputs.programs import Untraceable, call_compiled, tracing
 from halfwidth._inputs.returned import normalised
 from halfwidth._results.components import Layout
-
-_MOST_LOOPED = 2**14  # Beyond this many rows, compiling beats calling the function on each.
-
 
 ACROSS_ROWS = (
     "features must treat each row alone, but its result for one row depends on the others; "
@@ -54,10 +52,10 @@ class RowMap:
         with jax.enable_x64(True), jax.ensure_compile_time_eval():
             if self.whole:
                 return self._on_columns(function, rows)[:count]
-            if self.gives_jax or count > _MOST_LOOPED:
-                found = self._compiled(function, rows)
-                if found is not None:
-                    return found
+            if self.gives_jax:
+                with contextlib.suppress(Untraceable), own_settings():
+                    traced = functools.partial(self._traced, function)
+                    return np.array(call_compiled(traced, _padded(rows)))[:count]
             return self.looped(function, rows)
 
     def mean_of(self, function: UserFunction, rows: Data) -> Array:
@@ -95,27 +93,6 @@ class RowMap:
                 result = calls.call(function, *row)
                 is_done = isinstance(result, float)
                 found[number] = result if is_done else template.flat(np, normalised(result))
-        return found
-
-    def _compiled(self, function: UserFunction, rows: Data) -> np.ndarray | None:
-        """None unless the program agrees with the plain call."""
-        if not all(map(samples.is_numeric, tables.arrays_of(rows))):
-            return None
-        count = tables.row_count(rows)
-        try:
-            with own_settings():
-                mapped = call_compiled(functools.partial(self._traced, function), _padded(rows))
-        except Untraceable:
-            return None
-        found = np.array(mapped)[:count]
-        # The extremes are where two versions of a function are likeliest to part.
-        places = np.unique([0, count // 2, found[:, 0].argmin(), found[:, 0].argmax()])
-        plain = self.looped(function, tables.take_rows(rows, places))
-        if not agree(found[places], plain, found.dtype, abs(plain).max(axis=0)):
-            return None
-        undefined = np.flatnonzero(~np.isfinite(found).all(axis=1))
-        if len(undefined) and not self.gives_jax:
-            found[undefined] = self.looped(function, tables.take_rows(rows, undefined))
         return found
 
 

@@ -266,7 +266,7 @@ def test_compiled_and_traced_tests_take_the_same_draws(call, x64, monkeypatch):
     data, *rest = LARGER[call]
     expected = run(data, *rest, n_resamples=300)
     traced = jax.jit(lambda data: run(data, *rest, n_resamples=300))(data)
-    monkeypatch.setattr("halfwidth._running.workers.SMALL_JOB", 0)
+    monkeypatch.setattr("halfwidth._running.backend.SMALL_JOB", 0)
     for test in (traced, run(data, *rest, n_resamples=300)):
         np.testing.assert_allclose(
             test.replicates, expected.replicates, atol=1e-12 if x64 else 1e-5
@@ -280,7 +280,7 @@ def test_the_wide_layout_takes_the_same_draws_and_suits_a_gpu(call, monkeypatch)
     data, *rest = LARGER[call]
     assert_gpu_ready(lambda data: run(data, *rest, n_resamples="auto"), data)
     expected = run(data, *rest, n_resamples=300)
-    monkeypatch.setattr("halfwidth._running.workers.SMALL_JOB", 0)
+    monkeypatch.setattr("halfwidth._running.backend.SMALL_JOB", 0)
     monkeypatch.setattr("halfwidth._running.workers.Workers.wide", True)
     wide = run(data, *rest, n_resamples=300)
     np.testing.assert_allclose(wide.replicates, expected.replicates, atol=1e-6)

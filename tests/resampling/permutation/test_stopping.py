@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import halfwidth as hw
-from halfwidth._resampling.permutation.counting import Tails
+from halfwidth._resampling.permutation.tails import Tails
 
 KEY = jax.random.key(0)
 MEANS = hw.stats.difference(hw.stats.mean())

@@ -15,7 +15,9 @@ from halfwidth._adapters.scipy.statistic import AlongLastAxis, default_batch, pr
 from halfwidth._arrays.tracing import is_traced
 from halfwidth._arrays.types import Key, PyTree
 from halfwidth._inputs import checks
-from halfwidth._resampling.summarising import MOST_RESAMPLES, PointEstimate
+from halfwidth._resampling.core import Description, Point
+from halfwidth._resampling.loop import MOST_RESAMPLES
+from halfwidth._resampling.results.observed import Observed
 from halfwidth._results.components import Layout
 
 
@@ -193,17 +195,8 @@ def _summary(value: np.ndarray, replicates: np.ndarray, n: int, eps: float) -> h
     """A result for these replicates, with no acceleration. With `eps` 0, ties are SciPy's."""
     layout = Layout.of(value)
     flat = layout.flatten(np, value)
-    point = PointEstimate(
-        xp=np,
-        layout=layout,
-        value=flat,
-        parameter=flat,
-        influence_sums=None,
-        eps=float(eps),
-        n=n,
-        units=n,
-        scheme="iid",
-        names=None,
-    )
+    point = Point(layout, flat, flat, float(eps))
+    observed = Observed(xp=np, point=point, description=Description(n, 0, "iid"), units=n)
     with np.errstate(all="ignore"):
-        return point.summarise(layout.flatten(np, np.moveaxis(replicates, -1, 0)))
+        values = layout.flatten(np, np.moveaxis(replicates, -1, 0))
+        return hw.Bootstrap(**observed.fields({"values": values}))

@@ -16,11 +16,11 @@ from halfwidth._arrays.tracing import is_traced
 from halfwidth._arrays.types import Array, PyTree
 from halfwidth._inputs import calls, checks
 from halfwidth._inputs.calls import Data
-from halfwidth._resampling.permutation.arrangements import BY_TYPE, Arrangements, Orders, Swaps
-from halfwidth._resampling.permutation.counting import Tails
-from halfwidth._resampling.permutation.options import checked_resamples, planned
-from halfwidth._resampling.permutation.pooling import negated
+from halfwidth._resampling.permutation.setup import arrangements_for, checked_resamples
+from halfwidth._resampling.permutation.tails import Tails
 from halfwidth._resampling.permutation.ties import Rounding
+from halfwidth._resampling.schemes.arrangements import BY_TYPE, Arrangements, Orders, Swaps
+from halfwidth._resampling.schemes.pooling import negated
 from halfwidth._results.status import warn_about
 
 
@@ -104,7 +104,8 @@ def _null(
 ) -> tuple[np.ndarray, bool]:
     """The null distribution, and whether it is exact."""
     moving = (*samples, negated(samples[0])) if kind == "samples" and len(samples) == 1 else samples
-    arrangements, count = planned(BY_TYPE[kind](tuple(x.shape[-1] for x in moving)), most)
+    arrangements = arrangements_for(kind, tuple(x.shape[-1] for x in moving), most)
+    count = arrangements.listed_count or int(most)
     sources = [np.concatenate(moving, axis=-1)] * len(samples) if arrangements.pools else samples
     step, parts = batch or default_batch(samples), []
     for start in range(0, count, step):

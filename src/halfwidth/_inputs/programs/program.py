@@ -37,8 +37,8 @@ class Place(NamedTuple):
         return jax.random.wrap_key_data(jax.numpy.asarray(array), impl=self.key_type)
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class Form:
+@dataclasses.dataclass(unsafe_hash=True, repr=False)
+class ProgramForm:
     """All of a program but the values of its constants."""
 
     signature: Signature
@@ -48,8 +48,10 @@ class Form:
     places: tuple[Place, ...] = dataclasses.field(compare=False)
     input_shapes: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(compare=False)
     output_shapes: tuple[jax.ShapeDtypeStruct, ...] = dataclasses.field(compare=False)
-    # Filled in once for each form: the work, the footprint, the equations and the callbacks.
+    # Filled in once for each form: the work and the footprint, and the names of the operations.
     cost: list[int] = dataclasses.field(compare=False, default_factory=list)
+    operations: list[str] = dataclasses.field(compare=False, default_factory=list)
+    is_vectorised: bool = dataclasses.field(compare=False, default=False)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -60,14 +62,14 @@ class Program:
     cache holds on to those arrays.
     """
 
-    def __init__(self, form: Form, leaves: Sequence[Array]) -> None:
+    def __init__(self, form: ProgramForm, leaves: Sequence[Array]) -> None:
         self.form, self.leaves = form, tuple(leaves)
 
-    def tree_flatten(self) -> tuple[tuple[Array, ...], Form]:
+    def tree_flatten(self) -> tuple[tuple[Array, ...], ProgramForm]:
         return self.leaves, self.form
 
     @classmethod
-    def tree_unflatten(cls, form: Form, leaves: Sequence[Array]) -> "Program":
+    def tree_unflatten(cls, form: ProgramForm, leaves: Sequence[Array]) -> "Program":
         return cls(form, leaves)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
@@ -97,17 +99,25 @@ class Program:
     @property
     def size(self) -> int:
         """The number of equations, those in loops and calls included."""
-        return self.form.cost[2]
+        return len(self.form.operations)
 
     @property
     def has_callbacks(self) -> bool:
         """Whether it calls Python when it runs. The digest cannot see what that code reads."""
-        return bool(self.form.cost[3])
+        return any("callback" in name for name in self.form.operations)
 
     @property
     def jaxpr(self) -> core.ClosedJaxpr:
         """Flat arguments to flat results, with the user's own jitted calls written out."""
         return jax.make_jaxpr(lambda *flat: self._run(*flat))(*self.form.input_shapes)
+
+    def require_vmap(self) -> None:
+        """Raise `Untraceable` if it cannot be vectorised, as some callbacks cannot."""
+        if not self.form.is_vectorised:
+            batch = [jax.ShapeDtypeStruct((2, *x.shape), x.dtype) for x in self.form.input_shapes]
+            with tracing("it under vmap"):
+                jax.eval_shape(jax.vmap(lambda *flat: self._run(*flat)), *batch)
+            self.form.is_vectorised = True
 
     def digest(self) -> str:
         """Of the equations and every constant, which must be concrete.
@@ -140,7 +150,7 @@ def trace(function: Callable[..., PyTree], *examples: PyTree, what: str = "it") 
     leaves, places = _packed(outliner.constants)
     types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     form = _first_equal(
-        Form(
+        ProgramForm(
             Signature((outline.signature, types, places, jax_config.jax_threefry_partitionable)),
             jax.tree.structure(examples),
             jax.tree.structure(shapes),
@@ -151,9 +161,8 @@ def trace(function: Callable[..., PyTree], *examples: PyTree, what: str = "it") 
         )
     )
     if not form.cost:
-        names = [step.primitive.name for step in reading.equations(jaxpr.jaxpr)]
-        callbacks = sum("callback" in name for name in names)
-        form.cost[:] = *reading.program_cost(jaxpr.jaxpr), len(names), callbacks
+        form.operations[:] = [step.primitive.name for step in reading.equations(jaxpr.jaxpr)]
+        form.cost[:] = reading.program_cost(jaxpr.jaxpr)
     return Program(form, leaves)
 
 
@@ -168,7 +177,7 @@ def run_compiled(program: Program, arguments: tuple[PyTree, ...]) -> PyTree:
 
 
 @functools.lru_cache(maxsize=256)
-def _first_equal(form: Form) -> Form:
+def _first_equal(form: ProgramForm) -> ProgramForm:
     """One object for equal forms, which `jit` then compares at no cost."""
     return form
 

@@ -1,7 +1,5 @@
 """A result's interval or p-value, with the status that says how far to trust it."""
 
-from typing import TYPE_CHECKING
-
 import jax
 import numpy as np
 
@@ -9,18 +7,16 @@ from halfwidth._arrays.tracing import namespace
 from halfwidth._arrays.types import Array, PyTree
 from halfwidth._inputs import checks
 from halfwidth._resampling.intervals.family import IntervalFamily
-from halfwidth._resampling.narrowness import too_narrow
+from halfwidth._resampling.intervals.fields import BootstrapFields
+from halfwidth._resampling.intervals.narrowness import too_narrow
 from halfwidth._results.components import Layout
 from halfwidth._results.estimate import Estimate
 from halfwidth._results.status import Status, first_status
 
-if TYPE_CHECKING:
-    from halfwidth._resampling.result import Bootstrap
-
 _USUAL_ALPHA = 0.05
 
 
-def estimate(result: "Bootstrap", family: IntervalFamily, confidence: float) -> Estimate:
+def estimate(result: BootstrapFields, family: IntervalFamily, confidence: float) -> Estimate:
     xp, alpha = family.inputs.xp, 1 - checks.fraction("confidence", confidence)
     low, high = family.ends(alpha)
     outermost = xp.minimum(
@@ -35,7 +31,7 @@ def estimate(result: "Bootstrap", family: IntervalFamily, confidence: float) -> 
 
 
 def between(
-    result: "Bootstrap",
+    result: BootstrapFields,
     low: Array,
     high: Array,
     status: Array,
@@ -69,7 +65,7 @@ def between(
     )
 
 
-def pvalue(result: "Bootstrap", family: IntervalFamily, null: PyTree) -> tuple[Array, Array]:
+def pvalue(result: BootstrapFields, family: IntervalFamily, null: PyTree) -> tuple[Array, Array]:
     """Flat p-values and their statuses."""
     xp = family.inputs.xp
     pvalues, is_bound = family.pvalue(flat_null(result, family, null))
@@ -77,7 +73,7 @@ def pvalue(result: "Bootstrap", family: IntervalFamily, null: PyTree) -> tuple[A
     return xp.where(_is_void(status), xp.nan, pvalues), status
 
 
-def flat_null(result: "Bootstrap", family: IntervalFamily, null: PyTree) -> Array:
+def flat_null(result: BootstrapFields, family: IntervalFamily, null: PyTree) -> Array:
     xp, takes = family.inputs.xp, "null must be a number, or numbers in the structure of value"
     if any(isinstance(leaf, str | bytes) for leaf in jax.tree.leaves(null)) or null is None:
         raise TypeError(f"{takes}, got {null!r:.80}")
@@ -91,7 +87,7 @@ def flat_null(result: "Bootstrap", family: IntervalFamily, null: PyTree) -> Arra
     return flat
 
 
-def _status(result: "Bootstrap", family: IntervalFamily, too_few_resamples: Array) -> Array:
+def _status(result: BootstrapFields, family: IntervalFamily, too_few_resamples: Array) -> Array:
     inputs, method, layout = family.inputs, family.method, Layout.of(result.value)
     xp = inputs.xp
     own = layout.flatten(xp, result.status)

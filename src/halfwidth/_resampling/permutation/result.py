@@ -5,7 +5,7 @@ import dataclasses
 import jax
 
 from halfwidth._arrays.pytrees import STATIC
-from halfwidth._arrays.types import Integers, PyTree
+from halfwidth._arrays.types import PyTree
 from halfwidth._results.exporting import exported
 from halfwidth._results.summary import Tabular
 
@@ -21,7 +21,8 @@ class PermutationTest(Tabular, kind="permutation test"):
         pvalue: for each component, how often a rearrangement is at least as extreme.
         pvalue_error: how much `pvalue` would vary with another key; 0 if `exact`.
         replicates: the statistic on each rearrangement, along a new axis 0. With
-            `n_resamples="auto"` under `jit`, NaN fills it up to `max_resamples`.
+            `n_resamples="auto"` under `jit`, NaN fills it up to `max_resamples`. Under `by`, NaN
+            fills a group's up to the length of the longest.
         n_undefined: how many replicates are NaN. The p-value is a share of the others.
         status: a `Status` for each component.
         n: the number of rows, over all independent samples.
@@ -29,6 +30,10 @@ class PermutationTest(Tabular, kind="permutation test"):
         n_resamples: the number of replicates.
         exact: whether the replicates are those of every arrangement, once each.
         names: a name for each component, where the data had column names.
+        n_unlabelled: under `by`, the rows that `nan_policy="omit"` dropped for a missing label.
+
+    Under `by`, the fields from `value` to `n_resamples` are dicts by label. `exact` then says
+    whether every group's test is, and a group's `pvalue_error` of 0 that its own is.
     """
 
     value: PyTree
@@ -37,13 +42,20 @@ class PermutationTest(Tabular, kind="permutation test"):
     replicates: PyTree
     n_undefined: PyTree
     status: PyTree
-    n: Integers
-    n_omitted: Integers
-    n_resamples: Integers
+    n: PyTree
+    n_omitted: PyTree
+    n_resamples: PyTree
     exact: bool = dataclasses.field(metadata=STATIC)
     permutation_type: str = dataclasses.field(metadata=STATIC)
     alternative: str = dataclasses.field(metadata=STATIC)
     names: tuple[str, ...] | None = dataclasses.field(metadata=STATIC)
+    n_unlabelled: int = dataclasses.field(default=0, metadata=STATIC)
+    _by: tuple[str | None, ...] | None = dataclasses.field(
+        default=None, repr=False, metadata=STATIC
+    )
 
     _per_component = ("value", "pvalue", "pvalue_error", "n_undefined", "status")
     _overall = ("permutation_type", "alternative", "exact", "n_resamples", "n", "n_omitted")
+
+    def _drawn_columns(self) -> dict[str, PyTree]:
+        return {"values": self.replicates}

@@ -11,7 +11,7 @@ import numpy as np
 from halfwidth._arrays.types import Array, Namespace, Numeric
 from halfwidth._inputs import samples, tables
 from halfwidth._inputs.calls import Data
-from halfwidth._resampling.permutation.counting import FIRST_LOOK
+from halfwidth._resampling.permutation.tails import FIRST_LOOK
 
 _NUDGES = 3
 _NUDGE_IN_SPREADS = 0.01

@@ -1,11 +1,14 @@
 """Runs of consecutive rows, for a stationary series."""
 
-from typing import Any, ClassVar
+import dataclasses
+import math
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from halfwidth._arrays.padding import bucket
 from halfwidth._arrays.pytrees import pytree
 from halfwidth._arrays.tracing import namespace
 from halfwidth._arrays.types import Array, Integers
@@ -14,8 +17,8 @@ from halfwidth._inputs import checks, samples, tables
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream, uniform_below
 from halfwidth._random.variates import exponential
-from halfwidth._resampling.looping import counts_of
-from halfwidth._resampling.schemes.base import Plan, Scheme, taken
+from halfwidth._resampling.schemes.design import Design, Scheme, taken
+from halfwidth._resampling.steps import counts_of
 from halfwidth._statistics.base import as_matrix
 
 
@@ -52,16 +55,15 @@ def _whole_length(length: int | None) -> int | None:
 
 
 @pytree
-class CircularBlocks(Plan):
+class CircularBlocks(Design):
     """A resample is its blocks end to end, cut off at n rows."""
 
     length: Any
 
-    independent_units = False
     geometric: ClassVar[bool] = False
 
     @classmethod
-    def of(cls, scheme: Scheme, sample: tuple[Table, ...], n: int) -> Plan:
+    def of(cls, scheme: Scheme, sample: tuple[Table, ...], n: int) -> Design:
         (length,) = scheme.options
         if length is None:
             xp = namespace(sample)
@@ -78,6 +80,14 @@ class CircularBlocks(Plan):
             raise ValueError(f"length must be at most the number of rows, {n:,}, got {length:,}")
         return cls(n, n, length)
 
+    @classmethod
+    def fewest_rows(cls, scheme: Scheme) -> int:
+        return max(2, math.ceil(scheme.options[0] or 0))
+
+    def padded(self) -> Self:
+        """A design of a common size, so that series of many lengths share a compiled kernel."""
+        return dataclasses.replace(self, size=bucket(self.size))
+
     def start(self, stream: Stream, number: Array, block: Array) -> Any:
         return uniform_below(stream.words(number, 2 * block), self.n)
 
@@ -90,7 +100,7 @@ class CircularBlocks(Plan):
         xp = namespace(stream, number, self)
         return xp.divmod(xp.arange(self.size), self.length)
 
-    def draw(self, stream: Stream, number: Array, sample: tuple[Table, ...] | None) -> Any:
+    def draw(self, stream: Stream, number: Array) -> Any:
         block, place = self.placed(stream, number)
         if not isinstance(block, np.ndarray):
             return wrapped(self.start(stream, number, block) + place, self.n)

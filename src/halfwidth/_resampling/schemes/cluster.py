@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,9 +14,8 @@ from halfwidth._inputs.calls import Data
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream, uniform_below
-from halfwidth._resampling.looping import counts_of
-from halfwidth._resampling.means.summer import FeatureRows
-from halfwidth._resampling.schemes.base import Plan, Scheme, spread_about_mean, taken
+from halfwidth._resampling.schemes.design import Design, Scheme, Trait, spread_about_mean, taken
+from halfwidth._resampling.steps import counts_of
 
 
 def cluster(labels: object, *, relabel: Hashable = None) -> Scheme:
@@ -35,7 +34,7 @@ def cluster(labels: object, *, relabel: Hashable = None) -> Scheme:
 
 
 @pytree
-class Clustered(Plan):
+class Clustered(Design):
     """Its rows are the drawn clusters, one after another.
 
     Attributes:
@@ -51,10 +50,10 @@ class Clustered(Plan):
     )
 
     gives = "weights"
-    has_acceleration = True
+    traits = Trait.ACCELERATES | Trait.INDEPENDENT | Trait.NESTS | Trait.CLUSTERED
 
     @classmethod
-    def of(cls, scheme: Scheme, sample: tuple[Table, ...], n: int) -> Plan:
+    def of(cls, scheme: Scheme, sample: tuple[Table, ...], n: int) -> Design:
         groups, relabel = scheme.groups, scheme.options[0] if scheme.options else None
         assert groups is not None
         if isinstance(groups.used, int) and groups.used < 2:
@@ -68,21 +67,16 @@ class Clustered(Plan):
         size = int(groups.sizes[0]) if is_even else None
         return cls(n, n, groups, cluster_size=size, id_columns=ids)
 
-    @property
-    def has_rows(self) -> bool:
-        return True
+    @classmethod
+    def for_groups(cls, designs: list[Self]) -> list[Self]:
+        """Equal clusters are left out in another order, and `map` needs one for all groups."""
+        if all(design.cluster_size for design in designs):
+            return designs
+        return [dataclasses.replace(design, cluster_size=None) for design in designs]
 
     @property
-    def has_one_length(self) -> bool:
-        return self.cluster_size is not None
-
-    @property
-    def renames(self) -> bool:
-        return bool(self.id_columns)
-
-    @property
-    def watches_ids(self) -> bool:
-        return self.id_columns is None
+    def clusters(self) -> Groups:
+        return self.groups
 
     def draw_as(self, form: str, stream: Stream, number: Array, inner: Stream | None = None) -> Any:
         chosen = self._chosen(stream, number)
@@ -117,39 +111,12 @@ class Clustered(Plan):
             resample = identifiers.replaced(resample, column, sample, sources)
         return resample
 
-    def draw(self, stream: Stream, number: Array, sample: tuple[Table, ...] | None) -> Any:
+    def draw(self, stream: Stream, number: Array) -> Any:
         return self._weights(self._chosen(stream, number))
 
     def repeats(self, stream: Stream, number: Array) -> Any:
         """How often each cluster is drawn."""
         return self._counts(self._chosen(stream, number))
-
-    def draw_within(self, stream: Stream, number: Array, inner: Stream) -> Any:
-        return self._weights(taken(self._chosen(stream, number), self._chosen(inner, number)))
-
-    def units(self, xp: Namespace, rows: FeatureRows) -> FeatureRows | None:
-        groups = self.groups
-        if xp is np:
-            sums = np.zeros((rows.width, groups.used))
-            for part in rows.slices(max(2**17, 4 * sums.size)):
-                codes = groups.codes[part].astype(np.intp)
-                for total, column in zip(sums, rows.read(part).T, strict=True):
-                    total += np.bincount(codes, column, len(total))
-            sums = sums.T
-        else:
-            sums = groups.sums(xp, rows.whole())
-        return FeatureRows.of(
-            xp.concatenate([sums, groups.sizes[:, None].astype(sums.dtype)], axis=1)
-        )
-
-    def unit_count(self) -> Any:
-        return self.groups.used
-
-    def most_units(self) -> int:
-        return len(self.groups.sizes)
-
-    def unit_of_row(self, xp: Namespace, n: int) -> Any:
-        return self.groups.codes
 
     def variance_of_sum(self, xp: Namespace, terms: Array, weights: Array) -> Any:
         groups = self.groups

@@ -1,6 +1,7 @@
 """Rows drawn uniformly with replacement: all n of them, or m."""
 
 import dataclasses
+import math
 from typing import Any
 
 from halfwidth._arrays.pytrees import STATIC, pytree
@@ -8,8 +9,8 @@ from halfwidth._arrays.types import Array
 from halfwidth._inputs import checks
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream
-from halfwidth._random.rows import lavish_rows, uniform_rows
-from halfwidth._resampling.schemes.base import Plan, Scheme, taken
+from halfwidth._random.rows import rows_from_64_bits, uniform_rows
+from halfwidth._resampling.schemes.design import Design, Scheme, Trait, taken
 
 
 def iid() -> Scheme:
@@ -31,39 +32,46 @@ def m_out_of_n(m: int, *, rate: float = 0.5) -> Scheme:
 
 
 @pytree
-class Uniform(Plan):
+class Uniform(Design):
     n: int = dataclasses.field(metadata=STATIC)
     # Results of release 0.1 spent 64 bits on every draw, and are resumed in the same way.
     spends_64_bits: bool = dataclasses.field(default=False, kw_only=True, metadata=STATIC)
 
-    has_acceleration = True
+    traits = Trait.ACCELERATES | Trait.INDEPENDENT | Trait.NESTS
 
     @property
     def row_count(self) -> int:
         return self.n
 
-    def draw(self, stream: Stream, number: Array, sample: tuple[Table, ...] | None) -> Any:
+    def draw(self, stream: Stream, number: Array) -> Any:
         return self._rows(stream, number, self.n)
 
     def draw_within(self, stream: Stream, number: Array, inner: Stream) -> Any:
-        return taken(self.draw(stream, number, None), self._rows(inner, number, self.size))
+        return taken(self.draw(stream, number), self._rows(inner, number, self.size))
 
     def _rows(self, stream: Stream, number: Array, n: int) -> Array:
-        return (lavish_rows if self.spends_64_bits else uniform_rows)(stream, number, n, self.size)
+        return (rows_from_64_bits if self.spends_64_bits else uniform_rows)(
+            stream, number, n, self.size
+        )
 
 
 @pytree
 class Shortened(Uniform):
     factor: float
 
-    has_acceleration = False
+    traits = Trait.INDEPENDENT | Trait.NESTS | Trait.SHRINKS
 
     @classmethod
-    def of(cls, scheme: Scheme, sample: tuple[Table, ...], n: int) -> Plan:
+    def of(cls, scheme: Scheme, sample: tuple[Table, ...], n: int) -> Design:
         m, rate = scheme.options
         if m > n:
             raise ValueError(f"m must be at most the number of rows, {n:,}, got {m:,}")
         return cls(n, m, (m / n) ** rate)
 
-    def shrinkage(self) -> Any:
+    @classmethod
+    def fewest_rows(cls, scheme: Scheme) -> int:
+        return max(2, math.ceil(scheme.options[0] or 0))
+
+    @property
+    def rescaling(self) -> Any:
         return self.factor

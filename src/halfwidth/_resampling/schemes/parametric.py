@@ -18,7 +18,7 @@ from halfwidth._inputs.calls import Data
 from halfwidth._inputs.programs import Program, trace_repeatable
 from halfwidth._inputs.tables import Table, arrays_of, as_floats, map_arrays
 from halfwidth._random.generator import Stream
-from halfwidth._resampling.schemes.base import Plan, Scheme
+from halfwidth._resampling.schemes.design import Design, Scheme, Trait
 
 
 def parametric(sampler: calls.UserFunction) -> Scheme:
@@ -32,7 +32,7 @@ def parametric(sampler: calls.UserFunction) -> Scheme:
 
 
 @pytree
-class Simulated(Plan):
+class Simulated(Design):
     """`sampler` maps a key's two words to a sample. The data are among its constants.
 
     With `in_float32`, it runs with x64 off inside a call that has turned it on.
@@ -43,9 +43,10 @@ class Simulated(Plan):
     dtype: np.dtype = dataclasses.field(metadata=STATIC)
 
     gives = "data"
+    traits = Trait.INDEPENDENT | Trait.FROM_MODEL
 
     @classmethod
-    def of(cls, scheme: Scheme, sample: Data, n: int) -> Plan:
+    def of(cls, scheme: Scheme, sample: Data, n: int) -> Design:
         arrays = samples.as_arrays(sample)
         numbers = [array for array in arrays_of(arrays) if samples.is_numeric(array)]
         is_wide = jax_config.jax_enable_x64 or not (is_traced() or _survives_float32(numbers))
@@ -62,7 +63,7 @@ class Simulated(Plan):
         narrow = all(array.dtype == np.float32 for array in numbers)
         return cls(n, n, program, not is_wide, np.dtype(np.float32 if narrow else np.float64))
 
-    def draw(self, stream: Stream, number: Array, sample: Data | None) -> Data:
+    def draw(self, stream: Stream, number: Array) -> Data:
         xp = namespace(stream, number, self)
         words = xp.stack(stream.child(number))
         with jax.enable_x64(False) if self.in_float32 else contextlib.nullcontext():

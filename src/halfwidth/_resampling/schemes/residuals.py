@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +16,7 @@ from halfwidth._inputs import checks, frames
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream
-from halfwidth._resampling.schemes.base import Plan, Scheme
+from halfwidth._resampling.schemes.design import Design, Scheme, Trait
 
 UNITS_PER_BLOCK = 64  # The signs that one block of the generator holds.
 
@@ -60,39 +61,68 @@ def residual() -> Scheme:
 
 
 @pytree
-class Residuals(Plan):
-    """Its resamples are never built: `_resampling.wild` works from the fit."""
+class Residuals(Design):
+    """Its resamples are never built: the regression kernel works from the fit."""
+
+    traits = Trait.FROM_RESIDUALS
 
 
 @pytree
 class WildWeights(Residuals):
-    """A weight for each of `clusters` units.
+    """A weight for each cluster, or for each row if `groups` is None.
 
     Attributes:
-        groups: None if the units are the rows.
+        slots: the number of weights. Under `by` it counts the other groups' clusters too.
+        used: the number of clusters that have rows.
         values, steps: a weight is the value numbered by how many steps a random word reaches.
-        enumerated: whether replicate b has the bits of b as its signs.
+        listed: whether replicate b has the bits of b as its signs.
     """
 
-    clusters: int = dataclasses.field(metadata=STATIC)
+    slots: int = dataclasses.field(metadata=STATIC)
+    used: int = dataclasses.field(metadata=STATIC)
     are_signs: bool = dataclasses.field(metadata=STATIC)
     groups: Groups | None
     values: Array
     steps: Array
-    enumerated: Array | bool = False
+    listed: bool = dataclasses.field(default=False, metadata=STATIC)
+
+    traits = Trait.FROM_RESIDUALS | Trait.CLUSTERED
 
     @classmethod
-    def of(cls, scheme: Scheme, sample: tuple[Table, ...], n: int) -> Plan:
-        clusters = n if scheme.groups is None else len(scheme.groups.sizes)
-        if clusters < 2:
+    def of(cls, scheme: Scheme, sample: tuple[Table, ...], n: int) -> Design:
+        groups = scheme.groups
+        slots = used = n if groups is None else len(groups.sizes)
+        if groups is not None and not has_tracers(groups):
+            used = int(np.count_nonzero(groups.sizes))
+        if used < 2:
             raise ValueError("labels must name at least 2 clusters, got 1")
-        name = scheme.options[0] or ("webb" if clusters < _FEWEST_FOR_SIGNS else "rademacher")
+        name = scheme.options[0] or ("webb" if used < _FEWEST_FOR_SIGNS else "rademacher")
         values, below = map(np.array, _DISTRIBUTIONS[name])
         steps = np.round(below * 2**32).astype(np.uint32)
-        return cls(n, n, clusters, name == "rademacher", scheme.groups, values.astype(float), steps)
+        return cls(n, n, slots, used, name == "rademacher", groups, values.astype(float), steps)
 
-    def unit_count(self) -> int:
-        return self.clusters
+    @classmethod
+    def for_groups(cls, designs: list[Self]) -> list[Self]:
+        """A cluster needs one weight in all groups, so all take the law of the smallest."""
+        law = min(designs, key=lambda design: design.used)
+        changes: dict[str, Any] = {
+            "are_signs": law.are_signs,
+            "values": law.values,
+            "steps": law.steps,
+        }
+        return [dataclasses.replace(design, **changes) for design in designs]
+
+    def listed_if_few(self, resamples: int) -> Self:
+        is_few = self.are_signs and self.slots < resamples.bit_length()
+        return dataclasses.replace(self, listed=is_few)
+
+    @property
+    def listed_count(self) -> int | None:
+        return 2**self.slots if self.listed else None
+
+    @property
+    def units(self) -> int:
+        return self.used
 
     def weights(self, stream: Stream, numbers: Array, first: Integers, count: int) -> Array:
         """The (count, replicates) weights from unit `first`, a multiple of `UNITS_PER_BLOCK`."""
@@ -100,7 +130,7 @@ class WildWeights(Residuals):
         per_block = UNITS_PER_BLOCK if self.are_signs else 2
         blocks = first // per_block + xp.arange(ceil_div(count, per_block))
         low, high = stream.words(numbers, blocks[:, None])
-        low = xp.where(self.enumerated, numbers, low)
+        low = xp.broadcast_to(numbers, low.shape) if self.listed else low
         if xp is not np:  # XLA may never finish compiling one loop that also unpacks the words.
             low, high = unfused(jnp.asarray(low)), unfused(jnp.asarray(high))
         words = xp.stack([low, high], axis=1)

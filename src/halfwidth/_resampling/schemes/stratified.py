@@ -9,7 +9,7 @@ from halfwidth._inputs import frames
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream, uniform_below
-from halfwidth._resampling.schemes.base import Plan, Scheme, taken
+from halfwidth._resampling.schemes.design import Design, Scheme, Trait
 
 
 def stratified(labels: object) -> Scheme:
@@ -21,35 +21,28 @@ def stratified(labels: object) -> Scheme:
 
 
 @pytree
-class Stratified(Plan):
+class Stratified(Design):
     """Row i's stratum is the `span[i]` rows from `start[i]` on in `groups.order`."""
 
     groups: Groups
     start: Array
     span: Array
 
-    has_acceleration = True
+    traits = Trait.ACCELERATES | Trait.INDEPENDENT | Trait.NESTS | Trait.STRATIFIED
 
     @classmethod
-    def of(cls, scheme: Scheme, sample: tuple[Table, ...], n: int) -> Plan:
+    def of(cls, scheme: Scheme, sample: tuple[Table, ...], n: int) -> Design:
         groups: Any = scheme.groups
         return cls(n, n, groups, groups.starts[groups.codes], groups.sizes[groups.codes])
 
-    def draw(self, stream: Stream, number: Array, sample: tuple[Table, ...] | None) -> Any:
+    def draw(self, stream: Stream, number: Array) -> Any:
         xp = namespace(stream, number, self)
         words = stream.words(number, xp.arange(self.size))
         return xp.asarray(self.groups.order)[self.start + uniform_below(words, self.span)]
 
-    def draw_within(self, stream: Stream, number: Array, inner: Stream) -> Any:
-        return taken(self.draw(stream, number, None), self.draw(inner, number, None))
-
-    def strata(self) -> Groups | None:
+    @property
+    def strata(self) -> Groups:
         return self.groups
 
     def variance_of_sum(self, xp: Namespace, terms: Array, weights: Array) -> Any:
-        return (centred_within(xp, self.groups, terms) ** 2).sum(axis=0)
-
-
-def centred_within(xp: Namespace, strata: Groups, values: Array) -> Any:
-    means = strata.sums(xp, values) / xp.maximum(strata.sizes, 1)[:, None]
-    return values - means[strata.codes]
+        return (self.groups.centred(xp, terms) ** 2).sum(axis=0)

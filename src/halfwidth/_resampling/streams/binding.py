@@ -14,11 +14,11 @@ from halfwidth._inputs import samples, tables
 from halfwidth._inputs.calls import Data
 from halfwidth._inputs.programs import Untraceable, trace
 from halfwidth._running import fingerprints
+from halfwidth._statistics.arguments import with_numbers
 from halfwidth._statistics.base import Statistic
 from halfwidth._statistics.difference import PairedDifference, for_paired_rows
 from halfwidth._statistics.means import Features, Form, MeanFunction
-from halfwidth._statistics.recognition import as_statistic, holds_function
-from halfwidth._statistics.suiting import with_numbers
+from halfwidth._statistics.recognition import as_statistic
 
 _PROBE_ROWS, _MOST_SEARCHED_ROWS, _MOST_SEARCHED_COLUMNS = 64, 2**14, 8
 
@@ -33,7 +33,7 @@ class Binding:
 
     @classmethod
     def of(cls, statistic: MeanFunction, data: Data) -> "Binding":
-        if not holds_function(statistic):
+        if not statistic.holds_function:
             return cls(statistic.bind(data))
         data = tables.take_rows(data, slice(_MOST_SEARCHED_ROWS))
         features, numbers = _with_features(statistic, data)
@@ -43,6 +43,19 @@ class Binding:
         rows = np.concatenate([columns.argmin(axis=0), columns.argmax(axis=0), spread])
         probe = tables.take_rows(data, rows)
         return cls(features, probe, _record(statistic, probe))
+
+    @classmethod
+    def restored(
+        cls,
+        statistic: MeanFunction,
+        columns: Data,
+        probe: Data | None,
+        record: dict[str, object] | None,
+    ) -> "Binding":
+        """From stored fields. Release 0.1 kept no probe, and took only tables of floats."""
+        if not probe:
+            return cls(statistic.bind(columns))
+        return cls(_with_features(statistic, probe)[0], probe, record or {})
 
     def is_of(self, statistic: MeanFunction) -> bool:
         """Whether the statistic does now what the bound one did then."""

@@ -8,21 +8,19 @@ from jax.sharding import Mesh
 
 from halfwidth._arrays.types import Key, PyTree
 from halfwidth._inputs import checks
-from halfwidth._resampling.result import Bootstrap
+from halfwidth._resampling.results.bootstrap import Bootstrap
 from halfwidth._resampling.streams import order
 from halfwidth._resampling.streams.census import Census
 from halfwidth._resampling.streams.chunks import By, Part
-from halfwidth._resampling.streams.drawing import drawn_result, interrupted
 from halfwidth._resampling.streams.gathering import RunOptions
-from halfwidth._resampling.streams.sources import Chunks, Source
+from halfwidth._resampling.streams.sources import Chunks, ChunkSource
 from halfwidth._resampling.streams.summed_result import result_of
 from halfwidth._resampling.streams.summing import Summing
 from halfwidth._resampling.streams.task import StreamTask
-from halfwidth._resampling.summarising import warn_about_result
 from halfwidth._results.archive import PathLike
 from halfwidth._running import fingerprints
-from halfwidth._running.checkpoint import refusal
 from halfwidth._running.job import Job
+from halfwidth._running.workers import Workers
 
 _NAME = "bootstrap_stream"
 
@@ -97,18 +95,20 @@ def bootstrap_stream(
         "statistic": {"is summed": task.is_summed, "contrast": type(task.contrast).__name__},
     }
     options = RunOptions(mesh=mesh, progress=progress, checkpoint=checkpoint)
-    with Source(task, chunks, paired) as source:
+    with ChunkSource(task, chunks, paired) as source:
         if task.is_summed:
             return _summed(task, source, rows, settings, options)
         return _ranked(key, task, source, rows, settings, options)
 
 
 def _summed(
-    task: StreamTask, source: Source, rows: RowCounts, settings: PyTree, options: RunOptions
+    task: StreamTask, source: ChunkSource, rows: RowCounts, settings: PyTree, options: RunOptions
 ) -> Bootstrap:
     counts: dict[Part, int] = {}
-    with task.workers(options["mesh"]) as workers:
-        summing = Summing(task, workers, counts.get, options["checkpoint"])
+    with Workers(options["mesh"]) as workers:
+        summing = Summing(
+            task, task.backend(workers, options["mesh"]), counts.get, options["checkpoint"]
+        )
         with Job(
             _NAME,
             unit="rows",
@@ -124,11 +124,13 @@ def _summed(
     _require_rows(rows, summing.census)
     if counts and counts != summing.census.rows:
         raise ValueError("the chunks changed between two passes over them")
-    return result_of(task, summing.census, summing.states)
+    return result_of(
+        task, summing.census, {part: own._summed() for part, own in summing.states.items()}
+    )
 
 
 def _rows_of_parts(
-    task: StreamTask, source: Source, rows: int | tuple[int, ...]
+    task: StreamTask, source: ChunkSource, rows: int | tuple[int, ...]
 ) -> dict[Part, int]:
     each = rows if isinstance(rows, tuple) else (rows,)
     if task.by is None and len(each) == task.sides:
@@ -141,12 +143,12 @@ def _rows_of_parts(
 def _ranked(
     key: Key,
     task: StreamTask,
-    source: Source,
+    source: ChunkSource,
     rows: RowCounts,
     settings: PyTree,
     options: RunOptions,
 ) -> Bootstrap:
-    with jax.enable_x64(True), task.workers(options["mesh"]) as workers:
+    with jax.enable_x64(True), Workers(options["mesh"]) as workers:
         with Job(
             _NAME,
             unit="rows read",
@@ -158,8 +160,9 @@ def _ranked(
             source.on_rows = functools.partial(reading.record, None)
             first = order.first_pass(task, source, is_alone=True)
             _require_rows(rows, first.census)
-            groups = None if first.gathered.chunks else order.ranked_groups(source, first, workers)
-        if groups is not None:
+            backend = task.backend(workers, options["mesh"])
+            assembly = None if first.gathered.chunks else order.assembled(source, first, backend)
+        if assembly is not None:
             settings["statistic"]["ranked"] = repr(task.statistic)
             with Job(
                 _NAME,
@@ -167,16 +170,13 @@ def _ranked(
                 progress=options["progress"],
                 checkpoint=options["checkpoint"],
                 identity=lambda: settings | {"data": first.digest()},
-                partial=functools.partial(interrupted, groups),
+                partial=assembly.interrupted,
                 spans_hosts=workers.spans_hosts,
             ) as job:
                 if isinstance(job.state, dict):  # The first release's files name no statistic here.
-                    raise refusal(options["checkpoint"] or "", "was written for another statistic")
-                result = drawn_result(groups, workers, task.n_resamples, job)
-    if groups is None:
-        return first.gathered.result(key, task, **options)
-    warn_about_result(result)
-    return result
+                    raise job.refusal("statistic")
+                return assembly.result(workers, job)
+    return first.gathered.result(key, task, **options)
 
 
 def _require_rows(rows: RowCounts, census: Census) -> None:

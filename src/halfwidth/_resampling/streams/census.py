@@ -8,9 +8,9 @@ import numpy as np
 
 from halfwidth._inputs import label_codes
 from halfwidth._inputs.grouping import MOST_GROUPS
+from halfwidth._resampling.loop import require_room
 from halfwidth._resampling.streams.chunks import Chunk, Part
 from halfwidth._resampling.streams.rows import Columns
-from halfwidth._resampling.summarising import require_room
 
 
 @dataclasses.dataclass

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from halfwidth._arrays.types import Key, PyTree
 from halfwidth._inputs import tables
 from halfwidth._resampling.bootstrap import bootstrap
-from halfwidth._resampling.result import Bootstrap
+from halfwidth._resampling.results.bootstrap import Bootstrap
 from halfwidth._resampling.schemes.cluster import cluster
 from halfwidth._resampling.streams.chunks import Chunk, column_names
 from halfwidth._resampling.streams.rows import stacked

@@ -8,16 +8,16 @@ import hashlib
 import numpy as np
 
 from halfwidth._inputs import tables
-from halfwidth._resampling.ranks import path as ranks
+from halfwidth._resampling.kernels.ranks import order_statistics as ranks
 from halfwidth._resampling.streams.census import Census
 from halfwidth._resampling.streams.chunks import Chunk, Part
 from halfwidth._resampling.streams.gathering import Gathered
-from halfwidth._resampling.streams.results import Groups, Reduced
+from halfwidth._resampling.streams.results import Assembly, Reduced
 from halfwidth._resampling.streams.sieve import Sieve, Span
 from halfwidth._resampling.streams.sources import Reading
 from halfwidth._resampling.streams.task import StreamTask
-from halfwidth._running.workers import Workers
-from halfwidth._statistics.order import ExpectedShortfall, OrderStatistic
+from halfwidth._running.backend import Backend
+from halfwidth._statistics.order import OrderStatistic
 
 # Values kept whole: in the first pass, by a lone reader or by one of many, and in later passes.
 _FIRST_ROOM, _SHARED_FIRST_ROOM, _LATER_ROOM = 2**20, 2**13, 2**23
@@ -93,7 +93,7 @@ def first_pass(task: StreamTask, reading: Reading, is_alone: bool) -> Sifting:
     return reading.reduced(functools.partial(Sifting.start, task, {}, room))
 
 
-def ranked_groups(reading: Reading, first: Sifting, workers: Workers) -> Groups:
+def assembled(reading: Reading, first: Sifting, backend: Backend) -> Assembly:
     """Make the further passes that are needed."""
     task, statistic = first.task, first.task.statistic
     usable = {part: n for part, n in first.usable.items() if n >= 2}
@@ -106,10 +106,9 @@ def ranked_groups(reading: Reading, first: Sifting, workers: Workers) -> Groups:
             n, (columns,) = usable[part], first.census.columns[part.side].data
             shape = tables.map_arrays(functools.partial(_blank, n), columns)
             with np.errstate(all="ignore"):
-                path = ranks.OrderPath(workers, task.stream_of(part), statistic, shape, n, runs)
-            parts[part] = Reduced(n, n, path)
-    with np.errstate(all="ignore"):
-        return Groups(task, first.census, parts, "iid")
+                own = ranks.Ranks(backend, task.stream_of(part), statistic, shape, n, runs)
+            parts[part] = Reduced(n, n, own)
+    return Assembly(task, first.census, parts, "iid")
 
 
 def _runs(
@@ -141,7 +140,7 @@ def _runs(
 
 def _require_room_for_tails(statistic: OrderStatistic, n: int) -> None:
     rows = round(n * (1 - statistic.levels[0]))
-    if isinstance(statistic, ExpectedShortfall) and rows > _MOST_TAIL_ROWS:
+    if statistic.averages_a_tail and rows > _MOST_TAIL_ROWS:
         raise ValueError(
             f"expected shortfall holds its tail in memory, which may have at most "
             f"{_MOST_TAIL_ROWS:,} rows, got {rows:,}; raise q, or use stats.tail_mean(threshold)"

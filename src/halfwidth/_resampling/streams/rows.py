@@ -14,14 +14,14 @@ class Columns(NamedTuple):
     """What every chunk of one stream has in common: tables with no rows."""
 
     data: tuple[Table, ...]
-    has_text_ids: bool = False
+    has_text_ids: bool | None = False  # None if it is not known.
 
     @classmethod
     def of(cls, data: tuple[Table, ...], has_text_ids: bool = False) -> "Columns":
         return cls(tables.take_rows(data, np.arange(0)), has_text_ids)
 
-    def require_like_ids(self, are_text: bool) -> None:
-        if are_text != self.has_text_ids:
+    def require_like_ids(self, are_text: bool | None) -> None:
+        if {are_text, self.has_text_ids} == {True, False}:
             raise TypeError(
                 "the cluster column must be all text or all numbers, or 17 and '17' would be two "
                 "clusters, and it differs between chunks; read it with one type, such as dtype=str"

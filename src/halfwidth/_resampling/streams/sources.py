@@ -36,7 +36,7 @@ class Reading(Protocol):
         """One pass. `start(number)` makes a reducer for each numbered share of the rows."""
 
 
-class Source(contextlib.ExitStack):
+class ChunkSource(contextlib.ExitStack):
     """A list or a function is read again. Anything else may not bear that, and is spooled.
 
     Attributes:

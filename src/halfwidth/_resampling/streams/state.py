@@ -10,19 +10,24 @@ import numpy as np
 
 from halfwidth._arrays.types import Key, PyTree
 from halfwidth._inputs import checks, tables
-from halfwidth._resampling.means.sizes import slab_rows
-from halfwidth._resampling.means.tile_draws import TILE
-from halfwidth._resampling.result import Bootstrap
+from halfwidth._random.generator import Stream
+from halfwidth._resampling import legacy
+from halfwidth._resampling.kernels.means.sizes import slab_rows
+from halfwidth._resampling.kernels.means.tile_draws import TILE
+from halfwidth._resampling.loop import require_room
+from halfwidth._resampling.results.bootstrap import Bootstrap
 from halfwidth._resampling.streams.binding import Binding
 from halfwidth._resampling.streams.census import Census
 from halfwidth._resampling.streams.chunks import Part
 from halfwidth._resampling.streams.rows import Columns, Rows, appended, joined
-from halfwidth._resampling.streams.summed_result import result_of
+from halfwidth._resampling.streams.summed_result import SummedPart, result_of
 from halfwidth._resampling.streams.sums import Sums, sums_of_slab
 from halfwidth._resampling.streams.task import StreamTask
-from halfwidth._resampling.summarising import require_room
+from halfwidth._results import archive
 from halfwidth._results.exporting import exported
+from halfwidth._running.backend import Backend
 from halfwidth._running.workers import Workers
+from halfwidth._statistics import stored
 from halfwidth._statistics.means import MeanFunction
 
 _MOST_GROUP_SLAB_ROWS = 8 * TILE  # Each group has a buffer, about as large as its sums.
@@ -56,6 +61,8 @@ class BootstrapStream:
     _buffer: tuple[Rows, ...] = ()
     _spans: Spans = ()  # The rows that are in `_sums`.
     _sums: Sums | None = None
+
+    _kind = "bootstrap stream"
 
     @classmethod
     def start(
@@ -92,15 +99,17 @@ class BootstrapStream:
     def update(self, chunk: object) -> "BootstrapStream":
         """The state with the next rows added: a table, or a tuple of paired tables."""
         state, checked = self, self._task.chunk_of(chunk, 0, "a chunk", self._next_row)
-        with self._task.workers() as workers:
+        with Workers() as workers:
             for _, rows in checked.parts() if checked.size else ():
-                state = state._with_rows(rows, lambda full: full._flushed(workers))
+                state = state._with_rows(
+                    rows, lambda full: full._flushed(self._task.backend(workers))
+                )
         return state
 
     def flush(self) -> "BootstrapStream":
         """The same state with its buffered rows reduced, so that it is small to send."""
-        with self._task.workers() as workers:
-            return self._flushed(workers)
+        with Workers() as workers:
+            return self._flushed(self._task.backend(workers))
 
     def merge(self, other: "BootstrapStream") -> "BootstrapStream":
         """The state of both sets of rows. Further rows follow the later of the two."""
@@ -129,7 +138,74 @@ class BootstrapStream:
             raise ValueError(f"n_rows is {self._n_rows:,}, but the chunks held {seen:,} rows")
         census = Census(self._task.n_resamples, collections.Counter({_WHOLE: seen}))
         census.columns = {} if state._columns is None else {0: state._columns}
-        return result_of(self._task, census, {_WHOLE: state})
+        return result_of(self._task, census, {_WHOLE: state._summed()})
+
+    def save(self, path: archive.PathLike) -> None:
+        """Write this to `path`, atomically and without pickle. `halfwidth.load` opens it."""
+        if self._task.statistic.holds_function:
+            raise TypeError(
+                "a stream of stats.of_means holds your own functions, which save never stores, "
+                "since loading them would run code; use pickle instead"
+            )
+        fields = self.flush()._stored_fields() | {
+            "statistic": stored.described(self._task.statistic)
+        }
+        archive.write(path, self._kind, fields)
+
+    def __getstate__(self) -> dict[str, PyTree]:
+        """Plain data, so that a pickle names no class of ours but this one."""
+        return self._stored_fields()
+
+    def __setstate__(self, fields: dict[str, PyTree]) -> None:
+        fields = fields if "stream" in fields else legacy.stream_fields(fields)
+        vars(self).update(vars(self._from_fields(**fields)))
+
+    def _stored_fields(self) -> dict[str, PyTree]:
+        task, binding = self._task, self._binding
+        return {
+            "stream": tuple(task.stream),
+            "statistic": stored.described(task.given),
+            "n_resamples": task.n_resamples,
+            "cluster": task.cluster,
+            "nan_policy": task.nan_policy,
+            "by": task.by,
+            "paired": None if task.contrast is None else False,
+            "part": tuple(self._part),
+            "n_rows": self._n_rows,
+            "next_row": self._next_row,
+            "columns": self._columns and tuple(self._columns),
+            "probe": binding and binding.probe,
+            "record": binding and binding.record,
+            "buffer": [tuple(rows) for rows in self._buffer],
+            "spans": self._spans,
+            "sums": self._sums and tuple(self._sums),
+        }
+
+    @classmethod
+    def _from_fields(cls, **fields: PyTree) -> "BootstrapStream":
+        options: PyTree = {
+            k: fields.get(k) for k in ("n_resamples", "cluster", "nan_policy", "by", "paired")
+        }
+        task = StreamTask.checked(
+            Stream(*fields["stream"]), stored.rebuilt(fields["statistic"]), **options
+        )
+        columns, binding = fields["columns"] and Columns(*fields["columns"]), None
+        if columns is not None:
+            assert isinstance(task.statistic, MeanFunction)
+            binding = Binding.restored(
+                task.statistic, columns.data, fields["probe"], fields["record"]
+            )
+        return cls(
+            task,
+            Part(*fields.get("part", _WHOLE)),
+            fields["n_rows"],
+            fields["next_row"],
+            columns,
+            binding,
+            tuple(Rows(*rows) for rows in fields["buffer"]),
+            fields["spans"],
+            fields["sums"] and Sums(*fields["sums"]),
+        )
 
     def __repr__(self) -> str:
         rows = sum(stop - start for start, stop in self._spans) + sum(r.size for r in self._buffer)
@@ -158,7 +234,7 @@ class BootstrapStream:
                 state = when_full(state)
         return state
 
-    def _flushed(self, workers: Workers, job_rows: int = 0) -> "BootstrapStream":
+    def _flushed(self, backend: Backend, job_rows: int = 0) -> "BootstrapStream":
         if not self._buffer:
             return self
         if not self._bound.is_of(self._statistic):
@@ -172,7 +248,7 @@ class BootstrapStream:
             with jax.enable_x64(True), np.errstate(all="ignore"):
                 features, numbers = self._bound.with_numbers(self._statistic, data)
                 sums = sums_of_slab(
-                    workers,
+                    backend,
                     self._task.stream_of(self._part),
                     features,
                     None if self._sums is None else self._sums.origin,
@@ -201,6 +277,9 @@ class BootstrapStream:
         spans = _united(first._spans, tuple((a + shift, b + shift) for a, b in second._spans))
         next_row = max(first._next_row, second._next_row + shift)
         return dataclasses.replace(first._plus(second._sums), _spans=spans, _next_row=next_row)
+
+    def _summed(self) -> SummedPart | None:
+        return self._sums and SummedPart(self._sums, self._bound.features, self._n_rows is not None)
 
     def _plus(self, sums: Sums | None) -> "BootstrapStream":
         if sums is None:

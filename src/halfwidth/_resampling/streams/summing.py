@@ -9,7 +9,7 @@ import numpy as np
 
 from halfwidth._arrays.types import PyTree
 from halfwidth._inputs import samples, tables
-from halfwidth._resampling import identity
+from halfwidth._resampling import fingerprint
 from halfwidth._resampling.streams.census import Census
 from halfwidth._resampling.streams.chunks import Chunk, Part
 from halfwidth._resampling.streams.rows import Rows, joined
@@ -18,9 +18,9 @@ from halfwidth._resampling.streams.sums import Sums
 from halfwidth._resampling.streams.task import StreamTask
 from halfwidth._results.archive import PathLike
 from halfwidth._running import fingerprints
+from halfwidth._running.backend import Backend
 from halfwidth._running.checkpoint import refusal
 from halfwidth._running.job import Job
-from halfwidth._running.workers import Workers
 
 Record = dict[str, PyTree]  # What a checkpoint holds of one part.
 
@@ -35,11 +35,11 @@ class Summing:
     def __init__(
         self,
         task: StreamTask,
-        workers: Workers,
+        backend: Backend,
         rows_in: Callable[[Part], int | None],
         checkpoint: PathLike | None,
     ) -> None:
-        self._task, self._workers, self._rows_in, self._path = task, workers, rows_in, checkpoint
+        self._task, self._backend, self._rows_in, self._path = task, backend, rows_in, checkpoint
         self._is_whole = task.by is None and task.contrast is None
         self._records: dict[str, Record] = {}
         self._unchecked: dict[str, Record] = {}
@@ -77,7 +77,7 @@ class Summing:
         if name in self._unchecked:
             state = self._skipped(state, record, self._unchecked[name])
         else:
-            state = state._flushed(self._workers, total or self.census.rows.total())
+            state = state._flushed(self._backend, total or self.census.rows.total())
         sums = state._sums and state._sums._asdict()
         self._records[name] = record = record | {"rows": state._next_row, "sums": sums}
         self._done += rows.size
@@ -125,4 +125,4 @@ def _statistic_record(state: BootstrapStream, rows: Rows) -> dict[str, object]:
             outputs = jax.tree.leaves(features.statistic.evaluate(np, numbers))
         flat = np.concatenate([np.ravel(output) for output in outputs] or [np.empty(0)])
         floats = samples.with_floats(samples.as_arrays(rows.data))
-        return identity.of_statistic(state._statistic, floats, flat)
+        return fingerprint.of_statistic(state._statistic, floats, flat)

@@ -1,5 +1,6 @@
 """The sums that a stream keeps: of every replicate, and of groups of rows for the acceleration."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,24 +9,23 @@ import numpy as np
 
 from halfwidth._arrays.types import Array
 from halfwidth._random.generator import Stream
-from halfwidth._resampling.influence import InfluenceSums
-from halfwidth._resampling.means.path import from_sums
-from halfwidth._resampling.means.sizes import lane_count, uniform_cost, weighting_cost
-from halfwidth._resampling.means.tile_draws import TILE
-from halfwidth._resampling.means.uniform_sums import UniformDraws
-from halfwidth._resampling.means.weighted_sums import (
+from halfwidth._resampling.core import Columns, Point, Replicator
+from halfwidth._resampling.effective_units import equal_clusters_worth
+from halfwidth._resampling.influence import LeftOut
+from halfwidth._resampling.kernels.means.mean_functions import from_sums
+from halfwidth._resampling.kernels.means.sizes import lane_count, uniform_cost, weighting_cost
+from halfwidth._resampling.kernels.means.tile_draws import TILE
+from halfwidth._resampling.kernels.means.uniform_sums import UniformDraws
+from halfwidth._resampling.kernels.means.weighted_sums import (
     cluster_piece,
-    poisson_weights,
     row_piece,
     with_counts,
 )
-from halfwidth._resampling.narrowness import equal_clusters_worth
-from halfwidth._resampling.path import LeftOut, Path
+from halfwidth._resampling.schemes.weights import poisson_weights
 from halfwidth._resampling.streams.results import Reduced
 from halfwidth._resampling.streams.rows import Rows
-from halfwidth._running.host import host_if_small
-from halfwidth._running.runner import Runner
-from halfwidth._running.workers import Workers
+from halfwidth._running.backend import Backend
+from halfwidth._running.batching import Batching, of_range
 from halfwidth._statistics.means import Features
 
 _GROUPS = 1024
@@ -56,45 +56,40 @@ class Sums(NamedTuple):
         return self.groups[:, -1] > 0
 
     def reduced(
-        self, workers: Workers, features: Features, is_clustered: bool, groups: np.ndarray
+        self, backend: Backend, features: Features, is_clustered: bool, groups: np.ndarray
     ) -> Reduced:
         """`groups` marks those to leave out in turn."""
         n = round(self.groups[:, -1].sum())
-        path = _SummedPath(workers, features, self, groups) if n >= 2 else None
+        replicator = _FromSums(backend, features, self, groups) if n >= 2 else None
         if not is_clustered:
-            return Reduced(n, n, path)
+            return Reduced(n, n, replicator)
         sizes = self.groups[self.is_filled, -1]  # Few clusters seldom share a group.
-        return Reduced(n, len(sizes), path, float(equal_clusters_worth(sizes)))
+        return Reduced(n, len(sizes), replicator, float(equal_clusters_worth(sizes)))
 
 
-class _SummedPath(Path):
+class _FromSums(Replicator):
     def __init__(
-        self, workers: Workers, features: Features, sums: Sums, groups: np.ndarray
+        self, backend: Backend, features: Features, sums: Sums, groups: np.ndarray
     ) -> None:
-        self.runner, self.layout = workers, features.form.layout
-        origin, totals = sums.origin, sums.groups.sum(axis=0)
-        self.value = from_sums(np, features, origin, totals, totals[-1])
-        self.parameter = features.values(np, origin, totals[:-1] / totals[-1], math.inf)
-        self._replicates = from_sums(np, features, origin, sums.replicates, sums.replicates[:, -1])
-        rests = totals - sums.groups[groups]
-        shifts = from_sums(np, features, origin, rests, rests[:, -1]) - self.value
-        self._left_out = LeftOut(shifts, len(shifts))
+        def values(table: np.ndarray) -> Array:
+            return from_sums(np, features, sums.origin, table, table[..., -1])
 
-    def draw(self, numbers: Array) -> Array:
-        return self._replicates[numbers]
+        totals = sums.groups.sum(axis=0)
+        parameter = features.values(np, sums.origin, totals[:-1] / totals[-1], math.inf)
+        self.point = Point.of(features.form.layout, values(totals), parameter)
+        self.backend, self.batching = backend, Batching(len(sums.replicates))
+        self._replicates = values(sums.replicates)
+        self._shifts = values(totals - sums.groups[groups]) - self.point.value
 
-    def left_out(self, groups: int | None = None) -> list[LeftOut]:
-        return [self._left_out]
+    def draw(self, numbers: Array) -> Columns:
+        return {"values": self._replicates[numbers]}
 
-    def brief_left_out(self) -> list[LeftOut]:
-        return [self._left_out]
-
-    def influence_sums(self) -> Array:
-        return InfluenceSums.of(np, self._left_out.influence(np)).stacked()
+    def leave_out(self, groups: int | None = None) -> list[LeftOut]:
+        return [LeftOut(self._shifts, len(self._shifts))]
 
 
 def sums_of_slab(
-    workers: Workers,
+    backend: Backend,
     stream: Stream,
     features: Features,
     origin: np.ndarray | None,
@@ -113,32 +108,31 @@ def sums_of_slab(
     table = np.asarray(with_counts(np, features.of_rows(np, origin, rows.data)))
     cost = weighting_cost if n_rows is None or rows.ids is not None else uniform_cost
     job_rows = max(job_rows, start + len(kept), n_rows or 0)
-    runner = host_if_small(workers, cost(job_rows, table.shape[1]))
+    backend = backend.prepare(cost(job_rows, table.shape[1]))
     if rows.ids is not None:
         ids, cluster = np.unique(rows.ids, return_inverse=True)
         table = _sums_by(cluster, table, len(ids))
         group = np.asarray(_GROUPING.words(ids >> np.uint64(32), ids)[0]) % _GROUPS
-        piece = cluster_piece(runner, stream, ids, table)
+        piece = cluster_piece(backend, stream, ids, table)
     else:
         if not kept.all():  # Omitted rows keep their numbers, and so the others their weights.
             table, of_kept = np.zeros((len(kept), table.shape[1])), table
             table[kept] = of_kept
         group = _row_groups(start, len(kept))
-        piece = _row_piece(runner, stream, table, start, n_rows)
-    batch = lane_count(runner, len(table), table.shape[1]) * runner.devices
-    batches = (
-        np.arange(first, first + batch, dtype=np.uint32) for first in range(0, n_resamples, batch)
+        piece = _row_piece(backend, stream, table, start, n_rows)
+    batching = backend.batching(lane_count(backend, *table.shape))
+    replicates = np.asarray(
+        of_range(backend.workers, functools.partial(batching.map, piece), batching, n_resamples)
     )
-    replicates = np.concatenate(list(runner.in_order(piece, batches)))[:n_resamples]
     return Sums(origin, replicates, _sums_by(group, table, _GROUPS))
 
 
 def _row_piece(
-    runner: Runner, stream: Stream, table: np.ndarray, start: int, n_rows: int | None
+    backend: Backend, stream: Stream, table: np.ndarray, start: int, n_rows: int | None
 ) -> Callable[[Array], Array]:
     if n_rows is None:
-        return row_piece(runner, poisson_weights, stream, start, table)
-    draws, stop = UniformDraws.of(runner, stream, n_rows, n_rows), start + len(table)
+        return row_piece(backend, poisson_weights, stream, start, table)
+    draws, stop = UniformDraws.of(backend, stream, n_rows, n_rows), start + len(table)
     if start % TILE or (stop % TILE and stop != n_rows):
         piece = draws.piece(start, table)
         return lambda numbers: piece(numbers)[0]

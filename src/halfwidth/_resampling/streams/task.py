@@ -16,17 +16,16 @@ from halfwidth._inputs.calls import Data, name_of
 from halfwidth._inputs.label_codes import MISSING
 from halfwidth._inputs.missing import without_missing
 from halfwidth._random.generator import Stream
-from halfwidth._resampling.groups.joining import group_stream
+from halfwidth._resampling.loop import MOST_RESAMPLES
+from halfwidth._resampling.splitting import label_words, of_group
 from halfwidth._resampling.streams.chunks import By, Chunk, Part, column_names
 from halfwidth._resampling.streams.rows import Columns
-from halfwidth._resampling.summarising import MOST_RESAMPLES
+from halfwidth._running.backend import Backend
 from halfwidth._running.workers import Workers
 from halfwidth._statistics.base import Statistic, column_count
 from halfwidth._statistics.difference import Difference, for_paired_rows, innermost
 from halfwidth._statistics.functions import Plain
-from halfwidth._statistics.means import MeanFunction
-from halfwidth._statistics.order import OrderStatistic
-from halfwidth._statistics.recognition import as_statistic, holds_function
+from halfwidth._statistics.recognition import as_statistic
 
 _MOST_KNOWN_ROWS = 10**12
 
@@ -54,7 +53,7 @@ class StreamTask:
     @classmethod
     def checked(
         cls,
-        key: Key,
+        key: Key | Stream,
         statistic: Callable[..., PyTree],
         *,
         n_resamples: int,
@@ -65,8 +64,9 @@ class StreamTask:
     ) -> "StreamTask":
         if is_traced():
             raise TypeError("a stream reads its chunks on the host; under jit, use bootstrap")
-        stream, chosen = Stream.of(checks.typed_key(key)), as_statistic(statistic)
-        if not isinstance(innermost(chosen), MeanFunction | OrderStatistic):
+        stream = key if isinstance(key, Stream) else Stream.of(checks.typed_key(key))
+        chosen = as_statistic(statistic)
+        if not (innermost(chosen).has_derivative or innermost(chosen).sorts):
             raise ValueError(
                 "statistic must be a function of means, such as stats.mean() or "
                 "stats.of_means(...), a quantile or an expected shortfall, or a difference or lift "
@@ -92,7 +92,7 @@ class StreamTask:
     @property
     def is_summed(self) -> bool:
         """Whether sums over rows are all that is needed, so that one pass will do."""
-        return isinstance(self.statistic, MeanFunction)
+        return self.statistic.has_derivative
 
     @property
     def sides(self) -> int:
@@ -105,12 +105,13 @@ class StreamTask:
             )
         return checks.count("n_rows", n_rows, least=2, most=_MOST_KNOWN_ROWS)
 
-    def workers(self, mesh: Mesh | None = None) -> Workers:
-        return Workers(mesh, resamples=self.n_resamples)
+    def backend(self, workers: Workers, mesh: Mesh | None = None) -> Backend:
+        """Given a `mesh`, every kernel is compiled."""
+        return Backend(workers, self.n_resamples if mesh is None else None)
 
     def chunk_of(self, given: object, side: int, name: str, first_row: int) -> Chunk:
         """A user's chunk, checked. `name` and `first_row` place a missing value in an error."""
-        chunk = Chunk.of(given, side, self.cluster, self.by, name, holds_function(self.statistic))
+        chunk = Chunk.of(given, side, self.cluster, self.by, name, self.statistic.holds_function)
         if chunk.size:
             self._refuse_pooling(chunk.data)
         if chunk.size and self.nan_policy == "raise":
@@ -125,7 +126,7 @@ class StreamTask:
 
     def reorders(self, first: Columns | None, second: Columns | None) -> bool:
         """Whether the second sample's columns must take the first's order, as in `bootstrap`."""
-        if first is None or second is None or holds_function(self.statistic):
+        if first is None or second is None or self.statistic.holds_function:
             return False
         return first.are_reordered_in(second)
 
@@ -133,7 +134,7 @@ class StreamTask:
         """As in `bootstrap`. A cluster that spans groups has one weight in all of them."""
         stream = self.stream
         if self.by is not None and self.cluster is None:
-            stream = group_stream(stream, part.label)
+            stream = of_group(stream, label_words(part.label))
         return stream if self.contrast is None else stream.child(part.side)
 
     def _refuse_missing(self, chunk: Chunk, name: str, first_row: int) -> None:

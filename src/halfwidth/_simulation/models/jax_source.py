@@ -1,7 +1,7 @@
 """Models that JAX runs."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax
@@ -18,7 +18,6 @@ from halfwidth._results.components import Layout, as_pytree
 from halfwidth._simulation.models.cpu_rewrites import for_models, rewritten
 from halfwidth._simulation.models.shapes import Drawer, DrawShape
 
-_TRIALS = 16
 _NOTE = (
     "model was given a key, traced by JAX to stand for every draw. Wrap a function of a "
     "numpy.random.Generator in halfwidth.host_model."
@@ -70,9 +69,8 @@ class JaxSource(TracedSource):
     def of(cls, model: object) -> "JaxSource":
         if not callable(model):
             raise TypeError(f"model must be a function, got {type(model).__name__}")
-        trials = ((np.array([number, 0], np.uint32),) for number in range(_TRIALS))
         example = jax.ShapeDtypeStruct((2,), np.uint32)
-        return cls(*traced_draw(lambda words: model(key_of(words)), example, trials, _NOTE))
+        return cls(*traced_draw(lambda words: model(key_of(words)), example, _NOTE))
 
     def drawer(self, wide: bool) -> Drawer:
         draws_at = self.mapped(wide)
@@ -86,7 +84,6 @@ class JaxSource(TracedSource):
 def traced_draw(
     function: Callable[[Array], PyTree],
     example: jax.ShapeDtypeStruct,
-    trials: Iterable[tuple[Array]],
     note: str,
 ) -> tuple[Program, DrawShape]:
     """An error of the function's own is raised as it is, with the note."""
@@ -105,7 +102,7 @@ def traced_draw(
 
     failure: BaseException | None = None
     try:
-        program = trace_repeatable(leaves_of, example, what="the model", trials=trials)
+        program = trace_repeatable(leaves_of, example, what="the model")
     except Untraceable as error:
         failure = error.__cause__ or error
     if failure is not None:

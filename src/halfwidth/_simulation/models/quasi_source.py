@@ -21,7 +21,6 @@ from halfwidth._simulation.models.host_model import HostModel
 from halfwidth._simulation.models.jax_source import TracedSource, traced_draw
 from halfwidth._simulation.models.shapes import Drawer
 
-_TRIALS = 16
 _WORK_PER_INPUT = 8
 
 
@@ -85,11 +84,9 @@ class QuasiSource(TracedSource):
     def of(cls, model: QuasiModel, key: Key) -> "QuasiSource":
         function, shape, dtype = model.function, model.shape, widest_float(jnp)
         size, kind = math.prod(shape), "standard normals" if model.normal else "uniforms"
-        rows = (np.random.default_rng(number).random(size, dtype) for number in range(_TRIALS))
         program, draw = traced_draw(
             lambda point: function(jnp.reshape(point, shape)),
             jax.ShapeDtypeStruct((size,), dtype),
-            ((row,) for row in rows),
             f"The function of a quasi_model was given {kind} of shape {shape}, traced by JAX to "
             "stand for every point. Write it with jax.numpy, and with no other source of chance.",
         )

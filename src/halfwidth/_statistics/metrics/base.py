@@ -16,7 +16,7 @@ from halfwidth._inputs import tables
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
 from halfwidth._results.components import Layout
-from halfwidth._statistics.base import Statistic, as_matrix, require_column_order
+from halfwidth._statistics.base import Statistic, as_matrix, require_column_order, require_paired
 from halfwidth._statistics.counter import Counter
 from halfwidth._statistics.metrics import labels
 from halfwidth._statistics.metrics.labels import Label
@@ -50,7 +50,9 @@ class Metric(Statistic):
     pos_label: Label | None = None
 
     counts_rows = True
+    is_smooth = True
     reads_scores: ClassVar[bool]
+    most_exact_clusters: ClassVar[float] = np.inf  # With more, its jackknife is approximate.
     # scikit-learn's default positive class is 1, but for the AUC it is the greater label.
     prefers_one: ClassVar[bool] = True
 
@@ -75,6 +77,10 @@ class Metric(Statistic):
     def shape(self) -> tuple[int, ...]:
         """That of one model's result."""
         return ()
+
+    def for_tables(self, data: tuple[Table, ...], independent: int) -> Statistic:
+        require_paired(independent)
+        return self
 
     def for_samples(self, samples: tuple[object, ...]) -> Self:
         return self.for_sides([samples])

@@ -13,7 +13,7 @@ from halfwidth._statistics.counter import Counter, at, real, runs_of, totals_bef
 from halfwidth._statistics.metrics.base import Metric
 
 # Past this many clusters each is a small share of the data, and its rows' shifts add up.
-MOST_CLUSTERS_RECOUNTED = 256
+_MOST_CLUSTERS_RECOUNTED = 256
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +29,7 @@ class RocAuc(Metric):
 @dataclasses.dataclass(frozen=True)
 class AveragePrecision(Metric):
     name = "average_precision()"
+    most_exact_clusters = _MOST_CLUSTERS_RECOUNTED
     reads_scores = True
 
     def counter(self, xp: Namespace, truth: Array, output: Array) -> Counter:
@@ -171,16 +172,16 @@ class _PrecisionCounter(_Ranking):
 
     def shifts(self, xp: Namespace, clusters: Groups | None) -> Array:
         summed = self.by_unit(xp, self._shifts_by_rank(xp)[:, None], clusters)
-        if clusters is None or (xp is np and clusters.used > MOST_CLUSTERS_RECOUNTED):
+        if clusters is None or (xp is np and clusters.used > _MOST_CLUSTERS_RECOUNTED):
             return summed
 
         def without(cluster: Array) -> Array:
             return self.value(xp, (clusters.codes != cluster).astype(np.int32))
 
-        few = xp.arange(min(len(summed), MOST_CLUSTERS_RECOUNTED))
+        few = xp.arange(min(len(summed), _MOST_CLUSTERS_RECOUNTED))
         values = np.stack(list(map(without, few))) if xp is np else jax.lax.map(without, few)
         exact = xp.concatenate([values - self.on_data(xp), summed[len(few) :]])
-        return xp.where(clusters.used <= MOST_CLUSTERS_RECOUNTED, exact, summed)
+        return xp.where(clusters.used <= _MOST_CLUSTERS_RECOUNTED, exact, summed)
 
     def _shifts_by_rank(self, xp: Namespace) -> Array:
         """Leaving a row out changes the precision at its own score and at every lower one."""

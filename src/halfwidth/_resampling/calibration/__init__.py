@@ -1,1 +1,0 @@
-"""The double bootstrap: each resample is bootstrapped in turn, to see how its intervals err."""

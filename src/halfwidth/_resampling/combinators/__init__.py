@@ -1,0 +1,1 @@
+"""Replicators that wrap other replicators, whatever their kind."""

@@ -1,1 +1,0 @@
-"""The bootstrap of each group of rows, as one result."""

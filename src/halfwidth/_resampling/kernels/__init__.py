@@ -1,0 +1,1 @@
+"""The ways to draw replicates, each the fastest exact one for its kind of statistic."""

@@ -1,0 +1,1 @@
+"""The wild and residual bootstraps, which work from one fit."""

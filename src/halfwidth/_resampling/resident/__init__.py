@@ -1,1 +1,0 @@
-"""Built-in statistics of arrays that are already on an accelerator, and stay there."""

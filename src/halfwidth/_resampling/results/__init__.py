@@ -1,0 +1,1 @@
+"""From replicates to a `Bootstrap`, and from one `Bootstrap` to another."""

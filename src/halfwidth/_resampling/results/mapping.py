@@ -1,0 +1,194 @@
+"""`Bootstrap.map`: a function of the components, from the replicates that are already drawn."""
+
+import functools
+from collections.abc import Callable, Iterator, Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from halfwidth._arrays.tracing import is_traced, namespace
+from halfwidth._arrays.types import Array, Namespace, Numeric, PyTree
+from halfwidth._resampling.core import Description, Point
+from halfwidth._resampling.effective_units import FEWEST_UNITS
+from halfwidth._resampling.influence import InfluenceSums, KeptLeftOut
+from halfwidth._resampling.intervals.endpoints import IntervalInputs
+from halfwidth._resampling.intervals.fields import BootstrapFields
+from halfwidth._resampling.intervals.replicates import Replicates
+from halfwidth._resampling.loop import require_room
+from halfwidth._resampling.results.component_function import ComponentFunction
+from halfwidth._resampling.results.observed import Observed
+from halfwidth._results.components import Layout
+from halfwidth._results.status import Status, first_status
+
+# These describe the replicates, and are judged again on the mapped ones.
+_JUDGED_AGAIN = (
+    Status.NON_FINITE,
+    Status.DEGENERATE,
+    Status.UNDEFINED_REPLICATES,
+    Status.TOO_FEW_RESAMPLES,
+)
+_PROBES = 64
+_UNITS = 64  # Stand in for those of a lone component, of which no leave-out values are kept.
+
+
+def mapped_fields(
+    source: BootstrapFields, function: Callable[[PyTree], PyTree]
+) -> dict[str, PyTree]:
+    if not callable(function):
+        raise TypeError(f"map takes a function of the value, got {type(function).__name__}")
+    if source._batch_axes:
+        raise ValueError("map takes one Bootstrap, got a batch of them; call it inside jax.vmap")
+    xp = jnp if is_traced() else namespace(source)
+    with np.errstate(all="ignore"):
+        inputs = source._interval_inputs(xp)
+        call = ComponentFunction(
+            xp, function, Layout.of(source.value), source._labels, inputs.value
+        )
+        require_room(source.n_resamples, call.layout.size)
+        drawn = call.on_each(inputs.replicates.values.T, "replicate")
+        left_out = _left_out(source, inputs, call)
+        parameter = call.on_each(_parameter(source, inputs)[None], "parameter")[0]
+        observed = Observed(
+            xp=xp,
+            point=Point(call.layout, call.value, parameter, call.eps, call.names, call.labels),
+            description=Description(
+                sum(jax.tree.leaves(source.n)),
+                sum(jax.tree.leaves(source.n_omitted)),
+                source.scheme,
+            ),
+            influence=None if left_out is None else InfluenceSums.of_kept(xp, left_out),
+            doubt=_from_constant_groups(source, inputs, call),
+            units=_fewest_units(source, inputs, call, drawn),
+            effective_units=_fewest_effective_units(source, inputs, call, drawn),
+            default_method=source._default_method,
+            left_out=None if left_out is None or call.layout.size == 1 else tuple(left_out),
+        )
+        return observed.fields({"values": drawn}, _inherited_status(source, inputs, call, drawn))
+
+
+def _parameter(source: BootstrapFields, inputs: IntervalInputs) -> Array:
+    """The centre from which the source's bias was measured."""
+    xp, value, replicates = inputs.xp, inputs.value, inputs.replicates
+    offset = replicates.moment(value, 1) - Layout.of(source.value).flatten(xp, source.bias)
+    rounding = 64 * np.finfo(value.dtype).eps * replicates.standard_deviation
+    return xp.where(abs(offset) > rounding, value + offset, value)
+
+
+def _depends_on(inputs: IntervalInputs, call: ComponentFunction, drawn: Array, on: Array) -> Array:
+    """Which mapped components change when the components `on` are held at their value."""
+    xp, seen = inputs.xp, drawn[:_PROBES]
+    held = xp.where(on, inputs.value, inputs.replicates.values.T[:_PROBES])
+    again = call.on_each(held, "partly fixed replicate")
+    same = xp.abs(again - seen) <= 4 * call.eps * xp.abs(seen)
+    return ~(same | (again == seen) | (xp.isnan(again) & xp.isnan(seen))).all(axis=0)
+
+
+def _inherited_status(
+    source: BootstrapFields, inputs: IntervalInputs, call: ComponentFunction, drawn: Array
+) -> Array:
+    """Doubt about a component, such as too few clusters, passes to what is made from it."""
+    xp = inputs.xp
+    codes = Layout.of(source.value).flatten(xp, source.status)
+    codes = xp.where(xp.isin(codes, xp.asarray(_JUDGED_AGAIN)), 0, codes)
+    status = xp.zeros(call.layout.size, np.int32)
+    if xp is not np:
+        return xp.where(_depends_on(inputs, call, drawn, codes > 0), codes.max(), status)
+    for code in sorted(set(codes.tolist()) - {0}, key=lambda code: code == Status.TOO_FEW_ROWS):
+        status = np.where(_depends_on(inputs, call, drawn, codes == code), code, status)
+    return status
+
+
+def _from_constant_groups(
+    source: BootstrapFields, inputs: IntervalInputs, call: ComponentFunction
+) -> Numeric:
+    """A group that does not vary adds no error to a contrast with one that does."""
+    xp, value = inputs.xp, inputs.value
+    is_constant = Layout.of(source.value).flatten(xp, source.status) == Status.DEGENERATE
+    if not isinstance(source.n, Mapping) or (xp is np and not is_constant.any()):
+        return Status.OK
+    # Each by its own amount, lest the changes cancel.
+    nudge = xp.where(value == 0, 1, abs(value)) / (64 + xp.arange(len(value)))
+    points = xp.stack([value, xp.where(is_constant, value + nudge, value)])
+    before, after = call.on_each(points, "nudged value")
+    return first_status(xp, (after != before, Status.CONSTANT_SAMPLE))
+
+
+def _fewest_units(
+    source: BootstrapFields, inputs: IntervalInputs, call: ComponentFunction, drawn: Array
+) -> Array:
+    """The units of the smallest group that the function reads, found by halving."""
+    xp, ordered = inputs.xp, inputs.xp.sort(inputs.units)
+    if not isinstance(source.n, Mapping):
+        return ordered[0]
+    place = 0
+    for power in reversed(range(len(ordered).bit_length())):
+        further = xp.minimum(place + 2**power, len(ordered) - 1)
+        reads_smaller = _depends_on(inputs, call, drawn, inputs.units < ordered[further]).any()
+        place = xp.where(reads_smaller, place, further)
+    return ordered[place]
+
+
+def _fewest_effective_units(
+    source: BootstrapFields, inputs: IntervalInputs, call: ComponentFunction, drawn: Array
+) -> Array | None:
+    """The least of all for what is made from a component that has too few; otherwise enough."""
+    if source._effective_units is None:
+        return None
+    units = Layout.of(source.value).flatten(inputs.xp, source._effective_units)
+    is_few = units < FEWEST_UNITS
+    least = inputs.xp.where(is_few, units, FEWEST_UNITS).min()
+    return inputs.xp.where(_depends_on(inputs, call, drawn, is_few), least, FEWEST_UNITS)
+
+
+def _left_out(
+    source: BootstrapFields, inputs: IntervalInputs, call: ComponentFunction
+) -> list[KeptLeftOut] | None:
+    """The mapped leave-out values of each independent sample, or None if some are not known."""
+    parts = list(_independent_parts(source))
+    if source.acceleration is None or any(own is None and size > 1 for _, size, own in parts):
+        return None
+    xp, samples = inputs.xp, []
+
+    def moved(start: int, shifts: Array) -> Array:
+        after = len(inputs.value) - start - shifts.shape[1]
+        points = inputs.value + xp.pad(shifts, [(0, 0), (start, after)])
+        change = call.on_each(points, "leave-out value") - call.value
+        return xp.where(abs(change) <= 4 * call.eps * xp.abs(call.value), 0, change)
+
+    @functools.cache
+    def spreads() -> Array:
+        values = inputs.replicates.values.T
+        spread = Replicates(xp, xp.where(xp.isfinite(values), values, xp.nan)).standard_deviation
+        return xp.where(Layout.of(source.value).flatten(xp, source._no_acceleration), 0, spread)
+
+    for start, _, own in parts:
+        if own is not None:
+            samples += [(moved(start, xp.asarray(x)), xp.asarray(repeats)) for x, repeats in own]
+            continue
+        assert inputs.acceleration is not None
+        below, above = moved(start, xp.asarray([[-1 / 8], [1 / 8]]) * spreads()[start])
+        samples.append(_two_points(xp, 4 * (above - below), inputs.acceleration[start]))
+    return ([s for s in samples if s[0].any()] or samples[:1]) if xp is np else samples
+
+
+def _independent_parts(
+    source: BootstrapFields,
+) -> Iterator[tuple[int, int, tuple[KeptLeftOut, ...] | None]]:
+    """The first component, the number of components and the leave-out values of each."""
+    if not isinstance(source._left_out, Mapping):
+        yield 0, Layout.of(source.value).size, source._left_out
+        return
+    start = 0
+    for label, value in source.value.items():
+        size = Layout.of(value).size
+        yield start, size, source._left_out[label]
+        start += size
+
+
+def _two_points(xp: Namespace, spread: Array, acceleration: Array) -> KeptLeftOut:
+    """Two kinds of unit that give a component, along `spread`, its error and its acceleration."""
+    skewness = 6 * acceleration * _UNITS**0.5
+    gap = xp.sqrt(skewness**2 + 4)
+    scores = xp.stack([skewness - gap, skewness + gap]) / 2
+    return -scores[:, None] * spread / _UNITS**0.5, _UNITS * abs(scores[::-1]) / gap

@@ -1,0 +1,122 @@
+"""What the bootstrap makes of a replicator."""
+
+import dataclasses
+import functools
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+
+from halfwidth._arrays.tracing import has_tracers
+from halfwidth._arrays.types import Integers, Numeric, PyTree
+from halfwidth._random.generator import Stream
+from halfwidth._resampling.core import Columns, Point, Problem, Replicator
+from halfwidth._resampling.effective_units import effective_units
+from halfwidth._resampling.influence import kept
+from halfwidth._resampling.kernels.regression.curves import Curves
+from halfwidth._resampling.loop import Summary
+from halfwidth._resampling.results.bootstrap import Bootstrap
+from halfwidth._resampling.results.contrast_status import contrast_status
+from halfwidth._resampling.results.joining import joined
+from halfwidth._resampling.results.observed import Observed
+from halfwidth._resampling.results.wild import WildBootstrap
+from halfwidth._resampling.running import Procedure
+from halfwidth._resampling.schemes.design import Design, Trait
+from halfwidth._resampling.tracing import is_usable
+from halfwidth._results.grouped import ColumnNames, TooFewRows
+from halfwidth._results.status import Status
+
+
+@dataclasses.dataclass(frozen=True)
+class Bootstrapping(Procedure[Bootstrap]):
+    mc_rtol: float
+
+    name = "bootstrap"
+
+    def summary(
+        self, replicator: Replicator, stream: Stream, problem: Problem
+    ) -> "BootstrapSummary":
+        xp, point, designs = replicator.backend.xp, replicator.point, problem.designs
+        accelerates = all(Trait.ACCELERATES in design.traits for design in designs)
+        is_joint = accelerates and (point.layout.size > 1 or problem.options.shares_clusters)
+        left_out = replicator.quick_leave_out() if is_joint else None
+        if problem.parameter is not None:
+            point = point._replace(parameter=_flat_parameter(replicator, problem, point))
+        worth = point.effective_units
+        # With 50 skewed clusters in each arm BCa covers 92%, and the expanded interval 95%.
+        are_arms = len(designs) > 1 and all(design.clusters is not None for design in designs)
+        observed = Observed(
+            xp=xp,
+            point=point,
+            description=problem.description,
+            units=functools.reduce(min if xp is np else xp.minimum, map(_units_with_rows, designs)),
+            influence=replicator.influence() if accelerates else None,
+            is_usable=is_usable(problem) if replicator.backend.is_traced else True,
+            doubt=contrast_status(replicator, stream, problem),
+            left_out=tuple(kept(xp, sample) for sample in left_out) if left_out else None,
+            effective_units=effective_units(xp, problem) if worth is None else worth,
+            inner_resamples=problem.options.inner_resamples,
+            default_method="expanded" if are_arms else None,
+        )
+        return BootstrapSummary(observed, self.mc_rtol, designs[0].listed_count)
+
+    def joined(
+        self,
+        results: Mapping[Hashable, Bootstrap | TooFewRows],
+        by: ColumnNames,
+        n_unlabelled: int,
+        shares_clusters: bool,
+    ) -> Bootstrap:
+        return joined(results, by, shares_clusters, n_unlabelled)
+
+
+@dataclasses.dataclass(frozen=True)
+class BootstrapSummary(Summary[Bootstrap]):
+    """`listed_count` is that of the design, and `mc_rtol` matters only to an automatic job."""
+
+    observed: Observed
+    mc_rtol: float = 0.0
+    listed_count: int | None = None
+
+    def result(self, columns: Columns, count: Integers, ending: Status = Status.OK) -> Bootstrap:
+        fields = self.observed.fields(columns, ending)
+        if Curves._fields[0] not in columns:
+            return Bootstrap(**fields)
+        xp, point = self.observed.xp, self.observed.point
+        is_finite = xp.isfinite(point.layout.flatten(xp, fields["value"]))
+        # The wild test reads the curves one component at a time.
+        curves = (np.asfortranarray(columns[k]) if xp is np else columns[k] for k in Curves._fields)
+        return WildBootstrap(
+            **fields
+            | {"_value_error": point.layout.unflatten(xp.where(is_finite, point.error, xp.nan))},
+            _curves=tuple(map(point.layout.unflatten, curves)),
+            _enumerated=point.layout.unflatten(
+                xp.full(point.layout.size, count == self.listed_count)
+            ),
+        )
+
+    def is_enough(self, columns: Columns, count: Integers) -> bool:
+        """Whether the ends of the 95% interval have a small enough Monte Carlo error."""
+        result, flat = self.result(columns, count), self.observed.point.layout.flatten
+        method = "studentized" if "errors" in columns else None
+        width = 2 * flat(np, result._interval(0.95, method, "two-sided", None).half_width)
+        errors = result.monte_carlo_error(method=method)
+        return not np.any(
+            np.maximum(flat(np, errors.low), flat(np, errors.high)) > self.mc_rtol * width
+        )
+
+
+def _units_with_rows(design: Design) -> Numeric:
+    if design.clusters is None:
+        return design.units
+    count = (design.clusters.sizes > 0).sum()
+    return count if has_tracers(count) else int(count)
+
+
+def _flat_parameter(replicator: Replicator, problem: Problem, point: Point) -> PyTree:
+    names = problem.description.component_names(point)
+    try:
+        return point.layout.broadcast(replicator.backend.xp, problem.parameter, names).astype(float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"parameter must have the shape of the statistic's value ({error})"
+        ) from None

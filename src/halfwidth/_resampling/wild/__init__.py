@@ -1,1 +1,0 @@
-"""Bootstraps of a regression that keep the regressors and disturb the residuals."""
