@@ -2,6 +2,7 @@ import datetime
 import decimal
 import gzip
 import io
+import uuid
 
 import numpy as np
 import pyarrow as pa
@@ -46,6 +47,16 @@ def test_parquet_labels_of_any_plain_type():
     columns = {"x": [1, 2], "a": [7, None], "b": [1.5, np.nan], "c": [day, day], "d": [" u", ""]}
     labels = read(parquet(columns), ["x"], "abcd").labels
     assert labels == [["7", None], ["1.5", None], ["2024-02-01"] * 2, ["u", None]]
+
+
+def test_ids_stored_as_bytes_are_labels():
+    first, second = uuid.UUID(int=2**127 + 5), uuid.UUID(int=32)
+    ids = pa.array([first.bytes, None, second.bytes], pa.binary(16))
+    marked = pa.field("u", ids.type, metadata={"ARROW:extension:name": "arrow.uuid"})
+    schema = pa.schema([("x", pa.int8()), marked, ("b", ids.type), ("h", pa.binary())])
+    table = pa.table([[1, 2, 3], ids, ids, [b"\xff\x01", b"Oslo", b"\x01"]], schema=schema)
+    spelt = [str(first), None, str(second)]
+    assert read(parquet(table), ["x"], "ubh").labels == [spelt, spelt, ["0xff01", "Oslo", "0x01"]]
 
 
 def test_a_name_with_a_point_is_not_a_path_into_a_struct():

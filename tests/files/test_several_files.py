@@ -1,6 +1,7 @@
 """Folders as pandas, Polars and Spark write them, and several files at once."""
 
 import datetime
+import json
 from pathlib import Path
 
 import numpy as np
@@ -56,6 +57,54 @@ def test_what_spark_leaves_beside_the_data_is_passed_over():
     table = read_paths(["d"], [], ["_k"])
     assert (table.numbers, table.labels) == ([[9, 10]], [["1", "1"]])
     assert table.notes == ["files in d that are not Parquet were skipped: 'README.md'"]
+
+
+@pytest.mark.parametrize("pattern", ["*", "**/*.parquet"])
+def test_what_a_glob_brings_of_a_writers_own_is_skipped(pattern):
+    put("d/part-0.parquet", {"x": [1]})
+    put("d/_mine.parquet", {"x": [2]})
+    for name in ("_metadata", "_temporary/0/part-0.parquet"):
+        put(f"d/{name}", {"x": [1]})
+    for name in ("_committed_42", ".part-0.parquet.crc", "._part-0.parquet", "~$a.xlsx"):
+        put(f"d/{name}", "x\n9\n")
+    table = read_paths(sorted(Path("d").glob(pattern)), ["x"])
+    assert table.numbers == [[2, 1]] and "keeps for itself were skipped" in table.notes[0]
+    assert read_paths(["d/_temporary"], ["x"]).numbers == [[1]]
+
+
+@pytest.mark.parametrize(
+    ("sign", "kind"),
+    [
+        ("_delta_log/0.json", "Delta"),
+        (".hoodie/a", "Hudi"),
+        ("metadata/1.metadata.json", "Iceberg"),
+    ],
+)
+def test_no_way_into_a_versioned_table_is_silent(sign, kind):
+    files = [f"t/data/k=1/{name}.parquet" for name in "ab"]
+    for file in [*files, "beside/a.parquet"]:
+        put(file, {"x": [1]})
+    put(f"t/{sign}", "{}")
+    Path("link").symlink_to("t/data")
+    for paths in (["t"], ["t/data/k=1"], ["link"], files, sorted(Path("t").iterdir())):
+        with pytest.raises(InputError, match=f"a table of {kind}"):
+            read_paths(paths, ["x"])
+    assert kind in read_paths(files[:1], ["x"]).notes[0]
+    assert read_paths(["beside"], ["x"]).notes == []
+
+
+def test_a_spark_stream_is_read_by_its_log():
+    for number in range(3):
+        put(f"s/k=1/part {number}.parquet", {"x": [number]})
+    for log, number in (("9.compact", 0), ("10", 2)):
+        entry = {"path": f"file:/elsewhere/k=1/part%20{number}.parquet", "action": "add"}
+        put(f"s/_spark_metadata/{log}", f"v1\n{json.dumps(entry)}")
+    for paths in (["s"], ["s/k=1"], sorted(Path("s").iterdir())):
+        table = read_paths(paths, ["x"])
+        assert table.numbers == [[0, 2]] and "did not commit" in table.notes[-1]
+    put("s/_spark_metadata/11", 'v1\n{"pa')
+    with pytest.raises(InputError, match="the log of a Spark stream, is damaged"):
+        read_paths(["s"], ["x"])
 
 
 def test_schemas_may_differ():

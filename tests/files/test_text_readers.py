@@ -214,6 +214,15 @@ def test_what_unpacks_to_too_much_is_refused_before_it_is_parsed(pack, monkeypat
     assert len(read(pack("\n".join(map(str, range(999))).encode())).places) == 999
 
 
+@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress])
+def test_every_compressed_stream_is_read_or_the_file_is_refused(pack):
+    first, second = pack(b"x\n1\n"), pack(b"2\n3\n")
+    assert read(pack(b"") + first + bytes(8192) + second + bytes(4)).numbers == [[1, 2, 3]]
+    for rest in (b"?" + second[1:], second[:3], second[:-3], b"4\n" * 20):
+        with pytest.raises(InputError, match="damaged or cut short"):
+            read(first + rest)
+
+
 @pytest.mark.parametrize(
     ("labels", "groups", "note"),
     [

@@ -1,7 +1,9 @@
 """Totals in any place are pointed out, and one label stays one however it was written."""
 
 import io
+import re
 
+import numpy as np
 import pandas as pd
 import pytest
 from files.reading import read, read_paths
@@ -46,6 +48,90 @@ def test_a_number_that_sums_the_others_is_noted(kind):
     assert " 'sales' equals the sum of its other" in notes_on([*ROWS, [None, 42]], kind)
     assert " 'sales' equals the sum of its other" in notes_on([[None, 42], *ROWS], kind)
     assert not notes_on([*ROWS, [None, 43]], kind)
+
+
+WEIGHTS = np.random.default_rng(0).normal(50, 9, 30).round(2)
+SAMPLES = [[f"s{index}", weight] for index, weight in enumerate(WEIGHTS.tolist())]
+BLANK = [None, None]
+
+
+def labelled(*labels):
+    return [BLANK if label is None else [label, 60.5 + i] for i, label in enumerate(labels)]
+
+
+@each_kind
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["Total", "Average"],
+        [None, "Mean (kg)", "Std. Dev.", "N"],
+        ["count", "mean", "std", "min", "25%", "50%", "75%", "max"],
+        ["Min", "Max"],
+        [None, "S.D."],
+        ["Subtotal", None, "Grand total:"],
+    ],
+    ids=str,
+)
+def test_the_advice_leaves_out_every_summary_row_or_counts_them_all(labels, kind):
+    frame = pd.DataFrame(SAMPLES + labelled(*labels), columns=["rep", "sales"])
+    content = written(frame, kind, index=False)
+    with pytest.raises(InputError, match="may be a summary") as refusal:
+        read(content, ["sales"])
+    without, counted = map(int, re.findall(r"--last-line (\d+)", str(refusal.value)))
+    assert read(content, ["sales"], last_line=without).numbers == [WEIGHTS.tolist()]
+    assert len(read(content, ["sales"], last_line=counted).places) == frame.sales.count()
+
+
+@each_kind
+@pytest.mark.parametrize(
+    "labels",
+    [["Max"], ["SC", "SD", "SE"], ["Y", "N", "Y", "N"], ["mean", "sd"] * 20, ["median"] * 3],
+    ids=str,
+)
+def test_names_and_categories_are_no_summaries(labels, kind):
+    assert notes_on(SAMPLES + labelled(*labels), kind) == ""
+
+
+def test_a_name_above_the_total_is_kept():
+    with pytest.raises(InputError, match="--last-line 32 to leave it out"):
+        notes_on(SAMPLES + labelled("Max", "Total"), "csv")
+
+
+@each_kind
+@pytest.mark.parametrize(
+    ("rows", "note"),
+    [
+        ([*SAMPLES[:9], *labelled("Mean"), *SAMPLES[9:]], "'Mean', counted as data: 1, .* 11$"),
+        ([*SAMPLES, *labelled("Median", "Source: lab")], "'Median', counted as data"),
+        ([*SAMPLES, *labelled(None, "Keskiarvo", "Hajonta")], "stand apart.*--last-line 32"),
+    ],
+    ids=["within", "above a footnote", "set apart"],
+)
+def test_other_summaries_are_noted(rows, note, kind):
+    assert re.search(note, notes_on(rows, kind))
+
+
+@pytest.mark.parametrize("kind", ["csv", "excel", "parquet"])
+@pytest.mark.parametrize(
+    ("values", "named"),
+    [
+        ([WEIGHTS.mean()], "mean"),
+        ([WEIGHTS.mean().round(2), WEIGHTS.std(ddof=1).round(2)], "mean"),
+        ([WEIGHTS.std(ddof=1), WEIGHTS.min(), WEIGHTS.max()], "standard deviation"),
+        ([WEIGHTS.sum(), WEIGHTS.mean(), 30], "sum"),
+    ],
+)
+def test_a_summary_is_known_by_its_value_in_any_language(values, named, kind):
+    notes = notes_on(SAMPLES + [["średnia", value] for value in values], kind)
+    row = 31 if kind == "parquet" else 32
+    assert f" {row} of column 'sales' equals the {named} of" in notes
+
+
+@pytest.mark.parametrize("decimals", [0, 1, 2])
+def test_ordinary_numbers_are_seldom_taken_for_summaries(decimals):
+    columns = np.random.default_rng(decimals).exponential(8, (25, 500)).round(decimals)
+    content = written(pd.DataFrame(columns).add_prefix("c"), "parquet")
+    assert len(read(content, [f"c{index}" for index in range(500)]).notes) <= 3
 
 
 @pytest.mark.parametrize(

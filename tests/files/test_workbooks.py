@@ -9,6 +9,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import xlsxwriter
 from files.reading import read
 
 from halfwidth._files import workbooks
@@ -57,6 +58,19 @@ def by_pandas(frame):
     return file.getvalue()
 
 
+def by_xlsxwriter(fill):
+    file = io.BytesIO()
+    with xlsxwriter.Workbook(file) as book:
+        fill(book, book.add_worksheet())
+    return file.getvalue()
+
+
+def styled(book, sheet):
+    for index, row in enumerate(CLEAN):
+        sheet.write_row(index, 0, row, book.add_format({"num_format": "#,##0.00 USD"}))
+    sheet.write_rich_string(2, 0, "Os", book.add_format({"font_family": 34}), "lo")
+
+
 CALCULATED = (' fullCalcOnLoad="1"', "")
 FORMULA = workbook([HEADER, *BODY[:2], ["Köln", "=1/4"]])
 SAME_TABLE = {
@@ -73,6 +87,11 @@ SAME_TABLE = {
     "empty first sheet": lambda: workbook([], CLEAN),
     "notes first": lambda: workbook([["Read me"], ["first"]], CLEAN),
     "hidden first sheet": lambda: workbook([HEADER, ["old", 1]], CLEAN, hide=True),
+    "an empty fill": lambda: edited(workbook(CLEAN), ("<fill>.*?</fill>", "<fill/>")),
+    "a named colour": lambda: edited(workbook(CLEAN), ('<color theme="1"', '<color rgb="red"')),
+    "a misspelt style": lambda: edited(workbook(CLEAN), ("builtinId", "biltinId")),
+    "a currency, and a font within a cell": lambda: by_xlsxwriter(styled),
+    "a comment": lambda: workbook([*CLEAN[:2], ["# second day"], *BODY[1:]]),
     "pandas": lambda: by_pandas(pd.DataFrame(BODY, columns=HEADER)),
 }
 
@@ -136,6 +155,42 @@ def test_a_total_is_asked_about(total):
         read(content, ["price"])
     assert read(content, ["price"], last_line=4).numbers == [PRICES]
     assert read(content, ["price"], last_line=5).numbers == [[*PRICES, 1247.75]]
+
+
+def test_several_formulas_that_sum_up_are_asked_about_at_once():
+    formulas = ["=MEDIAN(B2:B4)", "=ROUND(STDEV.S($B$2:$B$4)/SQRT(3),2)"]
+    content = edited(workbook([*CLEAN, *(["?", formula] for formula in formulas)]), stored(7))
+    with pytest.raises(InputError, match="--last-line 4 to leave them out, or --last-line 6"):
+        read(content, ["price"])
+    assert read(content, ["price"], last_line=6).numbers == [[*PRICES, 7, 7]]
+
+
+@pytest.mark.parametrize("formula", ["=MAX(B$2:B{})+1", "=SUM(Other!B2:B3)+{}", "=SUM(C2:C{})"])
+def test_other_formulas_of_ranges_are_data(formula):
+    content = edited(workbook([*CLEAN, *(["a", formula.format(i)] for i in (4, 5))]), stored(7))
+    assert read(content, ["price"])[::3] == ([[*PRICES, 7, 7]], [])
+
+
+def test_the_total_row_of_an_excel_table_is_skipped_in_its_own_columns():
+    def fill(_, sheet):
+        columns = [{"header": "city"}, {"header": "price"}]
+        sheet.add_table("B2:C6", {"data": BODY, "columns": columns, "total_row": True})
+        sheet.write("C6", 99)
+        sheet.write_column("E2", ["other", 1, 2, 3, 5])
+
+    content = by_xlsxwriter(fill)
+    note = "total rows of an Excel table skipped: 1, the first at row 6"
+    assert read(content, ["price"])[::3] == ([PRICES], [note])
+    assert read(content, ["price"], last_line=6).numbers == [[*PRICES, 99]]
+    assert read(content, ["other"]).numbers == [[1, 2, 3, 5]]
+
+
+def test_a_formula_of_text_with_no_stored_value_is_not_missing():
+    content = workbook([*CLEAN, ['=UPPER("a")', 1]])
+    content = edited(content, ('<c r="A5"', '<c t="str" r="A5"'), ("<v ?/>|<v></v>", ""))
+    with pytest.raises(InputError, match=r"row 5, column 'city'.*no stored value"):
+        read(content, ["price"], ["city"])
+    assert read(content, ["price"]).numbers == [[*PRICES, 1]]
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import tokenize
+import uuid
 from collections.abc import Iterator
 
 import numpy as np
@@ -28,6 +29,7 @@ from halfwidth._files.source import (
 CELLS_PER_CHUNK = 2**20
 
 _TEXT = (types.is_string, types.is_large_string, types.is_string_view)
+_BYTES = (types.is_binary, types.is_large_binary, types.is_fixed_size_binary)
 _NUMERIC = (types.is_integer, types.is_floating, types.is_boolean, types.is_null)
 # What Arrow, and NumPy's reader of headers, raise on bytes that are not theirs.
 _BAD_BYTES = (pa.ArrowException, EOFError, OSError, SyntaxError, ValueError, tokenize.TokenError)
@@ -128,6 +130,21 @@ def _damage_reported(file_format: str) -> Iterator[None]:
         raise InputError(f"cannot read this {file_format} file ({error})") from error
 
 
+def _plain(cells: pa.Array) -> pa.Array:
+    """Without a dictionary's codes, or the wrapping that newer Arrows give a UUID."""
+    if getattr(cells.type, "extension_name", None) == "arrow.uuid":
+        return cells.storage
+    return cells.dictionary_decode() if types.is_dictionary(cells.type) else cells
+
+
+def _spelt(label: bytes) -> str:
+    """Text if it is text. Other bytes are an id, such as a UUID or a hash."""
+    with contextlib.suppress(UnicodeDecodeError):
+        if (text := label.decode()).isprintable():
+            return text
+    return str(uuid.UUID(bytes=label)) if len(label) == 16 else f"0x{label.hex()}"
+
+
 class _Columns:
     """Turns typed Arrow arrays, one for each of `positions`, into chunks."""
 
@@ -149,8 +166,7 @@ class _Columns:
     def _chunks(self, batches: Iterator[_Batch]) -> Iterator[Chunk]:
         rows = range(1, 1)
         for length, batch in batches:
-            plain = [c.dictionary_decode() if types.is_dictionary(c.type) else c for c in batch]
-            cells = dict(zip(self.positions, plain, strict=True))
+            cells = dict(zip(self.positions, map(_plain, batch), strict=True))
             rows = range(rows.stop, rows.stop + length)
             yield Chunk(
                 [self._as_numbers(position, cells[position], rows) for position in self._numbers],
@@ -172,6 +188,10 @@ class _Columns:
     def _as_labels(self, position: int, cells: pa.Array) -> pa.Array:
         if types.is_floating(cells.type):
             cells = pc.if_else(pc.is_nan(cells), None, cells)
+        if any(is_kind(cells.type) for is_kind in _BYTES):
+            coded = cells.dictionary_encode()
+            spelt = pa.array(map(_spelt, coded.dictionary.to_pylist()), pa.string())
+            cells = spelt.take(coded.indices)
         try:
             text = cells.cast(pa.string())
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:

@@ -1,5 +1,6 @@
 """CSV and its kin. Arrow reads each block of tidy lines, and Python's `csv` reads the others."""
 
+import collections
 import itertools
 import re
 from collections.abc import Iterator
@@ -10,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from halfwidth._files import lines
+from halfwidth._files import comments, lines, totals
 from halfwidth._files.labels import as_labels
 from halfwidth._files.layout import BLANK_ROWS, REPEATED_HEADERS, Layout, find_layout
 from halfwidth._files.lines import Block
@@ -23,7 +24,6 @@ from halfwidth._files.records import (
     unclosed_quote,
 )
 from halfwidth._files.source import Chunk, InputError, Notes, Request, Source, numbered
-from halfwidth._files.totals import TotalLabels, refuse_total
 
 
 class _Cells(NamedTuple):
@@ -61,16 +61,15 @@ def read(pieces: Iterator[bytes], request: Request, notes: Notes) -> Source:
 
     def chunks() -> Iterator[Chunk]:
         yield from map(as_chunk, splitter.split(itertools.chain([head.part(layout.body)], blocks)))
-        if request.last_line is None:
-            refuse_total(splitter.last_rows, "line")
-        splitter.totals.report("line", request.last_line, notes)
+        splitter.finish(request.last_line)
 
     return Source([names[i] for i in numbers], [names[i] for i in labels], chunks())
 
 
 def _point_is_usual(first_rows: Block, delimiter: str) -> bool:
     """Beside semicolons, or decimal commas in any column, 1.234 may be over a thousand."""
-    cells = (cell for record in records(first_rows.lines(), delimiter) for cell in record.cells)
+    rows = (record for record in records(first_rows.lines(), delimiter) if not record.is_remark)
+    cells = (cell for row in rows for cell in row.cells)
     return delimiter != ";" and not any(map(has_decimal_comma, cells))
 
 
@@ -82,8 +81,10 @@ class _Splitter:
         self._positions = positions
         self._notes = notes
         self._unfinished = Block.of(b"", 1)  # A record whose quote runs into the next block.
-        self.last_rows: list[tuple[int, str]] = []
-        self.totals = TotalLabels()
+        self._last_blocks: collections.deque[tuple[Block, np.ndarray]] = collections.deque(maxlen=2)
+        self._totals = totals.TotalLabels()
+        self._marked: list[tuple[int, int]] = []  # Rows that start with #: a first line, a count.
+        self._has_unmarked = False
 
     def split(self, blocks: Iterator[Block]) -> Iterator[_Cells]:
         for block in filter(len, blocks):
@@ -92,25 +93,48 @@ class _Splitter:
                 self._unfinished = block.part(len(block))
             cells = self._tidy(block) or self._untidy(block)
             if len(cells.lines):
-                self._remember_last_rows(block, cells.lines[-2:] - block.first_line)
+                self._last_blocks.append((block, cells.lines))
+                self._look_for_marks(block, cells.lines)
                 self._look_for_totals(block, cells.lines)
                 yield cells
         if len(self._unfinished):
             raise unclosed_quote(self._unfinished.first_line)
 
-    def _remember_last_rows(self, block: Block, indices: np.ndarray) -> None:
-        del self.last_rows[:-1]
-        for index in indices:
-            label = next(filter(None, self._record_at(block, index).cells), "")
-            self.last_rows.append((block.first_line + index, label))
+    def finish(self, last_line: int | None) -> None:
+        """Tell of the rows that may be no data."""
+        totals.check_last_rows(self._last_rows(), "line", last_line, self._notes)
+        self._totals.report("line", last_line, self._notes)
+        for line, count in self._marked if self._has_unmarked else ():
+            self._notes.tally("rows that start with '#', counted as data", line, count)
+
+    def _last_rows(self) -> list[totals.Row]:
+        rows: list[totals.Row] = []
+        for block, numbers in self._last_blocks:
+            for line in numbers[-totals.ROWS_JUDGED :].tolist():
+                index = line - block.first_line
+                label = next(filter(None, self._record_at(block, index).cells), "")
+                has_gap = index > 0 and not (rows and rows[-1].line == line - 1)
+                follows_blank = has_gap and not any(self._record_at(block, index - 1).cells)
+                rows.append(totals.Row(line, label, follows_blank))
+        return rows[-totals.ROWS_JUDGED :]
+
+    def _look_for_marks(self, block: Block, rows: np.ndarray) -> None:
+        """Among others, a row that starts with # may have been commented out."""
+        marked = rows[:0]
+        if b"#" in block.data:
+            starts = [match.start() for match in re.finditer(b"\n#(?!N/A)", b"\n" + block.data)]
+            marked = np.intersect1d(block.first_line + np.searchsorted(block.offsets, starts), rows)
+        self._has_unmarked |= len(marked) < len(rows)
+        if len(marked):
+            self._marked.append((int(marked[0]), len(marked)))
 
     def _look_for_totals(self, block: Block, rows: np.ndarray) -> None:
-        if not self.totals.room or not (b"otal" in block.data or b"OTAL" in block.data):
+        if not self._totals.room or not (b"otal" in block.data or b"OTAL" in block.data):
             return
-        found = itertools.islice(re.finditer(b"otal|OTAL", block.data), self.totals.room)
+        found = itertools.islice(re.finditer(b"otal|OTAL", block.data), self._totals.room)
         indices = np.searchsorted(block.offsets, [match.start() for match in found], "right") - 1
         for line in np.intersect1d(block.first_line + indices, rows).tolist():
-            self.totals.add(line, self._record_at(block, line - block.first_line).cells)
+            self._totals.add(line, self._record_at(block, line - block.first_line).cells)
 
     def _record_at(self, block: Block, index: int) -> Record:
         return next(records(block.part(index, index + 1).lines(), self._layout.delimiter))
@@ -150,6 +174,8 @@ class _Splitter:
     def _needs_care(self, block: Block) -> bool:
         """Whether Arrow would read the block wrongly and not complain."""
         data, delimiter = block.data, self._layout.delimiter
+        if comments.may_be_among(data, delimiter):
+            return True
         if delimiter == SPACES:
             return data.startswith(b" ") or any(x in data for x in (b"  ", b"\n ", b"\t", b'"'))
         if b'"' not in data:
@@ -208,6 +234,10 @@ class _Splitter:
             return False
         if header is not None and record.cells == header.cells:
             self._notes.tally(REPEATED_HEADERS, line)
+            return False
+        is_quoted = text.lstrip().startswith('"')
+        if not is_quoted and comments.is_comment(record, self._layout.delimiter, len(names)):
+            self._notes.tally(comments.SKIPPED, line)
             return False
         if text.strip() == "```":  # As a table copied from a README ends.
             self._notes.tally("code fences skipped", line)

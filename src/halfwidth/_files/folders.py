@@ -6,6 +6,7 @@ import urllib.parse
 from collections.abc import Iterator, Sequence
 from pathlib import PurePath
 
+from halfwidth._files import table_logs
 from halfwidth._files.opening import is_parquet
 from halfwidth._files.source import InputError, Notes, listing
 
@@ -14,23 +15,24 @@ MOST_FOLDER_LEVELS = 32
 
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 _PARQUET_NAME = re.compile(r"\.(parquet|parq|pq)$", re.IGNORECASE)
-# Their folders also keep the files of rows that were since changed or deleted.
-_VERSIONED_TABLES = {"_delta_log": "Delta Lake", ".hoodie": "Hudi"}
+# What Spark, Dask, table formats, Excel and macOS keep beside the data, and a glob brings along.
+_WRITERS_OWN = re.compile(
+    r"_SUCCESS|_(common_|spark_)?metadata|_(started|committed)_\w+|_temporary|_delta_log|\.hoodie"
+    r"|\.spark-staging.*|\.DS_Store|\..*\.crc|\._.*|~\$.*|\.~lock\..*"
+)
 
 
 def files_of(paths: Sequence[str], notes: Notes) -> list[str]:
     """Each file as it is given, and the Parquet files within each folder."""
     files: dict[str, str] = {}
-    for path in paths:
-        if len(paths) > 1 and PurePath(path).name == "_SUCCESS":  # As `folder/*` brings.
-            continue
+    for path in _without_writers_own(paths, notes):
         for file in _parquet_within(path, notes) if os.path.isdir(path) else [path]:
             if (real := os.path.realpath(file)) in files:
                 raise InputError(f"{file} is {files[real]} again, and its rows would count twice")
             files[real] = file
     if not files:
         raise InputError("no file of data is named")
-    return list(files.values())
+    return table_logs.current_files(list(files.values()), notes)
 
 
 def partitions(path: str) -> dict[str, str | None]:
@@ -43,7 +45,19 @@ def partitions(path: str) -> dict[str, str | None]:
     }
 
 
+def _without_writers_own(paths: Sequence[str], notes: Notes) -> list[str]:
+    """A name counts only below the folder that all the paths share, which the user chose."""
+    parts = [PurePath(os.path.abspath(path)).parts for path in paths]
+    levels = (i for i, names in enumerate(zip(*parts, strict=False)) if len(set(names)) > 1)
+    shared = next(levels, min(map(len, parts)))
+    is_own = [any(map(_WRITERS_OWN.fullmatch, names[shared:])) for names in parts]
+    if skipped := [path for path, own in zip(paths, is_own, strict=True) if own]:
+        notes.add(f"files that a writer keeps for itself were skipped: {listing(skipped)}")
+    return [path for path, own in zip(paths, is_own, strict=True) if not own]
+
+
 def _parquet_within(folder: str, notes: Notes) -> list[str]:
+    table_logs.refuse_if_versioned(folder)
     parquet: list[str] = []
     others: list[str] = []
     for count, file in enumerate(_walk(folder, ())):
@@ -71,12 +85,6 @@ def _walk(folder: str, above: tuple[str, ...]) -> Iterator[str]:
     with os.scandir(folder) as found:
         entries = sorted(found, key=lambda entry: _with_numbers_by_size(entry.name))
     for entry in entries:
-        kind = "Iceberg" if entry.name.endswith(".metadata.json") else None
-        if kind := _VERSIONED_TABLES.get(entry.name, kind):
-            raise InputError(
-                f"this is a table of {kind}, whose files may hold deleted rows; export its current "
-                "version as Parquet"
-            )
         if entry.name.startswith(".") or (entry.name.startswith("_") and "=" not in entry.name):
             continue
         if entry.is_dir():

@@ -49,7 +49,10 @@ class _Spellings:
         labels = self._as_first_written(labels)
         if pc.all(pc.string_is_ascii(labels), min_count=0).as_py():
             return labels
-        return pc.utf8_normalize(labels, "NFC")  # Or labels that look the same would be two groups.
+        # Labels that look the same must be one group. Older Arrows' `utf8_normalize` composes none.
+        coded = labels.dictionary_encode()
+        composed = [unicodedata.normalize("NFC", label) for label in coded.dictionary.to_pylist()]
+        return pa.array(composed, pa.string()).take(coded.indices)
 
     def _as_first_written(self, labels: pa.Array) -> pa.Array:
         """17 and 17.0 are one label."""

@@ -7,12 +7,14 @@ import re
 from collections.abc import Iterator
 
 from halfwidth._files import numerals
+from halfwidth._files.comments import may_be_comment
 from halfwidth._files.lines import Block
-from halfwidth._files.records import SPACES, UNDIVIDED, Record, records, unclosed_quote
+from halfwidth._files.records import SPACES, UNDIVIDED, Record, is_remark, records, unclosed_quote
 from halfwidth._files.source import InputError, Notes, Request, folded, numbered
 
 MOST_LINES_ABOVE = 100
 _ROWS_JUDGED = 30
+_MOST_COMMENTS_ABOVE = 10_000
 LINES_JUDGED = MOST_LINES_ABOVE + _ROWS_JUDGED
 BLANK_ROWS = "blank rows skipped"
 REPEATED_HEADERS = "repeats of the header skipped"
@@ -47,7 +49,7 @@ def find_layout(head: Block, request: Request, notes: Notes) -> Layout:
     skipped = max(0, (request.header_line or 0) - 1)
     if skipped >= len(head) > 0:
         raise InputError(f"--header-line must be at most {len(head):,} for this file")
-    lines = head.part(0, skipped + LINES_JUDGED).lines()
+    lines = head.part(0, skipped).lines() + _lines_judged(head.part(skipped))
     declared = _DECLARATION.fullmatch(lines[0]) if lines else None
     chosen = request.delimiter or (declared[1] if declared and declared[1].isascii() else None)
     lines[: skipped or bool(declared)] = ["\n"] * (skipped or bool(declared))
@@ -67,6 +69,13 @@ def find_layout(head: Block, request: Request, notes: Notes) -> Layout:
     return layout
 
 
+def _lines_judged(head: Block) -> list[str]:
+    """Comments do not count, since a sampler may write hundreds before its first row."""
+    lines = head.part(0, LINES_JUDGED + _MOST_COMMENTS_ABOVE).lines()
+    others = (index for index, line in enumerate(lines) if not is_remark(line))
+    return lines[: next(itertools.islice(others, LINES_JUDGED, None), None)]
+
+
 def layout_of_cells(rows: list[Record], request: Request) -> Layout:
     """The layout of rows that are divided already, as a sheet's are. None of them is blank."""
     readings = {"\t": rows}
@@ -81,14 +90,20 @@ def _by_names(readings: dict[str, list[Record]], request: Request) -> Layout | N
 
     def candidates() -> Iterator[tuple[tuple[int, ...], Layout]]:
         for delimiter, rows in readings.items():
-            for index, row in enumerate(rows[: 1 if request.header_line else MOST_LINES_ABOVE]):
+            table, above = [row for row in rows if not row.is_remark], 0
+            for row in rows[: 1 if request.header_line else None]:
+                if above == MOST_LINES_ABOVE:
+                    break
+                above += not row.is_remark
                 layout = _with_header(delimiter, row)
                 found = wanted.intersection(map(folded, layout.names))
                 # A number may be a column's position, and then its match is a cell of data.
                 if not all(map(numerals.is_numeral, found)):
-                    below = rows[index + 1 : index + 1 + _ROWS_JUDGED]
-                    fits = _fits(layout, below)
-                    yield (fits, len(found), row.width, -row.start, delimiter == UNDIVIDED), layout
+                    fits = _fits(layout, table[above : above + _ROWS_JUDGED])
+                    # Of several comments with the names, the last above the rows is the header.
+                    early = (-above, row.start)
+                    rank = (fits, len(found), not row.is_remark, row.width, *early)
+                    yield (*rank, delimiter == UNDIVIDED), layout
 
     rank, best = max(candidates(), key=lambda candidate: candidate[0], default=((), None))
     if best is not None and best.delimiter == SPACES and not rank[0]:
@@ -107,8 +122,10 @@ def _fits(layout: Layout, below: list[Record]) -> bool:
 def _by_shape(readings: dict[str, list[Record]], request: Request) -> Layout:
     """The first line as wide as most, under the first delimiter that divides most lines."""
     for delimiter, all_rows in readings.items():
-        rows = list(itertools.dropwhile(_is_comment, all_rows)) or all_rows
-        rows = all_rows if request.header_line else rows
+        rows = [row for row in all_rows[1:] if not row.is_remark]
+        rows.insert(0, all_rows[0])
+        if not request.header_line:
+            rows = list(itertools.dropwhile(may_be_comment, rows)) or rows
         widths = collections.Counter(len(row.cells) for row in rows[-_ROWS_JUDGED:])
         width = max(widths, key=lambda width: (widths[width], width))
         is_last = delimiter == list(readings)[-1]
@@ -145,10 +162,6 @@ def _below_title(rows: list[Record]) -> Record:
 def _holds_data(row: Record) -> bool:
     cells = [cell for cell in row.cells if cell]
     return any(map(numerals.is_numeral, cells)) or all(map(numerals.is_word, cells))
-
-
-def _is_comment(row: Record) -> bool:
-    return row.cells[0].startswith("#") and not numerals.is_word(row.cells[0])
 
 
 def _with_header(delimiter: str, row: Record) -> Layout:

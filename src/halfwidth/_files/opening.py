@@ -3,6 +3,7 @@
 import bz2
 import contextlib
 import dataclasses
+import functools
 import gzip
 import io
 import lzma
@@ -24,17 +25,55 @@ MOST_PACKING = 500  # Real tables shrink by a factor of 3 to 50.
 BYTES_AT_ANY_PACKING = 2**26
 
 _Entry = TypeVar("_Entry")
+_Decompressor = bz2.BZ2Decompressor | lzma.LZMADecompressor
 
 
 class _Readable(Protocol):
     def read(self, size: int, /) -> bytes: ...
 
 
+class _Streams(io.RawIOBase):
+    """Compressed streams, end to end.
+
+    `bz2.open` and `lzma.open` stop in silence at the first that does not start as it should.
+    """
+
+    def __init__(self, start: Callable[[], _Decompressor], packed: _Readable) -> None:
+        self._start, self._packed = start, packed
+        self._stream = start()
+
+    def readinto(self, buffer: "WriteableBuffer") -> int:
+        view, data = memoryview(buffer), b""
+        while not data:
+            piece = b""
+            if self._stream.eof:
+                piece = self._stream.unused_data
+                while not (piece := piece.lstrip(b"\0")):  # Padding.
+                    if not (piece := self._packed.read(2**16)):
+                        return 0
+                self._stream = self._start()
+            elif self._stream.needs_input and not (piece := self._packed.read(2**16)):
+                raise EOFError("the last stream has no end")
+            try:
+                data = self._stream.decompress(piece, len(view))
+            except OSError as error:  # bz2 has no error of its own.
+                raise EOFError(error) from error
+        view[: len(data)] = data
+        return len(data)
+
+    def readable(self) -> bool:
+        return True
+
+
+def _unpacking(start: Callable[[], _Decompressor], packed: _Readable) -> io.BufferedIOBase:
+    return io.BufferedReader(_Streams(start, packed))
+
+
 _MAGIC_BYTES = 10
 _DECOMPRESSORS: dict[bytes, Callable[..., io.BufferedIOBase]] = {
     rb"\x1f\x8b": gzip.open,
-    rb"BZh[1-9]1AY&SY": bz2.open,
-    rb"\xfd7zXZ\x00": lzma.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": functools.partial(_unpacking, bz2.BZ2Decompressor),
+    rb"\xfd7zXZ\x00": functools.partial(_unpacking, lzma.LZMADecompressor),
 }
 _FORMATS = {
     rb"PAR1[\x00-\x08\x15-\x1f]": "Parquet",

@@ -14,14 +14,20 @@ UNDIVIDED = "\x1f"  # The delimiter of a file with one column.
 
 _SPACES_AFTER_QUOTE = re.compile(r'"[^\S\t\n]+')
 
+_REMARK = re.compile(r"[ \t]*#+(?: |$)")
+
 
 class Record(NamedTuple):
-    """`start` and `stop` index the lines. An open record's quote is not closed by their end."""
+    """`start` and `stop` index the lines. An open record's quote is not closed by their end.
+
+    A `remark` starts with "# ". It is a comment, or a header as NumPy writes it, and never a row.
+    """
 
     cells: list[str]
     start: int
     stop: int
     is_open: bool
+    is_remark: bool = False
 
     @property
     def width(self) -> int:
@@ -35,16 +41,25 @@ class Record(NamedTuple):
 def records(lines: list[str], delimiter: str) -> Iterator[Record]:
     """Cells are stripped of spaces."""
     csv.field_size_limit(max(csv.field_size_limit(), 16 * MOST_LINE_BYTES))
-    if delimiter == SPACES:
-        lines = [" ".join(line.split()) + "\n" for line in lines]
+    plain = [" ".join(line.split()) + "\n" for line in lines] if delimiter == SPACES else lines
     # Only an open quote takes the line that is added after the last.
-    reader = csv.reader(itertools.chain(lines, ["\n"]), delimiter=delimiter, skipinitialspace=True)
-    start = 0
+    remaining = itertools.chain(plain, ["\n"])
+    reader = csv.reader(remaining, delimiter=delimiter, skipinitialspace=True)
+    start = remarks = 0
     while start < len(lines):
-        cells = [cell.strip() for cell in next(reader)]
-        stop = reader.line_num
-        yield Record(cells, start, stop, stop > len(lines))
+        # A remark is read alone, so that a quote in it cannot swallow the rows below.
+        if remark := is_remark(plain[start]):
+            cells = next(csv.reader([next(remaining)], reader.dialect))
+            remarks += 1
+        else:
+            cells = next(reader)
+        stop = reader.line_num + remarks
+        yield Record([cell.strip() for cell in cells], start, stop, stop > len(lines), remark)
         start = stop
+
+
+def is_remark(line: str) -> bool:
+    return _REMARK.match(line) is not None
 
 
 def require_sound_quotes(lines: list[str], delimiter: str, line: int) -> None:

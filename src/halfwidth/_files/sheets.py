@@ -1,15 +1,16 @@
 """A workbook's sheet as a table, under the rules for titles, blanks and totals that text has."""
 
+import collections
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
-from halfwidth._files import cells, layout
+from halfwidth._files import cells, comments, layout, totals
 from halfwidth._files.cells import as_text
 from halfwidth._files.formulas import Formulas
 from halfwidth._files.layout import Layout
-from halfwidth._files.records import Record
+from halfwidth._files.records import Record, is_remark
 from halfwidth._files.source import (
     InputError,
     NoSuchColumn,
@@ -21,7 +22,6 @@ from halfwidth._files.source import (
     numbered,
     quoted,
 )
-from halfwidth._files.totals import TotalLabels, refuse_total
 from halfwidth._files.workbooks import CellError, Markup, Workbook, open_workbook
 
 
@@ -138,30 +138,39 @@ class _Sheet:
     def _body(
         self, found: Layout, numbers: list[int], labels: list[int], notes: Notes
     ) -> Iterator[cells.Row]:
-        formulas = Formulas(self._workbook.awaits_calculation, self._request.last_line)
+        formulas = Formulas(self._workbook.awaits_calculation, notes)
         written = self._workbook.formulas(self.name, self._width)
         chosen = {self._margin + i: found.name(i) for i in numbers + labels}
-        last_rows: list[tuple[int, str]] = []
-        previous, totals = found.body, TotalLabels()
+        last_rows: collections.deque[totals.Row] = collections.deque(maxlen=totals.ROWS_JUDGED)
+        previous, total_labels = found.body, totals.TotalLabels()
         for number, whole in self._rows(self._width):
             own = next(written) if self._markup.has_formulas else None
             if number <= found.body or not whole:
                 continue
             whole += [None] * (self._width - len(whole))
+            if self._is_declared_total(number, chosen):
+                notes.tally("total rows of an Excel table skipped", number, unit="row")
+                previous = number
+                continue
             if own is not None:
+                for position in self._markup.uncalculated.get(number, ()):
+                    whole[position : position + 1] = [None]
                 formulas.check(number, whole, own, chosen)
             row = whole[self._margin : self._width]
-            if not any(texts := _texts(row)):
+            if not any(texts := _texts(row)) and number not in formulas.summaries:
                 continue
             # Blank rows are counted only between others: formatting alone leaves many at the end.
-            if number > previous + 1:
+            if follows_blank := number > previous + 1:
                 notes.tally(layout.BLANK_ROWS, previous + 1, number - previous - 1, "row")
             previous = number
             if found.header is not None and texts == found.header.cells:
                 notes.tally(layout.REPEATED_HEADERS, number, unit="row")
                 continue
-            last_rows = [*last_rows[-1:], (number, next(filter(None, texts)))]
-            totals.add(number, texts)
+            if is_remark(texts[0]) and not any(texts[1:]):
+                notes.tally(comments.SKIPPED, number, unit="row")
+                continue
+            last_rows.append(totals.Row(number, next(filter(None, texts), ""), follows_blank))
+            total_labels.add(number, texts)
             picked = [None if isinstance(row[i], _Merged) else row[i] for i in numbers]
             if any(isinstance(row[i], _Merged) for i in numbers):
                 notes.causes_of_missing["merged"] = "cells merged with one above"
@@ -169,10 +178,17 @@ class _Sheet:
                 number,
                 [_unless_error(x, notes) for x in picked + [_shown(row[i]) for i in labels]],
             )
-        if self._request.last_line is None:
-            refuse_total(last_rows, "row")
-        totals.report("row", self._request.last_line, notes)
-        formulas.finish(previous)
+        rows = [row._replace(formula=formulas.summaries.get(row.line)) for row in last_rows]
+        formulas.finish({row.line for row in totals.footer(rows)})
+        totals.check_last_rows(rows, "row", self._request.last_line, notes)
+        total_labels.report("row", self._request.last_line, notes)
+
+    def _is_declared_total(self, number: int, chosen: Iterable[int]) -> bool:
+        """With `last_line` on such a row, the user has chosen to count it."""
+        spans = self._markup.total_rows.get(number)
+        if spans is None or number == self._request.last_line:
+            return False
+        return any(position in span for span in spans for position in chosen)
 
 
 def _shown(cell: object) -> object:

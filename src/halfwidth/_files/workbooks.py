@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
+from halfwidth._files import workbook_parts
 from halfwidth._files.opening import require_modest_packing
 from halfwidth._files.source import InputError
 
@@ -31,15 +32,27 @@ _OTHER_ZIPS = {"xl/workbook.bin": "an .xlsb workbook", "content.xml": "an OpenDo
 _FORMULA = re.compile(rb"[<:]f[ />]")
 _HIDDEN_ROW = re.compile(rb"""row [^<>]*hidden=["'](?:1|true)""")
 _MERGE = re.compile(rb"""mergeCell\s+ref=["']([A-Z]{1,3})(\d{1,7}):[A-Z]{1,3}(\d{1,7})["']""")
+# A formula of text with no value after it. openpyxl reads that as it reads empty text.
+_NO_TEXT_STORED = re.compile(
+    rb"""<(?:\w+:)?c (?=[^<>]*\bt=["']str["'])[^<>]*\br=["']([A-Z]{1,3})(\d{1,7})["'][^<>]*>"""
+    rb"""\s*<(?:\w+:)?f\b[^<>]*>[^<]*(?:</(?:\w+:)?f>\s*)?</(?:\w+:)?c>"""
+)
 _TO_RECALCULATE = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
 
 
 class Markup(NamedTuple):
-    """`merges` maps a row to the cells that start there and span rows: (position, last row)."""
+    """The dicts go by row.
+
+    `merges` holds the cells that start there and span rows, as (position, last row).
+    `uncalculated` holds the positions of formulas of text with no stored value, and `total_rows`
+    those of each Excel table whose total row it is.
+    """
 
     has_formulas: bool
     has_hidden_rows: bool
     merges: dict[int, set[tuple[int, int]]]
+    uncalculated: dict[int, set[int]]
+    total_rows: dict[int, list[range]]
 
 
 @contextlib.contextmanager
@@ -87,17 +100,20 @@ class Workbook:
         from openpyxl.utils import column_index_from_string
 
         has_formulas = has_hidden_rows = False
-        merges = collections.defaultdict(set)
+        merges, uncalculated = collections.defaultdict(set), collections.defaultdict(set)
         with _damage_reported(), self._values.archive.open(self._parts[sheet]) as part:
             text = b""
             while piece := part.read(2**22):
-                text = text[-1000:] + piece  # With any tag that the last piece cut.
+                text = text[-10_000:] + piece  # With any formula that the last piece cut.
                 has_formulas = has_formulas or bool(_FORMULA.search(text))
                 has_hidden_rows = has_hidden_rows or bool(_HIDDEN_ROW.search(text))
                 for column, first, last in _MERGE.findall(text):
                     position = column_index_from_string(column.decode()) - 1
                     merges[int(first)].add((position, int(last)))
-        return Markup(has_formulas, has_hidden_rows, dict(merges))
+                for column, row in _NO_TEXT_STORED.findall(text) if has_formulas else ():
+                    uncalculated[int(row)].add(column_index_from_string(column.decode()) - 1)
+            total_rows = workbook_parts.total_rows(self._values.archive, self._parts[sheet])
+        return Markup(has_formulas, has_hidden_rows, dict(merges), dict(uncalculated), total_rows)
 
 
 class CellError(str):
@@ -127,7 +143,7 @@ def _load(file: BinaryIO, formulas: bool) -> "ExcelReader":
         raise InputError("a workbook needs openpyxl; install halfwidth's `cli` extra") from error
     with _damage_reported():
         reader = ExcelReader(file, read_only=True, data_only=not formulas, keep_links=False)
-        reader.read()
+        workbook_parts.read_for_values(reader)
     return reader
 
 
