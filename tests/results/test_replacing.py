@@ -98,3 +98,16 @@ def test_what_a_dead_writer_left_is_removed(path, monkeypatch):
     os.utime(left, (0, 0))
     replacing.remove_unfinished(path)
     assert not left.exists()
+
+
+def test_a_private_file_stays_private(path):
+    path.chmod(0o600)
+    write(path)
+    assert stat.S_IMODE(path.stat().st_mode) == 0o600
+
+
+def test_a_pipe_is_written_to_and_not_replaced(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK), "rb") as reader:
+        replacing.write_whole(str(pipe), b"new")
+        assert reader.read() == b"new" and pipe.is_fifo()

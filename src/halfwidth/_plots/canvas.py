@@ -1,9 +1,12 @@
 """What the plots share: axes, colours, and users' names as plain text."""
 
+import io
 import numbers
+import os
 from collections.abc import Sequence
 from typing import Any
 
+from halfwidth._results.replacing import write_whole
 from halfwidth._results.summary import printable
 
 try:
@@ -43,7 +46,9 @@ def new_axes(height: float = HEIGHT) -> Axes:
 
 
 def save(ax: Axes, path: str) -> None:
-    ax.figure.figure.savefig(path, dpi=150)  # The root, if the axes lie in a subfigure.
+    picture, kind = io.BytesIO(), os.path.splitext(path)[1][1:].lower()
+    ax.figure.figure.savefig(picture, format=kind, dpi=150)  # The root of any subfigure.
+    write_whole(path, picture.getvalue())
 
 
 def require_room(rows: int) -> None:

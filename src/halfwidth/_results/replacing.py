@@ -5,6 +5,7 @@ import errno
 import glob
 import os
 import secrets
+import shutil
 import sys
 import time
 from collections.abc import Iterator
@@ -23,6 +24,8 @@ def replacement(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     target = Path(os.path.realpath(path))
     try:
         with _scratch_file(target) as (scratch, file):
+            with contextlib.suppress(OSError):  # A private file stays private.
+                shutil.copymode(target, scratch)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -32,6 +35,13 @@ def replacement(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         _sync_folder(target.parent)
     except OSError as error:
         raise OSError(error.errno, error.strerror, os.fspath(path)) from error
+
+
+def write_whole(path: str, content: bytes) -> None:
+    """A pipe or a device, such as `/dev/stdout`, is written to and never replaced."""
+    is_special = os.path.exists(path) and not os.path.isfile(path)
+    with open(path, "wb") if is_special else replacement(path) as file:
+        file.write(content)
 
 
 def remove_unfinished(path: str | os.PathLike[str]) -> None:
