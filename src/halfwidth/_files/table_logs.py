@@ -18,7 +18,7 @@ _STREAM_LOG = "_spark_metadata"
 def current_files(files: list[str], notes: Notes) -> list[str]:
     """Refuse the files of a versioned table, and leave out those that a stream never committed."""
     versioned, committed = functools.cache(_kind_of_table), functools.cache(_committed)
-    kept, dropped = [], []
+    kept, dropped = list[str](), list[str]()
     for file in files:
         path = Path(os.path.realpath(file))
         for folder in path.parents:
