@@ -3,7 +3,6 @@
 The parent never touches a device: JAX would reserve most of a GPU's memory for it.
 """
 
-import collections
 import contextlib
 import json
 import os
@@ -15,13 +14,15 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
+from jax.sharding import Mesh
 
 from halfwidth._bench.workloads import WORKLOADS
 
 _MOST_REPEATS = 9
 
 
-def in_new_process(job: str, **arguments: str | float) -> Any:
+def in_new_process(job: str, **arguments: object) -> Any:
     """The result of `devices` or `measure`. A failure raises `ChildProcessError`."""
     command = [sys.executable, "-P", "-m", __name__, job, json.dumps(arguments)]
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
@@ -35,25 +36,31 @@ def in_new_process(job: str, **arguments: str | float) -> Any:
 
 
 def devices() -> list[dict[str, str | int]]:
-    """Each kind of device, with the index of its first and how many there are."""
-    kinds: dict[str, dict[str, str | int]] = {}
-    counts: collections.Counter[str] = collections.Counter()
-    for platform in dict.fromkeys([jax.default_backend(), "cpu"]):
+    """Each local device, those of JAX's default platform first."""
+    try:
+        default = jax.default_backend()
+    except (RuntimeError, AssertionError) as error:  # JAX asserts if no platform has a plugin.
+        asked = os.environ.get("JAX_PLATFORMS")
+        raise LookupError(
+            f"JAX found no device{f' for JAX_PLATFORMS={asked}' if asked else ''}; check the "
+            f"driver, install JAX's plugin for it (for CUDA, halfwidth's `cuda` extra), or set "
+            f"JAX_PLATFORMS=cpu. {error}"
+        ) from error
+    found: list[dict[str, str | int]] = []
+    for platform in dict.fromkeys([default, "cpu"]):
         with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out.
             for index, device in enumerate(jax.local_devices(backend=platform)):
-                kind = device.device_kind
-                kinds.setdefault(kind, {"kind": kind, "platform": platform, "index": index})
-                counts[kind] += 1
-    return [first | {"count": counts[kind]} for kind, first in kinds.items()]
+                found.append({"kind": device.device_kind, "platform": platform, "index": index})
+    return found
 
 
 def measure(
-    workload: str, size: int, precision: str, platform: str, index: int, seconds: float
+    workload: str, size: int, precision: str, platform: str, indices: list[int], seconds: float
 ) -> dict[str, float | None]:
     """Warm runs are repeated for about `seconds`, and every run's answer is checked."""
-    device = jax.local_devices(backend=platform)[index]
-    with jax.default_device(device), jax.enable_x64(precision == "float64"):
-        task = WORKLOADS[workload].prepare(size, precision)
+    chosen = [jax.local_devices(backend=platform)[index] for index in indices]
+    with jax.default_device(chosen[0]), jax.enable_x64(precision == "float64"):
+        task = WORKLOADS[workload].prepare(size, precision, Mesh(np.array(chosen), ("devices",)))
         times: list[float] = []
         answers: list[float] = []
         while len(times) < 2 or (len(times) <= _MOST_REPEATS and sum(times[1:]) < seconds):
@@ -62,12 +69,13 @@ def measure(
             answers.append(float(task.run(key)))  # `float` waits for the device.
             times.append(time.perf_counter() - started)
     warm = statistics.median(times[1:])
+    peaks = [(device.memory_stats() or {}).get("peak_bytes_in_use", 0) for device in chosen]
     return {
         "compile_seconds": max(0.0, times[0] - warm),
         "seconds": warm,
         "repeats": len(times) - 1,
-        "draws_per_second": task.draws / warm,
-        "peak_bytes": (device.memory_stats() or {}).get("peak_bytes_in_use", _process_peak()),
+        "draws": task.draws,
+        "peak_bytes": max(peaks) or _process_peak(),
         "answer": answers[-1],
         "expected": task.expected,
         "correct": all(abs(answer - task.expected) <= task.tolerance for answer in answers),
@@ -91,4 +99,5 @@ if __name__ == "__main__":
         jobs: dict[str, Callable[..., object]] = {"devices": devices, "measure": measure}
         print(json.dumps(jobs[sys.argv[1]](**json.loads(sys.argv[2]))))
     except Exception as error:
-        sys.exit(f"{type(error).__name__}: {' '.join(str(error).split())[:300]}")
+        kind = "" if type(error) is LookupError else f"{type(error).__name__}: "
+        sys.exit(kind + " ".join(str(error).split())[:400])

@@ -10,7 +10,9 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import halfwidth
+from halfwidth._bench import intervals
 from halfwidth._bench.measure import in_new_process
+from halfwidth._bench.targets import Target, counted, targets
 from halfwidth._bench.workloads import WORKLOADS
 from halfwidth._running.cores import usable_cores
 
@@ -21,7 +23,7 @@ PRECISIONS = ("float32", "float64")
 # As in the JSON of a saved run, whose shape `_is_sound` checks.
 Record: TypeAlias = dict[str, Any]
 Run: TypeAlias = Record
-Case: TypeAlias = tuple[Record, Record]  # A device, and what to measure on it.
+Case: TypeAlias = tuple[str, int, str, Target]  # As in `CASE`.
 
 # What names a measurement, and the type of each part.
 CASE = {"workload": str, "size": int, "precision": str, "device": str}
@@ -31,26 +33,28 @@ _MOST_BYTES = 2**22
 def new_run(
     workloads: Sequence[str],
     precisions: Sequence[str],
+    asked_devices: Sequence[str],
     quick: bool,
+    rounds: int,
     track: Callable[[list[Case]], Iterable[Case]],
 ) -> Run:
-    """`track` wraps the list of cases, to show progress."""
+    """`track` wraps the list of measurements, to show progress."""
     devices = in_new_process("devices")
-    cases = [
-        (device, {"workload": name, "size": size, "precision": precision})
-        for device in devices
+    measured: dict[Case, list[Record]] = {
+        (name, size, precision, target): []
+        for target in targets(devices, asked_devices)
         for name in workloads
         for size in WORKLOADS[name].sizes[: 1 if quick else None]
         for precision in precisions
+    }
+    # A round takes every case once, so that a slow spell of the machine widens the intervals.
+    for case in track(list(measured) * rounds):
+        if all(figures["correct"] for figures in measured[case]):
+            measured[case].append(_measure(case, 0.3 if quick else 1))
+    results = [
+        dict(zip(CASE, (*case, target.name), strict=True)) | _over_rounds(figures)
+        for (*case, target), figures in measured.items()
     ]
-    results = []
-    for device, case in track(cases):
-        where = {"platform": device["platform"], "index": device["index"]}
-        try:
-            figures = in_new_process("measure", **case, **where, seconds=0.3 if quick else 3)
-        except ChildProcessError as error:  # One case out of memory must not lose the others.
-            figures = {"correct": False, "error": str(error)}
-        results.append(case | {"device": device["kind"]} | figures)
     libraries = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
     return {
         "format": FORMAT,
@@ -60,11 +64,39 @@ def new_run(
             "processor": _processor(),
             "cores": usable_cores(),
             "system": f"{platform.system()} {platform.machine()}",
-            "devices": ", ".join(f"{device['count']} x {device['kind']}" for device in devices),
+            "devices": counted(devices),
         },
         "versions": {"halfwidth": halfwidth.__version__, "python": platform.python_version()}
         | libraries,
         "results": results,
+    }
+
+
+def _measure(case: Case, seconds: float) -> Record:
+    workload, size, precision, target = case
+    what = {"workload": workload, "size": size, "precision": precision, "seconds": seconds}
+    try:
+        return in_new_process("measure", **what, platform=target.platform, indices=target.indices)
+    except ChildProcessError as error:  # One case out of memory must not lose the others.
+        return {"correct": False, "error": str(error)}
+
+
+def _over_rounds(rounds: list[Record]) -> Record:
+    last = rounds[-1]
+    if not last["correct"]:
+        return last
+    times = {name: [r[name] for r in rounds] for name in ("seconds", "compile_seconds")}
+    warm, warm_interval = intervals.of_warm_times(times["seconds"])
+    compiling, compile_interval = intervals.of_compile_times(times["compile_seconds"])
+    return last | {
+        "seconds": warm,
+        "seconds_interval": warm_interval,
+        "compile_seconds": compiling,
+        "compile_seconds_interval": compile_interval,
+        "draws_per_second": last["draws"] / warm,
+        "repeats": sum(r["repeats"] for r in rounds),
+        "peak_bytes": max(r["peak_bytes"] or 0 for r in rounds) or None,
+        "rounds": times,
     }
 
 
@@ -98,9 +130,19 @@ def compare(before: Run, after: Run) -> list[Record]:
             case = {field: result[field] for field in fields}
             records.setdefault(tuple(case.values()), case | dict.fromkeys(runs))[side] = result
     for record in records.values():
-        old, new = (speed(record[side]) for side in runs)
-        record["speedup"] = new / old if old and new else None
+        record |= _change(record["before"], record["after"])
     return list(records.values())
+
+
+def _change(before: Record | None, after: Record | None) -> Record:
+    change: Record = dict.fromkeys(("speedup", "speedup_interval", "verdict"))
+    if before and after and (old := speed(before)) and (new := speed(after)):
+        change["speedup"] = new / old
+        if before.get("seconds_interval") and after.get("seconds_interval"):
+            ends = before["seconds_interval"], after["seconds_interval"]
+            low, high = change["speedup_interval"] = intervals.of_ratio(new / old, *ends)
+            change["verdict"] = "faster" if low > 1 else "slower" if high < 1 else "no clear change"
+    return change
 
 
 def speed(result: Record | None) -> float | None:
@@ -108,13 +150,24 @@ def speed(result: Record | None) -> float | None:
     return result["draws_per_second"] if result and result["correct"] else None
 
 
+def speed_interval(result: Record | None) -> intervals.Interval | None:
+    if result and (rate := speed(result)) and result.get("seconds_interval"):
+        return [rate * result["seconds"] / end for end in reversed(result["seconds_interval"])]
+    return None
+
+
 def _is_sound(run: Run) -> bool:
     def is_sound(result: Record) -> bool:
         named = all(isinstance(result[field], kind) for field, kind in CASE.items())
         if not result["correct"]:
             return named
-        figures = (result["draws_per_second"], result["compile_seconds"], result["peak_bytes"] or 0)
-        return named and all(0 <= figure < math.inf for figure in figures)
+        # A run of one round, or of an earlier release, has no intervals.
+        shortest, longest = result.get("seconds_interval") or (1, 1)
+        least, most = result.get("compile_seconds_interval") or (0, 0)
+        figures = [result[name] for name in ("draws_per_second", "seconds", "compile_seconds")]
+        figures += [result["peak_bytes"] or 0, least, most]
+        in_range = all(0 <= figure < math.inf for figure in figures)
+        return named and in_range and 0 < shortest <= longest < math.inf
 
     described = all(isinstance(run[part], dict) for part in ("hardware", "versions"))
     return described and len(run["results"]) > 0 and all(map(is_sound, run["results"]))
