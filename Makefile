@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# With LOWEST=1, dependencies get the lowest versions that pyproject.toml allows.
+PINS := $(if $(LOWEST),--constraint $(VENV)/lowest.txt)
 
 .PHONY: demo test test-slow lint bench clean
 
@@ -35,5 +37,6 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --upgrade --editable '.[$*]'
+	$(if $(LOWEST),$(BIN)/python .ci/lowest_versions.py >$(VENV)/lowest.txt)
+	$(BIN)/python -m pip install --quiet --upgrade $(PINS) --editable '.[$*]'
 	touch $@
