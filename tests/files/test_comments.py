@@ -13,7 +13,20 @@ from halfwidth._files.source import InputError
 @pytest.mark.parametrize("delimiter", [",", "\t", ";", " "])
 @pytest.mark.parametrize(
     "comment",
-    ["# 0.5|400", "#", "  # step|7", "## a|b|c|d", "#done", '# a 5|"disk', "#made by us|today"],
+    [
+        "# 0.5|400",
+        "#",
+        "  # step|7",
+        "## a|b|c|d",
+        "#done",
+        '# a 5|"disk',
+        "#made by us|today",
+        "#0.5|400",
+        "#-7|1",
+        "#mass:|400",
+        "#seed=1|chain=2",
+        "#\t5",
+    ],
 )
 def test_a_comment_in_any_place(comment, delimiter, monkeypatch):
     monkeypatch.setattr(lines, "BLOCK_BYTES", 128)
@@ -42,11 +55,11 @@ def test_a_label_may_start_with_the_mark(label, untidy):
 
 
 def test_a_row_that_may_be_commented_out_is_noted_unless_all_are_like_it():
-    assert read("t,x\n0.1,1\n#0.2,2\n#N/A,3\n", ["x"]).notes == [
+    assert read("t,x\n1,1\n#2,2\n#N/A,3\n", ["x"]).notes == [
         "rows that start with '#', counted as data: 1, the first at line 3"
     ]
     assert read("t,x\n#1,1\n#2,2\n", ["x"]).notes == []
-    assert read("#1,5\nb,6\n", ["2"]).numbers == [[5, 6]]
+    assert read("#a,4\n#1,5\nb,6\n", ["2"]).numbers == [[4, 5, 6]]
 
 
 def test_a_bad_row_does_not_pass_for_a_comment():

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from halfwidth._cli.options import SharedOptions
 from halfwidth._cli.report import tell
-from halfwidth._files import open_table
+from halfwidth._files import comments, open_table
 from halfwidth._files.numerals import is_numeral
 from halfwidth._files.source import Chunk, InputError, Notes, Request, Source, listing, quoted
 
@@ -114,7 +114,14 @@ class Rows:
         most = max((group.n for group in self._groups.values()), default=0)
         if most < 2:
             where = "the largest group has" if self.group_names and most else "there are"
-            raise InputError(f"an interval needs at least 2 complete rows, and {where} {most}")
+            skipped = "".join(
+                f" ({note}; quote the first cell of any that is a row)"
+                for note in self._notes
+                if note.startswith(comments.SKIPPED)
+            )
+            raise InputError(
+                f"an interval needs at least 2 complete rows, and {where} {most}{skipped}"
+            )
 
     def _chunks(self) -> Iterator[Chunk]:
         if not shows_progress():

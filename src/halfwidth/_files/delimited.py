@@ -122,8 +122,10 @@ class _Splitter:
         """Among others, a row that starts with # may have been commented out."""
         marked = rows[:0]
         if b"#" in block.data:
-            starts = [match.start() for match in re.finditer(b"\n#(?!N/A)", b"\n" + block.data)]
-            marked = np.intersect1d(block.first_line + np.searchsorted(block.offsets, starts), rows)
+            data = np.frombuffer(block.data, np.uint8)
+            starts = block.offsets[rows - block.first_line]
+            first, third = data[starts], data.take(starts + 2, mode="clip")
+            marked = rows[(first == ord("#")) & (third != ord("/"))]  # Not #N/A.
         self._has_unmarked |= len(marked) < len(rows)
         if len(marked):
             self._marked.append((int(marked[0]), len(marked)))

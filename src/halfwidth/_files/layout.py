@@ -2,12 +2,13 @@
 
 import collections
 import dataclasses
+import functools
 import itertools
 import re
 from collections.abc import Iterator
 
 from halfwidth._files import numerals
-from halfwidth._files.comments import may_be_comment
+from halfwidth._files.comments import is_above_table
 from halfwidth._files.lines import Block
 from halfwidth._files.records import SPACES, UNDIVIDED, Record, is_remark, records, unclosed_quote
 from halfwidth._files.source import InputError, Notes, Request, folded, numbered
@@ -125,7 +126,14 @@ def _by_shape(readings: dict[str, list[Record]], request: Request) -> Layout:
         rows = [row for row in all_rows[1:] if not row.is_remark]
         rows.insert(0, all_rows[0])
         if not request.header_line:
-            rows = list(itertools.dropwhile(may_be_comment, rows)) or rows
+            rows = (
+                list(
+                    itertools.dropwhile(
+                        functools.partial(is_above_table, delimiter=delimiter), rows
+                    )
+                )
+                or rows
+            )
         widths = collections.Counter(len(row.cells) for row in rows[-_ROWS_JUDGED:])
         width = max(widths, key=lambda width: (widths[width], width))
         is_last = delimiter == list(readings)[-1]

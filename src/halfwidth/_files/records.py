@@ -14,7 +14,7 @@ UNDIVIDED = "\x1f"  # The delimiter of a file with one column.
 
 _SPACES_AFTER_QUOTE = re.compile(r'"[^\S\t\n]+')
 
-_REMARK = re.compile(r"[ \t]*#+(?: |$)")
+_REMARK = re.compile(r"[ \t]*(?:#+ |#+$|#\t)")
 
 
 class Record(NamedTuple):
