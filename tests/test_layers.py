@@ -1,4 +1,6 @@
 import ast
+import collections
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -21,6 +23,20 @@ ROWS = [
     ["_files", "_plots", "_adapters", "_bench"],
     ["_cli"],
 ]
+# The same rule for the files and folders of `_resampling`.
+RESAMPLING_ROWS = [
+    ["steps", "influence", "levels", "pairing"],
+    ["schemes"],
+    ["core", "traits"],
+    ["effective_units", "reading", "loop", "tracing", "legacy"],
+    ["kernels", "combinators"],
+    ["planner", "splitting", "intervals"],
+    ["block_lengths", "problems", "device_data", "fingerprint", "resuming"],
+    ["running"],
+    ["results", "permutation", "jackknife"],
+    ["bootstrap"],
+    ["streams"],
+]
 DEPTHS = {folder: depth for depth, row in enumerate(ROWS) for folder in row}
 
 
@@ -42,6 +58,32 @@ def test_a_folder_imports_only_from_the_rows_above_it(folder):
     forbidden = ("jax._src", *(f"halfwidth.{name}" for name in others))
     for path in (PACKAGE / folder).rglob("*.py"):
         assert not [name for name in imported_by(path) if name.startswith(forbidden)], path
+
+
+def test_a_part_of_resampling_imports_only_from_the_rows_above_it():
+    depths = {part: depth for depth, row in enumerate(RESAMPLING_ROWS) for part in row}
+    folder = PACKAGE / "_resampling"
+    for path in set(folder.rglob("*.py")) - {folder / "__init__.py"}:
+        own = path.relative_to(folder).parts[0].removesuffix(".py")
+        used = {n.split(".")[2] for n in imported_by(path) if n.startswith("halfwidth._resampling")}
+        assert {part for part in used - {own} if depths[part] >= depths[own]} == set(), path
+
+
+def test_resampling_has_no_import_circle():
+    """Imports inside functions, and those for type checkers, count too."""
+    paths = (PACKAGE / "_resampling").rglob("*.py")
+    modules = {".".join(p.relative_to(PACKAGE.parent).with_suffix("").parts): p for p in paths}
+    graph = {
+        module: {own for n in imported_by(path) for own in (n, n.rpartition(".")[0])} & set(modules)
+        for module, path in modules.items()
+    }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules)
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py"))
+    names = (node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in collections.Counter(names).items() if count > 1] == []
 
 
 def test_importing_loads_no_extra_and_changes_no_setting():

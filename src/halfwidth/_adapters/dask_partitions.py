@@ -141,10 +141,10 @@ def _is_array(data: Table) -> bool:
     return hasattr(type(data), "chunks")  # A frame may have a column of that name.
 
 
-def _split(data: Table) -> tuple[list[object], list[float]]:
+def _split(data: Table, is_alone: bool = True) -> tuple[list[object], list[float]]:
     """The delayed partitions, and the length of each: NaN where it is not known yet."""
     if not _is_array(data):
-        partitions = data.to_delayed()
+        partitions = data.to_delayed(optimize_graph=is_alone)
         return partitions, [math.nan] * len(partitions)
     if any(len(chunks) > 1 for chunks in data.chunks[1:]):
         data = data.rechunk(dict.fromkeys(range(1, data.ndim), -1))
@@ -156,7 +156,8 @@ def _paired(parts: tuple[Table, ...]) -> tuple[list[object], list[float]]:
         if len(lengths := {part.shape[0] for part in parts}) > 1:
             raise ValueError(f"paired=True needs samples of one length, got {sorted(lengths)}")
         parts = tuple(part.rechunk({0: parts[0].chunks[0]}) for part in parts)
-    each = [_split(part) for part in parts]
+    # Optimised apart, two columns of one frame would each be shuffled into their own order.
+    each = [_split(part, is_alone=False) for part in parts]
     if len({len(partitions) for partitions, _ in each}) > 1:
         raise ValueError(
             "paired=True needs samples with the same partitions; put them in one frame as columns"

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from halfwidth._files.numerals import is_word
-from halfwidth._files.source import Chunk, InputError, Notes, Source, folded, listing, quoted
+from halfwidth._files.source import FileChunk, InputError, Notes, Source, folded, listing, quoted
 
 _TRUTH_VALUES = {"true": "1", "false": "0"}
 _NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?")  # Longer ones would lose digits.
@@ -25,7 +25,7 @@ class Classes:
         self._are_numbers = True
 
     def read(self, source: Source, notes: Notes) -> Source:
-        def chunks() -> Iterator[Chunk]:
+        def chunks() -> Iterator[FileChunk]:
             yield from map(self._respelt, source.chunks)
             self._check([source.label_names[i] for i in self._columns], notes)
 
@@ -49,7 +49,7 @@ class Classes:
     def as_array(self, labels: pa.ChunkedArray) -> np.ndarray:
         return (labels.cast(pa.float64()) if self._are_numbers else labels).to_numpy()
 
-    def _respelt(self, chunk: Chunk) -> Chunk:
+    def _respelt(self, chunk: FileChunk) -> FileChunk:
         labels = list(chunk.labels)
         coded = [pc.dictionary_encode(labels[index]) for index in self._columns]
         texts = [column.dictionary.to_pylist() for column in coded]

@@ -11,7 +11,7 @@ import pyarrow as pa
 from halfwidth._cli import report, spool
 from halfwidth._cli.choices import ResamplingOptions
 from halfwidth._cli.classes import Classes
-from halfwidth._cli.rows import Group, Rows, as_matrix, open_rows
+from halfwidth._cli.rows import Group, GroupedRows, as_matrix, open_rows
 from halfwidth._cli.spool import Spool
 from halfwidth._inputs.tables import Table
 from halfwidth._statistics.base import Statistic
@@ -40,7 +40,7 @@ class Dataset:
     def __init__(
         self,
         options: ResamplingOptions,
-        rows: Rows,
+        rows: GroupedRows,
         kept: Spool,
         classes: Classes,
         class_names: list[str],

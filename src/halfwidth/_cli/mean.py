@@ -18,7 +18,7 @@ _BATCH_MEANS = "batch-means"
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class MeanOptions(SharedOptions):
+class MeanFlags(SharedOptions):
     method: str
     bounds: tuple[float, float] | None
     atol: float | None
@@ -50,7 +50,7 @@ class MeanOptions(SharedOptions):
 def mean(**flags: Any) -> None:
     """Give an interval for the mean of each chosen column of FILE, or of standard input."""
     flags["method"] = flags["method"] or ("bernstein" if flags["bounds"] else "t")
-    checked = MeanOptions(**flags)
+    checked = MeanFlags(**flags)
     checked.check()
     moments: dict[Labels, hw.Moments] = {}
     series: dict[Labels, list[np.ndarray]] = {}
@@ -74,7 +74,7 @@ def mean(**flags: Any) -> None:
 
 
 def _interval(
-    checked: MeanOptions, group: Group, data: hw.Moments | np.ndarray | None
+    checked: MeanFlags, group: Group, data: hw.Moments | np.ndarray | None
 ) -> hw.Estimate:
     if group.n < 2:
         return report.too_few_rows(group.n, group.n_omitted, checked.confidence, checked.method)
@@ -88,7 +88,7 @@ def _interval(
         )
 
 
-def _plan(checked: MeanOptions, estimate: hw.Estimate) -> dict[str, int | None]:
+def _plan(checked: MeanFlags, estimate: hw.Estimate) -> dict[str, int | None]:
     """The draws that the tolerance needs: None where these draws cannot tell."""
     if checked.atol is None and checked.rtol is None:
         return {}

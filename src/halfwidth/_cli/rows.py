@@ -13,7 +13,7 @@ from halfwidth._cli.options import SharedOptions
 from halfwidth._cli.report import tell
 from halfwidth._files import comments, open_table
 from halfwidth._files.numerals import is_numeral
-from halfwidth._files.source import Chunk, InputError, Notes, Request, Source, listing, quoted
+from halfwidth._files.source import FileChunk, InputError, Notes, Request, Source, listing, quoted
 
 MOST_GROUPS = 10_000
 
@@ -37,14 +37,14 @@ def open_rows(
     request: Request,
     group_columns: int,
     adapt: Callable[[Source, Notes], Source] = lambda source, _: source,
-) -> Iterator["Rows"]:
+) -> Iterator["GroupedRows"]:
     """On leaving, tells what the reader skipped or assumed. Errors gain the file's name."""
     if "-" in options.files and (sys.stdin is None or sys.stdin.isatty()):
         raise InputError("name a FILE, or pipe one to standard input")
     notes = Notes()
     try:
         with open_table(options.files, request, notes) as source:
-            yield Rows(adapt(source, notes), group_columns, options.omit_missing, notes)
+            yield GroupedRows(adapt(source, notes), group_columns, options.omit_missing, notes)
     except InputError as error:
         name, *others = [error.file] if error.file else options.files
         name = "standard input" if name == "-" else name
@@ -70,7 +70,7 @@ def as_matrix(batch: pa.RecordBatch, width: int) -> np.ndarray:
     return np.stack([column.to_numpy() for column in batch.columns[:width]], axis=1)
 
 
-class Rows:
+class GroupedRows:
     """Iterate once. A batch holds the columns of numbers, then the labels that are no group's."""
 
     def __init__(
@@ -123,7 +123,7 @@ class Rows:
                 f"an interval needs at least 2 complete rows, and {where} {most}{skipped}"
             )
 
-    def _chunks(self) -> Iterator[Chunk]:
+    def _chunks(self) -> Iterator[FileChunk]:
         if not shows_progress():
             yield from self._source.chunks
             return
@@ -135,7 +135,7 @@ class Rows:
                 yield chunk
                 bar.update(len(chunk.places))
 
-    def _complete_rows(self, chunk: Chunk) -> np.ndarray:
+    def _complete_rows(self, chunk: FileChunk) -> np.ndarray:
         gaps = [~np.isfinite(column) for column in chunk.numbers]
         gaps += [column.is_null().to_numpy(zero_copy_only=False) for column in chunk.labels]
         for name, gap in dict(
@@ -148,7 +148,7 @@ class Rows:
         self._incomplete_rows += int(np.count_nonzero(incomplete))
         return ~incomplete
 
-    def _split(self, chunk: Chunk) -> Iterator[tuple[Group, np.ndarray]]:
+    def _split(self, chunk: FileChunk) -> Iterator[tuple[Group, np.ndarray]]:
         """Each group with its rows, in the file's order. A row without a label is in none."""
         columns = chunk.labels[: len(self.group_names)]
         if not columns:

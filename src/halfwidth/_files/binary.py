@@ -17,7 +17,7 @@ from halfwidth._files.labels import as_labels
 from halfwidth._files.numerals import NumberColumn
 from halfwidth._files.source import (
     MOST_COLUMNS,
-    Chunk,
+    FileChunk,
     InputError,
     Notes,
     Request,
@@ -163,12 +163,12 @@ class _Columns:
         numbers, labels = ([self._names[i] for i in kind] for kind in (self._numbers, self._labels))
         return Source(numbers, labels, self._chunks(batches), n_rows)
 
-    def _chunks(self, batches: Iterator[_Batch]) -> Iterator[Chunk]:
+    def _chunks(self, batches: Iterator[_Batch]) -> Iterator[FileChunk]:
         rows = range(1, 1)
         for length, batch in batches:
             cells = dict(zip(self.positions, map(_plain, batch), strict=True))
             rows = range(rows.stop, rows.stop + length)
-            yield Chunk(
+            yield FileChunk(
                 [self._as_numbers(position, cells[position], rows) for position in self._numbers],
                 [self._as_labels(position, cells[position]) for position in self._labels],
                 rows,

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from halfwidth._files.labels import as_labels
 from halfwidth._files.numerals import NumberColumn, Place
-from halfwidth._files.source import Chunk, InputError, Notes, Request, Source, quoted
+from halfwidth._files.source import FileChunk, InputError, Notes, Request, Source, quoted
 
 ROWS_PER_CHUNK = 2**15
 
@@ -27,7 +27,7 @@ def source_of(
     number_names, label_names = names
     converters = [NumberColumn(name, request.decimal, True, notes) for name in number_names]
 
-    def as_chunk(part: list[Row]) -> Chunk:
+    def as_chunk(part: list[Row]) -> FileChunk:
         places = np.array([number for number, _ in part])
         columns = list(zip(*(cells for _, cells in part), strict=True))
 
@@ -36,7 +36,7 @@ def source_of(
 
         for name, cells in zip(number_names + label_names, columns, strict=True):
             _refuse_nested(name, cells, place)
-        return Chunk(
+        return FileChunk(
             [_numbers(columns[i], converter, place) for i, converter in enumerate(converters)],
             [as_labels(_texts(cells)) for cells in columns[len(converters) :]],
             places,

@@ -13,7 +13,7 @@ from pyarrow import csv as arrow_csv
 
 from halfwidth._files import comments, lines, totals
 from halfwidth._files.labels import as_labels
-from halfwidth._files.layout import BLANK_ROWS, REPEATED_HEADERS, Layout, find_layout
+from halfwidth._files.layout import BLANK_ROWS, REPEATED_HEADERS, TableLayout, find_layout
 from halfwidth._files.lines import Block
 from halfwidth._files.numerals import NumberColumn, has_decimal_comma
 from halfwidth._files.records import (
@@ -23,7 +23,7 @@ from halfwidth._files.records import (
     require_sound_quotes,
     unclosed_quote,
 )
-from halfwidth._files.source import Chunk, InputError, Notes, Request, Source, numbered
+from halfwidth._files.source import FileChunk, InputError, Notes, Request, Source, numbered
 
 
 class _Cells(NamedTuple):
@@ -48,18 +48,18 @@ def read(pieces: Iterator[bytes], request: Request, notes: Notes) -> Source:
     }
     splitter = _Splitter(layout, sorted({*numbers, *labels}), notes)
 
-    def as_chunk(cells: _Cells) -> Chunk:
+    def as_chunk(cells: _Cells) -> FileChunk:
         def place(index: int) -> str:
             return f"line {cells.lines[index]}"
 
-        return Chunk(
+        return FileChunk(
             [converters[position].convert(cells.columns[position], place) for position in numbers],
             [as_labels(cells.columns[position]) for position in labels],
             cells.lines,
             "line",
         )
 
-    def chunks() -> Iterator[Chunk]:
+    def chunks() -> Iterator[FileChunk]:
         yield from map(as_chunk, splitter.split(itertools.chain([head.part(layout.body)], blocks)))
         splitter.finish(request.last_line)
 
@@ -76,7 +76,7 @@ def _point_is_usual(first_rows: Block, delimiter: str) -> bool:
 class _Splitter:
     """Cuts blocks into cells, and accounts for every line that is not a row."""
 
-    def __init__(self, layout: Layout, positions: list[int], notes: Notes) -> None:
+    def __init__(self, layout: TableLayout, positions: list[int], notes: Notes) -> None:
         self._layout = layout
         self._positions = positions
         self._notes = notes

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from halfwidth._files.source import Chunk, Notes, Source, folded, quoted
+from halfwidth._files.source import FileChunk, Notes, Source, folded, quoted
 
 _MOST_LABELS_COMPARED = 100_000
 # What a writer adds to a whole number in a column of floats, and to a date in a column of times.
@@ -24,7 +24,7 @@ def with_labels_compared(source: Source, notes: Notes) -> Source:
     """Labels get one Unicode form, and those that still nearly agree get a note."""
     spellings = [_Spellings(name, notes) for name in source.label_names]
 
-    def chunks() -> Iterator[Chunk]:
+    def chunks() -> Iterator[FileChunk]:
         for chunk in source.chunks:
             labels = [seen.add(cells) for seen, cells in zip(spellings, chunk.labels, strict=True)]
             yield dataclasses.replace(chunk, labels=labels)

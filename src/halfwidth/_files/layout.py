@@ -24,7 +24,7 @@ _DECLARATION = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)  # Excel's own first
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """`header` is None where the file has none. The rows start at index `body` of the lines."""
 
     delimiter: str
@@ -46,7 +46,7 @@ class Layout:
         return self.names[position] or str(position + 1)
 
 
-def find_layout(head: Block, request: Request, notes: Notes) -> Layout:
+def find_layout(head: Block, request: Request, notes: Notes) -> TableLayout:
     skipped = max(0, (request.header_line or 0) - 1)
     if skipped >= len(head) > 0:
         raise InputError(f"--header-line must be at most {len(head):,} for this file")
@@ -77,19 +77,19 @@ def _lines_judged(head: Block) -> list[str]:
     return lines[: next(itertools.islice(others, LINES_JUDGED, None), None)]
 
 
-def layout_of_cells(rows: list[Record], request: Request) -> Layout:
+def layout_of_cells(rows: list[Record], request: Request) -> TableLayout:
     """The layout of rows that are divided already, as a sheet's are. None of them is blank."""
     readings = {"\t": rows}
     return _by_names(readings, request) or _by_shape(readings, request)
 
 
-def _by_names(readings: dict[str, list[Record]], request: Request) -> Layout | None:
+def _by_names(readings: dict[str, list[Record]], request: Request) -> TableLayout | None:
     """The line that holds the most of the names asked for, and fits the rows below it."""
     wanted = {folded(name) for name in request.numbers + request.labels}
     if request.header_line == 0:
         return None
 
-    def candidates() -> Iterator[tuple[tuple[int, ...], Layout]]:
+    def candidates() -> Iterator[tuple[tuple[int, ...], TableLayout]]:
         for delimiter, rows in readings.items():
             table, above = [row for row in rows if not row.is_remark], 0
             for row in rows[: 1 if request.header_line else None]:
@@ -112,7 +112,7 @@ def _by_names(readings: dict[str, list[Record]], request: Request) -> Layout | N
     return best
 
 
-def _fits(layout: Layout, below: list[Record]) -> bool:
+def _fits(layout: TableLayout, below: list[Record]) -> bool:
     width = len(layout.names)
     if layout.delimiter == SPACES:
         return 2 * sum(row.width == width for row in below) > len(below)
@@ -120,7 +120,7 @@ def _fits(layout: Layout, below: list[Record]) -> bool:
     return 2 * fitting >= len(below)
 
 
-def _by_shape(readings: dict[str, list[Record]], request: Request) -> Layout:
+def _by_shape(readings: dict[str, list[Record]], request: Request) -> TableLayout:
     """The first line as wide as most, under the first delimiter that divides most lines."""
     for delimiter, all_rows in readings.items():
         rows = [row for row in all_rows[1:] if not row.is_remark]
@@ -149,7 +149,7 @@ def _by_shape(readings: dict[str, list[Record]], request: Request) -> Layout:
             continue
         if is_data:
             names = numbered(max(used, rows[0].width))
-            return Layout(delimiter, names + [""] * (width - len(names)), None, rows[0].start)
+            return TableLayout(delimiter, names + [""] * (width - len(names)), None, rows[0].start)
         return _with_header(delimiter, first)
     raise AssertionError("the last delimiter always gives a layout")
 
@@ -172,15 +172,15 @@ def _holds_data(row: Record) -> bool:
     return any(map(numerals.is_numeral, cells)) or all(map(numerals.is_word, cells))
 
 
-def _with_header(delimiter: str, row: Record) -> Layout:
+def _with_header(delimiter: str, row: Record) -> TableLayout:
     names = list(row.cells)
     if delimiter == SPACES and names[0] == "#" and len(names) > 1:  # As `numpy.savetxt` writes.
         del names[0]
     names[0] = names[0].removeprefix("# ")
-    return Layout(delimiter, names, row, row.stop)
+    return TableLayout(delimiter, names, row, row.stop)
 
 
-def report(layout: Layout, filled: list[int], unit: str, notes: Notes) -> None:
+def report(layout: TableLayout, filled: list[int], unit: str, notes: Notes) -> None:
     """Tell what finding the layout skipped or assumed. `filled` indexes the lines not blank."""
     start = layout.body if layout.header is None else layout.header.start
     for index in filled:

@@ -15,7 +15,7 @@ from halfwidth._files.labels import as_labels
 from halfwidth._files.numerals import NumberColumn
 from halfwidth._files.opening import is_parquet
 from halfwidth._files.source import (
-    Chunk,
+    FileChunk,
     InputError,
     NoSuchColumn,
     Notes,
@@ -40,7 +40,7 @@ def open_files(paths: list[str], request: Request, notes: Notes) -> Iterator[Sou
         numbers, labels = tuple(first.number_names), tuple(first.label_names)
         by_name = dataclasses.replace(request, numbers=numbers, labels=labels, only_as_named=True)
 
-        def chunks() -> Generator[Chunk, None, None]:
+        def chunks() -> Generator[FileChunk, None, None]:
             with files.about(paths[0]):
                 yield from first.chunks
             for path in paths[1:]:
@@ -117,7 +117,7 @@ class _Files:
             for name in numbers.values()
         }
 
-        def complete(chunk: Chunk) -> Chunk:
+        def complete(chunk: FileChunk) -> FileChunk:
             n = len(chunk.places)
             return dataclasses.replace(
                 chunk,

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from halfwidth._files import cells, comments, layout, totals
 from halfwidth._files.cells import as_text
 from halfwidth._files.formulas import Formulas
-from halfwidth._files.layout import Layout
+from halfwidth._files.layout import TableLayout
 from halfwidth._files.records import Record, is_remark
 from halfwidth._files.source import (
     InputError,
@@ -115,7 +115,7 @@ class _Sheet:
         rows = self._body(found, numbers, labels, notes)
         return cells.source_of(rows, names, "row", self._request, notes)
 
-    def _layout(self) -> Layout:
+    def _layout(self) -> TableLayout:
         if not self.head:
             line = self._request.header_line
             raise InputError("the sheet is empty" + (f" from row {line} on" if line else ""))
@@ -136,7 +136,7 @@ class _Sheet:
             yield number, row
 
     def _body(
-        self, found: Layout, numbers: list[int], labels: list[int], notes: Notes
+        self, found: TableLayout, numbers: list[int], labels: list[int], notes: Notes
     ) -> Iterator[cells.Row]:
         formulas = Formulas(self._workbook.awaits_calculation, notes)
         written = self._workbook.formulas(self.name, self._width)

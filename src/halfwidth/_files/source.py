@@ -68,7 +68,7 @@ class Request:
 
 
 @dataclasses.dataclass(frozen=True)
-class Chunk:
+class FileChunk:
     """Consecutive rows. A missing number is NaN, and a missing label is null.
 
     `places` holds each row's number from 1, as a `unit` of the file: "line", "row" or "record".
@@ -91,7 +91,7 @@ class Source:
 
     number_names: list[str]
     label_names: list[str]
-    chunks: Iterator[Chunk]
+    chunks: Iterator[FileChunk]
     n_rows: int | None = None
 
 

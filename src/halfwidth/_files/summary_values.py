@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from halfwidth._files.source import Chunk, Notes, Source, quoted
+from halfwidth._files.source import FileChunk, Notes, Source, quoted
 from halfwidth._files.totals import MOST_SUMMARY_ROWS
 
 _FEWEST_TERMS = 4
@@ -18,7 +18,7 @@ _MOST_CHANCE = 1e-3  # That ordinary numbers would agree so well.
 def with_summaries_noted(source: Source, notes: Notes) -> Source:
     columns = [_Column(name) for name in source.number_names]
 
-    def chunks() -> Iterator[Chunk]:
+    def chunks() -> Iterator[FileChunk]:
         for chunk in source.chunks:
             for column, numbers in zip(columns, chunk.numbers, strict=True):
                 column.add(numbers, chunk)
@@ -40,7 +40,7 @@ class _Column:
         self._sums = np.zeros(3)
         self._terms = 0
 
-    def add(self, numbers: np.ndarray, chunk: Chunk) -> None:
+    def add(self, numbers: np.ndarray, chunk: FileChunk) -> None:
         known = np.flatnonzero(np.isfinite(numbers))
         if not len(known):
             return

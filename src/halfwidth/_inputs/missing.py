@@ -33,6 +33,13 @@ def without_missing(
     )
 
 
+def columns_with_gaps(table: Table) -> list[str]:
+    """Where rows were omitted from, if the table has other columns too."""
+    columns = list(_columns(table, ""))
+    found = [path for path, column in columns if _unusable(column, True) is not None]
+    return found if len(columns) > 1 else []
+
+
 def _columns(table: Table, path: str) -> Iterator[tuple[str, frames.Own]]:
     if isinstance(table, tuple):
         for number, part in enumerate(table):

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from halfwidth._arrays.types import Array, Namespace, Numeric
-from halfwidth._formulas.block_length import optimal_block_length
 from halfwidth._inputs import tables
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.samples import as_arrays, is_numeric
@@ -71,6 +70,8 @@ def _weights_in(
 def _of_blocks(xp: Namespace, design: CircularBlocks, sample: tuple[Table, ...]) -> Numeric:
     """A block counts twice, unless the series' own autocorrelation calls for long ones too."""
     blocks = design.n / design.length
+    if design.is_automatic:
+        return xp.where(blocks < FEWEST_UNITS, blocks, 2 * blocks)
     if xp is np and not FEWEST_UNITS / 2 <= blocks < FEWEST_UNITS:
         return 2 * blocks
     columns = [x for x in tables.arrays_of(as_arrays(sample)) if is_numeric(x)]
@@ -78,8 +79,7 @@ def _of_blocks(xp: Namespace, design: CircularBlocks, sample: tuple[Table, ...])
         return 2 * blocks
     series = as_matrix(xp, tables.as_floats(tuple(columns), xp))
     series = series if xp is np else jax.lax.stop_gradient(series)
-    called_for = optimal_block_length(xp, series, design.geometric).max()
-    called_for = called_for if design.geometric else xp.ceil(called_for)
+    called_for = design.length_for(xp, series)
     return xp.where(xp.maximum(blocks, design.n / called_for) < FEWEST_UNITS, blocks, 2 * blocks)
 
 

@@ -15,6 +15,9 @@ from halfwidth._random.generator import Stream, uniform_below
 KeptLeftOut: TypeAlias = tuple[Array, Array]
 
 _MOST_UNITS, _FEWEST_UNITS, _MOST_CELLS = 2048, 64, 2**20
+# From measured coverage and false alarms: see docs/small-samples.md.
+_FEWEST_CARRIERS, _MOST_TAKING_PART, _SPARSE_SHARE = 10, 64, 1 / 6
+_LEAST_WIDENING = 1.05
 _GROUPING = Stream(*np.array([1, 0], np.uint32))  # Fixed: the acceleration depends on data alone.
 
 
@@ -58,16 +61,23 @@ class InfluenceSums(NamedTuple):
     """
 
     scale: Array
+    units: Array
+    sizes: Array  # The sum of the absolute values.
     squares: Array
     cubes: Array
+    fourths: Array
 
     @classmethod
-    def of(cls, xp: Namespace, influence: Array, repeats: Numeric = 1) -> "InfluenceSums":
+    def of(cls, xp: Namespace, influence: Array, repeats: Array | None = None) -> "InfluenceSums":
         """From a row for each unit, or for each `repeats` alike units."""
         scale = xp.abs(influence).max(axis=0)
-        units = influence / xp.where(scale > 0, scale, 1)
-        squares = units * units * repeats
-        return cls(scale, squares.sum(axis=0), (squares * units).sum(axis=0))
+        scaled = influence / xp.where(scale > 0, scale, 1)
+        squared = scaled * scaled
+        powers = (xp.abs(scaled), squared, squared * scaled, squared * squared)
+        if repeats is None:
+            return cls(scale, xp.full_like(scale, len(scaled)), *(x.sum(axis=0) for x in powers))
+        units = xp.full_like(scale, repeats.sum())
+        return cls(scale, units, *((x * repeats).sum(axis=0) for x in powers))
 
     @classmethod
     def of_kept(cls, xp: Namespace, samples: Iterable[KeptLeftOut]) -> "InfluenceSums":
@@ -87,11 +97,26 @@ class InfluenceSums(NamedTuple):
         scales, *sums = map(xp.stack, zip(*parts, strict=True))
         scale = scales.max(axis=0)
         shares = scales / xp.where(scale > 0, scale, 1)
-        return cls(scale, *((own * shares**k).sum(axis=0) for k, own in enumerate(sums, 2)))
+        return cls(scale, *((own * shares**k).sum(axis=0) for k, own in enumerate(sums)))
 
     def times(self, xp: Namespace, slope: Array) -> "InfluenceSums":
         """Those of a function of the statistic that has this derivative."""
         return self._replace(scale=self.scale * xp.abs(slope), cubes=self.cubes * xp.sign(slope))
+
+    def carriers(self, xp: Namespace) -> Array:
+        """How many equal units would share the variance as evenly as these do."""
+        return xp.where(
+            self.fourths > 0, self.squares**2 / xp.where(self.fourths > 0, self.fourths, 1), np.inf
+        )
+
+    def are_few(self, xp: Namespace) -> Array:
+        """Whether a few units carry the variance and the others next to none, as rare events do.
+
+        One large value in a skewed sample carries much of it too, but leaves the others their part.
+        """
+        taking_part = self.sizes**2 / xp.where(self.squares > 0, self.squares, 1)
+        is_sparse = taking_part < xp.minimum(_MOST_TAKING_PART, _SPARSE_SHARE * self.units)
+        return is_sparse & (self.carriers(xp) < _FEWEST_CARRIERS)
 
     def may_be_zero(self, value: Array) -> Array:
         """Whether the statistic is within two of the jackknife's standard errors of 0."""
@@ -143,3 +168,21 @@ def _sums_by_code(values: Array, codes: Array, groups: int) -> Array:
     order = jnp.argsort(codes)  # Adding by scatter is not reproducible on a GPU.
     running = jnp.pad(jnp.cumsum(values[order], axis=0), [(1, 0), (0, 0)])
     return jnp.diff(running[jnp.searchsorted(codes[order], jnp.arange(groups + 1))], axis=0)
+
+
+def widening(xp: Namespace, samples: list[LeftOut], strata: list[Groups | None]) -> Array:
+    """The factor that restores the spread that small strata lose, or 1 where they lose little.
+
+    Resampling a stratum of m rows gives (m - 1) / m of its variance.
+    """
+    drawn, right = [], []
+    unit = xp.stack([xp.abs(sample.shifts).max(axis=0) for sample in samples]).max(axis=0)
+    for sample, own in zip(samples, strata, strict=True):
+        squares = (sample.influence(xp) / xp.where(unit > 0, unit, 1)) ** 2
+        sizes = xp.full(1, np.inf) if own is None else xp.asarray(own.sizes)[own.codes]
+        factors = 1 + 1 / xp.maximum(sizes - 1, 1)
+        drawn.append(squares.sum(axis=0))
+        # Where rows were left out in groups, each stratum is taken to vary alike.
+        right.append(factors @ squares if sample.strata is not None else factors.mean() * drawn[-1])
+    factor = xp.sqrt(sum(right) / sum(drawn))
+    return xp.where(factor > _LEAST_WIDENING, factor, 1)

@@ -11,6 +11,7 @@ import numpy as np
 import halfwidth
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.core import Problem
+from halfwidth._resampling.schemes.blocks import CircularBlocks
 from halfwidth._resampling.schemes.cluster import Clustered
 from halfwidth._resampling.schemes.iid import Uniform
 from halfwidth._statistics import columnwise, difference, linear, of_means, two_column
@@ -28,8 +29,22 @@ def _with_64_bits_a_row(problem: Problem) -> Problem:
     return dataclasses.replace(problem, designs=designs)
 
 
+def _with_lengths_from_columns(problem: Problem) -> Problem:
+    """Up to 0.2, an automatic block length came from the data's columns."""
+    if not any(isinstance(design, CircularBlocks) for design in problem.designs):
+        return problem
+    designs = tuple(
+        dataclasses.replace(own, is_automatic=False) if isinstance(own, CircularBlocks) else own
+        for own in problem.designs
+    )
+    return dataclasses.replace(problem, designs=designs)
+
+
 # Each gives a problem the draws of an earlier release, or returns it as it is.
-EARLIER_DRAWS: list[Callable[[Problem], Problem]] = [_with_64_bits_a_row]
+EARLIER_DRAWS: list[Callable[[Problem], Problem]] = [
+    _with_64_bits_a_row,
+    _with_lengths_from_columns,
+]
 
 
 def must_reproduce(identity: Mapping[str, Any]) -> bool:

@@ -45,6 +45,8 @@ from halfwidth._statistics.means import Features, MeanFunction
 from halfwidth._statistics.metrics.base import Metric
 from halfwidth._statistics.order import OrderStatistic
 
+_FEW_UNITS = 128  # A part this small costs less in NumPy than a compiled call does.
+
 
 def plan(backend: Backend, stream: Stream, problem: Problem) -> Replicator:
     """The fastest exact replicator of a problem that `traits.check` has passed."""
@@ -59,7 +61,17 @@ def backends_for(backend: Backend, problems: Sequence[Problem]) -> list[Backend]
         return [backend] * len(problems)
     units = [sum(design.most_units for design in own.designs) for own in problems]
     total = sum(units)
-    return [backend.for_share(own / total) for own in units]
+    return [backend.for_share(own / total if own > _FEW_UNITS else 1) for own in units]
+
+
+def has_closed_jackknife(problem: Problem) -> bool:
+    """Whether leaving out each row in turn costs about as much as one evaluation."""
+    statistic, data = problem.statistic, problem.data
+    if isinstance(statistic, Difference) and len(problem.designs) > 1:
+        statistic, data = statistic.inner, data[:1]
+    if isinstance(statistic, OrderStatistic):
+        return order_statistics.fits(statistic, data)
+    return isinstance(innermost(statistic), Metric) or _features(statistic, data) is not None
 
 
 def device_cells(problem: Problem) -> int:

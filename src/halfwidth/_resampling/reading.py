@@ -1,14 +1,16 @@
 """Reading a call's data, statistic and schemes, and checking their shapes."""
 
+import warnings
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from halfwidth._arrays.tracing import is_traced, jax_config
 from halfwidth._inputs import checks, frames, grouping, tables
 from halfwidth._inputs.calls import Data
 from halfwidth._inputs.grouping import Grouping
-from halfwidth._inputs.missing import without_missing
+from halfwidth._inputs.missing import columns_with_gaps, without_missing
 from halfwidth._resampling.core import samples_of
 from halfwidth._resampling.schemes.design import Scheme
 from halfwidth._resampling.schemes.iid import iid
@@ -16,6 +18,7 @@ from halfwidth._results.status import warn_caller
 from halfwidth._statistics.arguments import read_samples
 from halfwidth._statistics.base import Statistic
 
+_LEAST_KEPT = 0.95
 _MOST_ROWS = 10**9
 _MOST_ROWS_IN_32_BITS = 10**8
 
@@ -53,7 +56,28 @@ class Given(NamedTuple):
             if self.groupings is None:
                 tables.require_rows(sample, name)
             found.append((sample, kept))
+        if any(kept is not None and kept.mean() < _LEAST_KEPT for _, kept in found):
+            self._warn_of_needless_omission(sum((sample for sample, _ in found), ()))
         return found
+
+    def _warn_of_needless_omission(self, complete: Data) -> None:
+        """The statistic has a value on all the rows, and dropping some has changed it."""
+        if not (columns := columns_with_gaps(self.data)):
+            return
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                leaves = (jax.tree.leaves(self.statistic(*own)) for own in (self.data, complete))
+                whole, rest = (np.concatenate([np.ravel(x) for x in own]) for own in leaves)
+        except Exception:  # It cannot take the gaps, so it needs their rows dropped.
+            return
+        if whole.shape == rest.shape and (np.isfinite(whole) & ~np.isclose(whole, rest)).any():
+            named = ", ".join(columns)
+            warn_caller(
+                f"nan_policy='omit' dropped many rows for their gaps in data{named:.200}, "
+                "and that changed a result which all the rows give. Leave out the columns that the "
+                "statistic does not use.",
+                UserWarning,
+            )
 
     def warn_of_other_orders(self) -> None:
         """pandas would match such rows by label. An error would refuse a deliberate shuffle."""

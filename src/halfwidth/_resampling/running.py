@@ -14,6 +14,7 @@ from halfwidth._inputs import checks
 from halfwidth._inputs.grouping import naming
 from halfwidth._random.generator import Stream
 from halfwidth._resampling import fingerprint, resuming
+from halfwidth._resampling.block_lengths import with_block_lengths
 from halfwidth._resampling.combinators.grouped import Grouped
 from halfwidth._resampling.core import Columns, Problem, Replicator
 from halfwidth._resampling.loop import (
@@ -146,21 +147,26 @@ class _Prepared(NamedTuple, Generic[Result]):
     groups: dict[Hashable, Replicator]
 
 
+def _planned(
+    backend: Backend, stream: Stream, procedure: Procedure[Result], problem: Problem
+) -> tuple[Replicator, Summary[Result]]:
+    problem = with_block_lengths(backend, problem)
+    replicator = plan(backend, stream, problem)
+    return replicator, procedure.summary(replicator, stream, problem)
+
+
 def _prepared(
     backend: Backend, stream: Stream, procedure: Procedure[Result], split: Split
 ) -> _Prepared[Result]:
     if split.by is None:
-        replicator = plan(backend, stream, split.first)
-        return _Prepared(
-            replicator, procedure.summary(replicator, stream, split.first), {None: replicator}
-        )
+        replicator, summary = _planned(backend, stream, procedure, split.first)
+        return _Prepared(replicator, summary, {None: replicator})
     groups, summaries = {}, {}
     backends = backends_for(backend, list(split.problems.values()))
     for own, (label, problem) in zip(backends, split.problems.items(), strict=True):
         with naming(label):
             of_label = of_group(stream, split.words_of(label))
-            groups[label] = plan(own, of_label, problem)
-            summaries[label] = procedure.summary(groups[label], of_label, problem)
+            groups[label], summaries[label] = _planned(own, of_label, procedure, problem)
     if split.shares_clusters and len(set(map(type, groups.values()))) > 1:
         # Each kernel draws the clusters in its own way, so all groups need the same one.
         alike = split.changed(lambda problem: problem.with_options(builds_resamples=True))
@@ -208,7 +214,7 @@ def _program(
 
     def on_platform(workers: Inline) -> Result:
         stream = of_group(Stream.of(key), words)
-        replicator = plan(Backend(workers, batch_size=batch_size), stream, problem)
-        return run_traced(replicator, procedure.summary(replicator, stream, problem), budget)
+        backend = Backend(workers, batch_size=batch_size)
+        return run_traced(*_planned(backend, stream, procedure, problem), budget)
 
     return on_each_platform(on_platform, mesh)

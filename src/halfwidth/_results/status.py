@@ -56,6 +56,10 @@ class Status(enum.IntEnum):
     UNDEFINED_PERMUTATIONS = 21
     CONSTANT_SAMPLE = 22
     BASELINE_NEAR_ZERO = 23
+    FEW_UNITS_VARY = 24
+    OFF_CENTRE = 25
+    HEAVY_TAILS = 26
+    CALIBRATION_EXHAUSTED = 27
 
     @property
     def message(self) -> str:
@@ -91,7 +95,8 @@ _MESSAGES = {
     ),
     Status.UNDEFINED_REPLICATES: (
         "The statistic is undefined on some resamples; n_undefined counts them and the summaries "
-        "use the rest. Collect more data, or choose a statistic defined on every resample."
+        "use the rest. Collect more data, or choose a statistic defined on every resample. If "
+        "they lack a rare class, scheme=schemes.stratified(truth) keeps every class in each."
     ),
     Status.TOO_FEW_RESAMPLES: (
         "There are too few resamples for this level: an endpoint lies among the most extreme "
@@ -160,8 +165,26 @@ _MESSAGES = {
         "interval leaves out its error and is too narrow. Use permutation_test, or collect more."
     ),
     Status.BASELINE_NEAR_ZERO: (
-        "The second side of the lift is within two standard errors of 0, so the lift may be of "
-        "any size, and its interval misleads. Use the difference."
+        "The denominator of the lift or ratio is within two standard errors of 0, so the result "
+        "may be of any size, and its interval misleads. Use the difference."
+    ),
+    Status.FEW_UNITS_VARY: (
+        "Nearly all of the variation comes from under ten rows or clusters, as with rare events, "
+        "or many strata hold one row. The interval and the p-value may claim too much. To compare "
+        "samples, permutation_test is exact; otherwise collect more data, or join small strata."
+    ),
+    Status.OFF_CENTRE: (
+        "The replicates lie well to one side of the estimate, so they do not show its error. This "
+        "happens if the function reads rows by position or closes over data that are not "
+        "resampled: pass those as data. For the best of several, use simultaneous intervals."
+    ),
+    Status.HEAVY_TAILS: (
+        "A few extreme replicates make up the standard error, as when the statistic divides by "
+        "something near 0, and then no finite interval covers. Estimate the two parts apart."
+    ),
+    Status.CALIBRATION_EXHAUSTED: (
+        "Calibration took an end to the most extreme replicate and could go no further, so the "
+        "interval is too short there. Use studentize=True, or lower the confidence."
     ),
 }
 

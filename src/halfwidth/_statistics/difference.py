@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Mapping
 from typing import ClassVar, Self
 
@@ -96,7 +97,14 @@ class Difference(Statistic):
         return dataclasses.replace(self, inner=self.inner.for_sides(_labelled_together(samples)))
 
     def as_numbers(self, samples: tuple[object, ...]) -> tuple[object, ...]:
-        return sum(map(self.inner.as_numbers, _labelled_together(samples)), ())
+        sides = _labelled_together(samples)
+        found = list(map(self.inner.as_numbers, sides))
+        if self.inner.is_regression and any(map(operator.is_not, found, sides)):
+            raise ValueError(
+                f"{self.name} of two regressions cannot make dummies, since the samples' levels "
+                "may differ; make them first, the same for both"
+            )
+        return sum(found, ())
 
     @staticmethod
     def contrast(xp: Namespace, first: Array, second: Array) -> Array:

@@ -17,6 +17,7 @@ from halfwidth._statistics.base import (
     column_names,
     require_column_order,
 )
+from halfwidth._statistics.dummies import with_dummies
 from halfwidth._statistics.means import Form, MeanFunction, Pairs, array_layout
 
 
@@ -32,7 +33,8 @@ class MinVarianceWeights(MeanFunction):
     def combine(
         self, xp: Namespace, form: Form, means: Array, covariances: Array, n: Array
     ) -> Array:
-        weights = _solve(xp, _square(covariances, form.width), xp.ones_like(means))
+        weights, free = _solve(xp, _square(covariances, form.width), xp.ones_like(means))
+        weights = xp.where(free.any(axis=-1), xp.nan, weights)
         return weights / weights.sum(axis=-1, keepdims=True)
 
     def names(self, data: tuple[Table, ...]) -> tuple[str, ...] | None:
@@ -60,11 +62,20 @@ class Ols(MeanFunction):
         moments = _square(covariances, form.width)
         if not self.intercept:
             moments = moments + means[..., :, None] * means[..., None, :]
-        slopes = _solve(xp, moments[..., :-1, :-1], moments[..., :-1, -1])
+        slopes, free = _solve(xp, moments[..., :-1, :-1], moments[..., :-1, -1])
+        # A coefficient is undefined only if it can change without changing the fit. So a resample
+        # that lacks a cluster still has a slope, beside a dummy for each cluster.
+        known = xp.where(free.any(axis=-1), xp.nan, slopes)
         if not self.intercept:
-            return slopes
+            return known
         level = means[..., -1:] - (slopes * means[..., :-1]).sum(axis=-1, keepdims=True)
-        return xp.concatenate([level, slopes], axis=-1)
+        moves = free * means[..., :-1, None]
+        is_free = abs(moves.sum(axis=-2)) > _tolerance(moves) * xp.abs(moves).sum(axis=-2)
+        level = xp.where(is_free.any(axis=-1, keepdims=True), xp.nan, level)
+        return xp.concatenate([level, known], axis=-1)
+
+    def as_numbers(self, samples: tuple[object, ...]) -> tuple[object, ...]:
+        return with_dummies(samples, self.intercept)
 
     def coefficients(self, data: tuple[Table, ...]) -> int:
         return column_count(data) - 1 + self.intercept
@@ -145,8 +156,12 @@ def _least_pivots(xp: Namespace, matrix: Array) -> Array:
     return 64 * matrix.shape[-1] * np.finfo(matrix.dtype).eps * xp.diagonal(matrix, 0, -2, -1)
 
 
-def _solve(xp: Namespace, matrix: Array, right: Array) -> Array:
-    """Solve symmetric positive systems by elimination; NaN where one is singular.
+def _tolerance(array: Array) -> float:
+    return 16 * float(np.finfo(array.dtype).eps) ** 0.5
+
+
+def _solve(xp: Namespace, matrix: Array, right: Array) -> tuple[Array, Array]:
+    """A solution of each symmetric system, and as columns the directions in which it is free.
 
     Library solvers raise on a singular resample (NumPy), or use reduced precision on a GPU.
     """
@@ -154,10 +169,17 @@ def _solve(xp: Namespace, matrix: Array, right: Array) -> Array:
 
     def eliminate(column: Integers, system: Array) -> Array:
         pivot = system[..., column, column]
-        pivot = xp.where(pivot > least[..., column], pivot, xp.nan)
+        pivot = xp.where(pivot <= least[..., column], xp.inf, pivot)  # Its row becomes zeros.
         row = (system[..., column, :] / pivot[..., None])[..., None, :]
         others = system - system[..., :, column][..., None] * row
         return xp.where((xp.arange(size) == column)[:, None], row, others)
 
     system = xp.concatenate([matrix, right[..., None]], axis=-1)
-    return counted_loop(xp, size, eliminate, system)[..., -1]
+    reduced = counted_loop(xp, size, eliminate, system)
+    is_dependent = (xp.diagonal(reduced, 0, -2, -1) == 0)[..., None, :]
+    if xp is np and not is_dependent.any():
+        return reduced[..., -1], np.zeros((*right.shape, 0))
+    scales = xp.sqrt(abs(xp.diagonal(matrix, 0, -2, -1)))
+    shares = reduced[..., :-1]
+    matters = abs(shares) * scales[..., None] > _tolerance(matrix) * scales[..., None, :]
+    return reduced[..., -1], is_dependent * (xp.eye(size) - xp.where(matters, shares, 0))

@@ -4,8 +4,10 @@ import dataclasses
 from typing import ClassVar
 
 from halfwidth._arrays.types import Array, Namespace
+from halfwidth._inputs import tables
 from halfwidth._inputs.tables import Table
-from halfwidth._statistics.base import as_matrix, column_count, require_column_order
+from halfwidth._statistics.base import Statistic, as_matrix, column_count, require_column_order
+from halfwidth._statistics.columnwise import Mean
 from halfwidth._statistics.means import (
     Form,
     MeanFunction,
@@ -67,3 +69,7 @@ class Ratio(_TwoColumn):
         self, xp: Namespace, form: Form, means: Array, covariances: Array, n: Array
     ) -> Array:
         return means[..., :1] / means[..., 1:]
+
+    def baseline(self, data: tuple[Table, ...]) -> tuple[Statistic, tuple[Table, ...]]:
+        last = tables.arrays_of(data)[-1]
+        return Mean(), (last.reshape(len(last), -1)[:, -1],)

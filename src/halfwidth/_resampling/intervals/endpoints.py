@@ -7,12 +7,13 @@ p-value is found by inverting it.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 from halfwidth._arrays.types import Array, Namespace, Numeric
 from halfwidth._formulas.normal import normal_cdf, normal_quantile
-from halfwidth._formulas.student import t_quantile
+from halfwidth._formulas.student import t_from_normal, t_quantile
 from halfwidth._resampling.intervals.replicates import Replicates
 
 
@@ -29,6 +30,8 @@ class IntervalInputs:
     errors: Array | None
     levels: Replicates | None = None
     has_few_clusters: Array | bool = False
+    carriers: Numeric = math.inf
+    widening: Array | None = None
 
     @functools.cached_property
     def pivots(self) -> Replicates:
@@ -52,6 +55,7 @@ class Endpoint(NamedTuple):
     value: Array
     level: Numeric
     error: Callable[[], Array]
+    is_exhausted: Array | bool = False  # Whether calibration wanted more than any replicate.
 
 
 def _read(replicates: Replicates, level: Numeric, level_variance: Array | None = None) -> Endpoint:
@@ -107,14 +111,18 @@ def calibrated(inputs: IntervalInputs, p: Numeric) -> Endpoint:
         variance = level * (1 - level) + replicates.count * read.error() ** 2
         return _read(replicates, level, variance).error()
 
-    return Endpoint(replicates.quantile(level), p, error)
+    return Endpoint(replicates.quantile(level), p, error, (level == 0) | (level == 1))
 
 
-def bias_corrected(inputs: IntervalInputs, p: Numeric, acceleration: Numeric = 0) -> Endpoint:
+def bias_corrected(inputs: IntervalInputs, p: Numeric) -> Endpoint:
+    return _corrected(inputs, normal_quantile(p), 0)
+
+
+def _corrected(inputs: IntervalInputs, score: Numeric, acceleration: Numeric) -> Endpoint:
     xp = inputs.xp
     share = xp.where(inputs.one_sided, 0.5, inputs.share_below)
     bias = normal_quantile(share)
-    shifted = bias + normal_quantile(p)
+    shifted = bias + score
     # Past the formula's pole the endpoint is the most extreme replicate.
     stretch = 1 / xp.maximum(1 - acceleration * shifted, 1e-6)
     z = bias + shifted * stretch
@@ -128,7 +136,16 @@ def bias_corrected(inputs: IntervalInputs, p: Numeric, acceleration: Numeric = 0
 
 def bca(inputs: IntervalInputs, p: Numeric) -> Endpoint:
     assert inputs.acceleration is not None
-    return bias_corrected(inputs, p, inputs.acceleration)
+    return _corrected(inputs, normal_quantile(p), inputs.acceleration)
+
+
+def expanded_bca(inputs: IntervalInputs, p: Numeric) -> Endpoint:
+    """BCa with Student's quantile, on the degrees of freedom that the variance really has."""
+    n = inputs.units
+    freedom = inputs.xp.minimum(2 * inputs.carriers, n - 1)
+    assert inputs.acceleration is not None
+    score = (n / (n - 1)) ** 0.5 * t_from_normal(normal_quantile(p), freedom)
+    return _corrected(inputs, score, inputs.acceleration)
 
 
 METHODS: dict[str, Callable[[IntervalInputs, Numeric], Endpoint]] = {
@@ -138,6 +155,7 @@ METHODS: dict[str, Callable[[IntervalInputs, Numeric], Endpoint]] = {
     "normal": normal,
     "bc": bias_corrected,
     "expanded": expanded,
+    "expanded-bca": expanded_bca,
     "studentized": studentized,
     "calibrated": calibrated,
 }

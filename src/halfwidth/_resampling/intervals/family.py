@@ -8,7 +8,7 @@ import numpy as np
 
 from halfwidth._arrays.types import Array, Numeric
 from halfwidth._formulas.bisection import least_where
-from halfwidth._formulas.normal import normal_cdf
+from halfwidth._formulas.normal import normal_cdf, normal_quantile
 from halfwidth._inputs import checks
 from halfwidth._resampling.intervals.endpoints import METHODS, Endpoint, IntervalInputs
 from halfwidth._resampling.intervals.replicates import Replicates
@@ -46,6 +46,10 @@ class IntervalFamily:
 
     def ends(self, alpha: Numeric) -> tuple[Endpoint, Endpoint]:
         inputs, tail, endpoint = self.inputs, self.tail(alpha), METHODS[self.method]
+        # The two methods that resample a resample see the strata's shortfall, and undo it.
+        if inputs.widening is not None and self.method not in ("studentized", "calibrated"):
+            wider = normal_cdf(inputs.widening * normal_quantile(tail))
+            tail = inputs.xp.where(inputs.widening == 1, tail, inputs.xp.maximum(wider, 1e-7))
         zeros = inputs.xp.zeros_like(inputs.value)
         unbounded = [Endpoint(zeros + sign * np.inf, 0.5, lambda: zeros) for sign in (-1, 1)]
         low = unbounded[0] if self.alternative == "less" else endpoint(inputs, tail)

@@ -47,6 +47,11 @@ class BootstrapFields(Tabular):
     _inner_resamples: int = dataclasses.field(default=0, repr=False, metadata=STATIC)
     # How many equal, independent units the clusters or blocks are worth.
     _effective_units: PyTree = dataclasses.field(default=None, repr=False)
+    # How many equal units carry each component's variance, and whether they are too few.
+    _carriers: PyTree = dataclasses.field(default=None, repr=False)
+    _few_vary: PyTree = dataclasses.field(default=None, repr=False)
+    # Under small strata, the factor by which the replicates' spread falls short.
+    _widening: PyTree = dataclasses.field(default=None, repr=False)
     # For `map`: each sample's leave-out values, or those of each group that is resampled alone.
     _left_out: PyTree = dataclasses.field(default=None, repr=False)
     # For `map`, which gives a function the series and frames that the statistic returned.
@@ -61,13 +66,14 @@ class BootstrapFields(Tabular):
         if method is None and self._levels is not None:
             return "calibrated"
         if method is None:
-            return self._default_method or ("percentile" if self.acceleration is None else "bca")
+            method = self._default_method or "bca"
+            return "percentile" if "bca" in method and self.acceleration is None else method
         method = method.lower() if isinstance(method, str) else method  # SciPy spells it "BCa".
         checks.choice("method", method, endpoints.METHODS)
-        if method == "bca" and self.acceleration is None:
+        if method.endswith("bca") and self.acceleration is None:
             raise ValueError(
-                f"method 'bca' is undefined for this result of the {self.scheme} scheme, which "
-                "has no acceleration; use 'percentile', 'basic' or 'bc'"
+                f"method {method!r} is undefined for this result of the {self.scheme} scheme, "
+                "which has no acceleration; use 'percentile', 'basic' or 'bc'"
             )
         if method == "studentized" and self._errors is None:
             raise ValueError("method 'studentized' needs bootstrap(..., studentize=True)")
@@ -99,4 +105,6 @@ class BootstrapFields(Tabular):
             None if self._errors is None else by_resample(self._errors),
             None if self._levels is None else Replicates(xp, by_resample(self._levels)),
             self._effective_units is not None and flat(self._effective_units) < FEWEST_UNITS,
+            np.inf if self._carriers is None else flat(self._carriers),
+            None if self._widening is None else flat(self._widening),
         )

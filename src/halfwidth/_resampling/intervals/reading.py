@@ -8,7 +8,7 @@ from halfwidth._arrays.types import Array, PyTree
 from halfwidth._inputs import checks
 from halfwidth._resampling.intervals.family import IntervalFamily
 from halfwidth._resampling.intervals.fields import BootstrapFields
-from halfwidth._resampling.intervals.narrowness import too_narrow
+from halfwidth._resampling.intervals.narrowness import has_heavy_tails, is_off_centre, too_narrow
 from halfwidth._results.components import Layout
 from halfwidth._results.estimate import Estimate
 from halfwidth._results.status import Status, first_status
@@ -25,7 +25,7 @@ def estimate(result: BootstrapFields, family: IntervalFamily, confidence: float)
     count = family.source.count
     count = xp.minimum(count, result._inner_resamples) if family.method == "calibrated" else count
     too_few = (count + 1) * xp.minimum(outermost, family.tail(alpha)) < 1 - 1e-6
-    status = _status(result, family, too_few)
+    status = _status(result, family, too_few, low.is_exhausted | high.is_exhausted)
     name = ", ".join(filter(None, (family.method, family.simultaneous)))
     return between(result, low.value, high.value, status, confidence, name, family.alternative)
 
@@ -68,8 +68,12 @@ def between(
 def pvalue(result: BootstrapFields, family: IntervalFamily, null: PyTree) -> tuple[Array, Array]:
     """Flat p-values and their statuses."""
     xp = family.inputs.xp
-    pvalues, is_bound = family.pvalue(flat_null(result, family, null))
-    status = _status(result, family, is_bound & (pvalues >= _USUAL_ALPHA))
+    pvalues, is_bound = family.pvalue(flat := flat_null(result, family, null))
+    is_exhausted: Array | bool = False
+    if family.method == "calibrated":
+        low, high = family.ends(xp.full_like(flat, _USUAL_ALPHA))
+        is_exhausted = xp.where(flat < family.inputs.value, low.is_exhausted, high.is_exhausted)
+    status = _status(result, family, is_bound & (pvalues >= _USUAL_ALPHA), is_exhausted)
     return xp.where(_is_void(status), xp.nan, pvalues), status
 
 
@@ -87,7 +91,12 @@ def flat_null(result: BootstrapFields, family: IntervalFamily, null: PyTree) -> 
     return flat
 
 
-def _status(result: BootstrapFields, family: IntervalFamily, too_few_resamples: Array) -> Array:
+def _status(
+    result: BootstrapFields,
+    family: IntervalFamily,
+    too_few_resamples: Array,
+    is_exhausted: Array | bool,
+) -> Array:
     inputs, method, layout = family.inputs, family.method, Layout.of(result.value)
     xp = inputs.xp
     own = layout.flatten(xp, result.status)
@@ -96,12 +105,20 @@ def _status(result: BootstrapFields, family: IntervalFamily, too_few_resamples: 
         (own != 0, own),
         (family.source.count < inputs.replicates.count, Status.UNDEFINED_REPLICATES),
         (too_few_resamples, Status.TOO_FEW_RESAMPLES),
-        (method in ("bc", "bca") and inputs.one_sided, Status.ONE_SIDED_REPLICATES),
+        (method in ("bc", "bca", "expanded-bca") and inputs.one_sided, Status.ONE_SIDED_REPLICATES),
         (
-            method == "bca" and layout.flatten(xp, result._no_acceleration),
+            method.endswith("bca") and layout.flatten(xp, result._no_acceleration),
             Status.UNDEFINED_ACCELERATION,
         ),
         too_narrow(xp, result, method),
+        (
+            result._few_vary is not None and layout.flatten(xp, result._few_vary),
+            Status.FEW_UNITS_VARY,
+        ),
+        (has_heavy_tails(inputs), Status.HEAVY_TAILS),
+        # Shorter resamples of a maximum lie to one side by design.
+        (result.scheme != "m_out_of_n" and is_off_centre(inputs), Status.OFF_CENTRE),
+        (is_exhausted, Status.CALIBRATION_EXHAUSTED),
     )
 
 

@@ -3,9 +3,11 @@
 import dataclasses
 
 import jax
+import numpy as np
 
 from halfwidth._arrays.pytrees import STATIC
 from halfwidth._arrays.types import PyTree
+from halfwidth._results.components import Layout
 from halfwidth._results.exporting import exported
 from halfwidth._results.summary import Tabular
 
@@ -56,6 +58,22 @@ class PermutationTest(Tabular, kind="permutation test"):
 
     _per_component = ("value", "pvalue", "pvalue_error", "n_undefined", "status")
     _overall = ("permutation_type", "alternative", "exact", "n_resamples", "n", "n_omitted")
+
+    def _cells(self) -> list[list[str]]:
+        """A p-value is only a bound if no rearrangement was as extreme as the data."""
+        header, *rows = super()._cells()
+        place = header.index("pvalue")
+        for row, is_bound in zip(rows, self._are_bounds(), strict=False):
+            row[place] = "≤ " * bool(is_bound and row[place]) + row[place]
+        return [header, *rows]
+
+    def _are_bounds(self) -> np.ndarray:
+        layout, sides = Layout.of(self.value), 2 if self.alternative == "two-sided" else 1
+        pvalue, error, undefined = (
+            layout.flatten(np, x) for x in (self.pvalue, self.pvalue_error, self.n_undefined)
+        )
+        defined = layout.broadcast(np, self.n_resamples) - undefined
+        return np.asarray((error > 0) & (pvalue * (defined + 1) < 1.5 * sides))
 
     def _drawn_columns(self) -> dict[str, PyTree]:
         return {"values": self.replicates}

@@ -71,10 +71,9 @@ class Bootstrap(BootstrapFields, kind="bootstrap"):
         """A confidence interval from the replicates, without resampling again.
 
         Args:
-            method: "bca", "percentile", "basic", "normal", "bc", "expanded", "studentized",
-                "calibrated" or "wild". The last two are the default where they can be had;
-                otherwise it is "bca", or "percentile" under a scheme that has no acceleration, or
-                "expanded" for independent samples that are each clustered.
+            method: "bca", "expanded-bca", "percentile", "expanded", "basic", "normal", "bc",
+                "studentized", "calibrated" or "wild". The default is the one that covers best for
+                the statistic, the scheme and the number of rows: see docs/intervals.md.
             alternative: "less" gives an upper bound alone, and "greater" a lower one.
             simultaneous: "bonferroni" or "sup-t", to cover all components at once.
         """

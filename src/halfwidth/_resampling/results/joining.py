@@ -34,6 +34,8 @@ def joined(
     each = (g._labels or (None,) * len(jax.tree.leaves(g.value)) for g in groups.values())
     labels = sum(each, ()) if any(group._labels for group in groups.values()) else None
     others: dict[str, PyTree] = {"_left_out": left_out, "_labels": labels}
+    methods = {group._default_method for group in groups.values()}
+    others["_default_method"] = methods.pop() if len(methods) == 1 else "expanded-bca"
     curves = {
         label: group._curves for label, group in groups.items() if isinstance(group, WildBootstrap)
     }

@@ -29,7 +29,7 @@ _JUDGED_AGAIN = (
     Status.TOO_FEW_RESAMPLES,
 )
 _PROBES = 64
-_UNITS = 64  # Stand in for those of a lone component, of which no leave-out values are kept.
+_MOST_UNITS = 10_000
 
 
 def mapped_fields(
@@ -61,6 +61,9 @@ def mapped_fields(
             doubt=_from_constant_groups(source, inputs, call),
             units=_fewest_units(source, inputs, call, drawn),
             effective_units=_fewest_effective_units(source, inputs, call, drawn),
+            widening=None
+            if inputs.widening is None
+            else xp.full_like(call.value, inputs.widening.max()),
             default_method=source._default_method,
             left_out=None if left_out is None or call.layout.size == 1 else tuple(left_out),
         )
@@ -149,6 +152,7 @@ def _left_out(
     if source.acceleration is None or any(own is None and size > 1 for _, size, own in parts):
         return None
     xp, samples = inputs.xp, []
+    carriers = xp.broadcast_to(inputs.carriers, inputs.value.shape)
 
     def moved(start: int, shifts: Array) -> Array:
         after = len(inputs.value) - start - shifts.shape[1]
@@ -168,7 +172,9 @@ def _left_out(
             continue
         assert inputs.acceleration is not None
         below, above = moved(start, xp.asarray([[-1 / 8], [1 / 8]]) * spreads()[start])
-        samples.append(_two_points(xp, 4 * (above - below), inputs.acceleration[start]))
+        samples.append(
+            _two_points(xp, 4 * (above - below), inputs.acceleration[start], carriers[start])
+        )
     return ([s for s in samples if s[0].any()] or samples[:1]) if xp is np else samples
 
 
@@ -186,9 +192,13 @@ def _independent_parts(
         start += size
 
 
-def _two_points(xp: Namespace, spread: Array, acceleration: Array) -> KeptLeftOut:
-    """Two kinds of unit that give a component, along `spread`, its error and its acceleration."""
-    skewness = 6 * acceleration * _UNITS**0.5
+def _two_points(xp: Namespace, spread: Array, acceleration: Array, carriers: Array) -> KeptLeftOut:
+    """Stand-ins for the leave-out values of a lone component, of which none are kept.
+
+    Two kinds of unit give it, along `spread`, its error, its acceleration and its carriers.
+    """
+    units = xp.clip(1 / xp.maximum(1 / carriers - 36 * acceleration**2, 1 / _MOST_UNITS), min=2)
+    skewness = 6 * acceleration * units**0.5
     gap = xp.sqrt(skewness**2 + 4)
     scores = xp.stack([skewness - gap, skewness + gap]) / 2
-    return -scores[:, None] * spread / _UNITS**0.5, _UNITS * abs(scores[::-1]) / gap
+    return -scores[:, None] * spread * units**0.5 / (units - 1), units * abs(scores[::-1]) / gap

@@ -24,6 +24,8 @@ class Observed:
         units: the independent units of the smallest sample.
         is_usable: False if traced data hold values that a concrete call would refuse.
         doubt: a status for components against which the replicates show nothing.
+        widening: the factor by which small strata make the replicates' spread fall short.
+        has_lone_strata: whether many strata have one row, whose variance is not seen at all.
         left_out: what `Bootstrap.map` needs for BCa, if there are several components.
     """
 
@@ -36,6 +38,8 @@ class Observed:
     doubt: Numeric = Status.OK
     left_out: tuple[KeptLeftOut, ...] | None = None
     effective_units: Numeric | None = None
+    widening: Array | None = None
+    has_lone_strata: Array | bool = False
     inner_resamples: int = 0
     default_method: str | None = None
 
@@ -65,13 +69,16 @@ class Observed:
             (True, self.doubt),
         )
         acceleration, no_acceleration = self._acceleration(dtype)
+        mse, influence = replicates.moment(parameter, 2), self.influence
         error, units = spread if point.error is None else point.error, self.effective_units
+        if self.widening is not None:
+            mse, spread = mse + (self.widening**2 - 1) * spread**2, self.widening * spread
         return {
             "value": shaped(value),
             "replicates": layout.unflatten(values),
             "bias": layout.unflatten(replicates.moment(parameter, 1)),
             "standard_error": layout.unflatten(spread),
-            "mse": layout.unflatten(replicates.moment(parameter, 2)),
+            "mse": layout.unflatten(mse),
             "acceleration": acceleration,
             "n_undefined": layout.unflatten(undefined),
             "status": layout.unflatten_status(status),
@@ -88,6 +95,10 @@ class Observed:
             "_levels": shaped(columns.get("levels")),
             "_inner_resamples": self.inner_resamples,
             "_default_method": self.default_method,
+            "_carriers": influence and layout.unflatten(influence.carriers(xp)),
+            "_few_vary": influence
+            and layout.unflatten(influence.are_few(xp) | self.has_lone_strata),
+            "_widening": shaped(self.widening),
             "_labels": point.labels,
             "_effective_units": None
             if units is None

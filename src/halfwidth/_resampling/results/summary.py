@@ -2,16 +2,17 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Hashable, Mapping
 
 import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers
-from halfwidth._arrays.types import Integers, Numeric, PyTree
+from halfwidth._arrays.types import Array, Integers, Numeric, PyTree
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.core import Columns, Point, Problem, Replicator
 from halfwidth._resampling.effective_units import effective_units
-from halfwidth._resampling.influence import kept
+from halfwidth._resampling.influence import kept, widening
 from halfwidth._resampling.kernels.regression.curves import Curves
 from halfwidth._resampling.loop import Summary
 from halfwidth._resampling.results.bootstrap import Bootstrap
@@ -24,6 +25,11 @@ from halfwidth._resampling.schemes.design import Design, Trait
 from halfwidth._resampling.tracing import is_usable
 from halfwidth._results.grouped import ColumnNames, TooFewRows
 from halfwidth._results.status import Status
+from halfwidth._statistics.base import Statistic
+from halfwidth._statistics.difference import innermost
+
+_FEWEST_FOR_BCA = 200
+_MOST_LONE_ROWS = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,8 +48,8 @@ class Bootstrapping(Procedure[Bootstrap]):
         if problem.parameter is not None:
             point = point._replace(parameter=_flat_parameter(replicator, problem, point))
         worth = point.effective_units
-        # With 50 skewed clusters in each arm BCa covers 92%, and the expanded interval 95%.
-        are_arms = len(designs) > 1 and all(design.clusters is not None for design in designs)
+        strata = [design.strata for design in designs]
+        samples = replicator.quick_leave_out() if any(own is not None for own in strata) else None
         observed = Observed(
             xp=xp,
             point=point,
@@ -55,7 +61,11 @@ class Bootstrapping(Procedure[Bootstrap]):
             left_out=tuple(kept(xp, sample) for sample in left_out) if left_out else None,
             effective_units=effective_units(xp, problem) if worth is None else worth,
             inner_resamples=problem.options.inner_resamples,
-            default_method="expanded" if are_arms else None,
+            widening=widening(xp, samples, strata) if samples else None,
+            has_lone_strata=_has_lone_strata(designs),
+            default_method=default_method(problem.statistic, [d.most_units for d in designs])
+            if accelerates
+            else None,
         )
         return BootstrapSummary(observed, self.mc_rtol, designs[0].listed_count)
 
@@ -103,6 +113,21 @@ class BootstrapSummary(Summary[Bootstrap]):
         return not np.any(
             np.maximum(flat(np, errors.low), flat(np, errors.high)) > self.mc_rtol * width
         )
+
+
+def default_method(statistic: Statistic, units: list[int]) -> str | None:
+    """The interval that covers best, of those that need a jackknife. None stands for BCa.
+
+    Between samples of like size the skewness cancels, and BCa's estimate of it only adds noise.
+    """
+    if innermost(statistic) is not statistic and max(units) <= 2 * min(units):
+        return "expanded"
+    return "expanded-bca" if min(units) < _FEWEST_FOR_BCA else None
+
+
+def _has_lone_strata(designs: tuple[Design, ...]) -> Array | bool:
+    shares = [(own.strata.sizes == 1).sum() / own.size for own in designs if own.strata is not None]
+    return functools.reduce(operator.or_, (share > _MOST_LONE_ROWS for share in shares), False)
 
 
 def _units_with_rows(design: Design) -> Numeric:

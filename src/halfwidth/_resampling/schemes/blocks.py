@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.padding import bucket
-from halfwidth._arrays.pytrees import pytree
+from halfwidth._arrays.pytrees import STATIC, pytree
 from halfwidth._arrays.tracing import namespace
-from halfwidth._arrays.types import Array, Integers
+from halfwidth._arrays.types import Array, Integers, Namespace
 from halfwidth._formulas.block_length import optimal_block_length
 from halfwidth._inputs import checks, samples, tables
 from halfwidth._inputs.tables import Table
@@ -33,7 +33,7 @@ def moving_block(length: int | None = None) -> Scheme:
 def circular_block(length: int | None = None) -> Scheme:
     """Blocks of `length` rows that may wrap around the end (Politis and Romano, 1992).
 
-    With no length, it is the longest that Politis and White's rule gives any column, rounded up.
+    With no length, Politis and White's rule chooses it from the statistic's influence values.
     """
     return Scheme("circular_block", CircularBlocks, (_whole_length(length),))
 
@@ -41,7 +41,7 @@ def circular_block(length: int | None = None) -> Scheme:
 def stationary(length: float | None = None) -> Scheme:
     """Wrapping blocks of geometric length with mean `length` (Politis and Romano, 1994).
 
-    With no length, it is the longest that Politis and White's rule gives any column.
+    With no length, it is chosen from the data as for `circular_block`.
     """
     if length is not None:
         length = checks.number("length", length, "a number of at least 1")
@@ -59,6 +59,8 @@ class CircularBlocks(Design):
     """A resample is its blocks end to end, cut off at n rows."""
 
     length: Any
+    # If so, `length` suits the data's columns, until the statistic's influence gives a better one.
+    is_automatic: bool = dataclasses.field(default=False, metadata=STATIC)
 
     geometric: ClassVar[bool] = False
 
@@ -73,12 +75,17 @@ class CircularBlocks(Design):
                 raise ValueError("length must be given, since the data have no column of numbers")
             series = as_matrix(xp, tables.as_floats(numbers, xp))
             series = series if xp is np else jax.lax.stop_gradient(series)
-            length = optimal_block_length(xp, series, cls.geometric).max()
-            length = length if cls.geometric else xp.ceil(length).astype(np.int32)
-            length = length.item() if xp is np else length
-        elif length > n:
+            length = cls.length_for(xp, series, every_lag=False)
+            return cls(n, n, length.item() if xp is np else length, True)
+        if length > n:
             raise ValueError(f"length must be at most the number of rows, {n:,}, got {length:,}")
         return cls(n, n, length)
+
+    @classmethod
+    def length_for(cls, xp: Namespace, series: Array, every_lag: bool = True) -> Any:
+        """The longest that any column of the series calls for."""
+        length = optimal_block_length(xp, series, cls.geometric, every_lag).max()
+        return length if cls.geometric else xp.ceil(length).astype(np.int32)
 
     @classmethod
     def fewest_rows(cls, scheme: Scheme) -> int:
@@ -86,7 +93,7 @@ class CircularBlocks(Design):
 
     def padded(self) -> Self:
         """A design of a common size, so that series of many lengths share a compiled kernel."""
-        return dataclasses.replace(self, size=bucket(self.size))
+        return dataclasses.replace(self, size=bucket(self.size), is_automatic=False)
 
     def start(self, stream: Stream, number: Array, block: Array) -> Any:
         return uniform_below(stream.words(number, 2 * block), self.n)

@@ -13,6 +13,8 @@ from halfwidth._inputs.grouping import Grouping
 from halfwidth._inputs.groups import checked_labels
 from halfwidth._inputs.tables import Table
 from halfwidth._resampling.streams.rows import Rows, columns_of, selected
+from halfwidth._statistics.base import Statistic
+from halfwidth._statistics.difference import innermost
 
 # A column's name or place, a list of those, or None.
 By: TypeAlias = Hashable | list[Hashable]
@@ -41,14 +43,23 @@ class Chunk(NamedTuple):
 
     @classmethod
     def of(
-        cls, given: object, side: int, cluster: Hashable, by: By, name: str, is_own: bool
+        cls, given: object, side: int, cluster: Hashable, by: By, name: str, statistic: Statistic
     ) -> "Chunk":
-        """With `is_own`, the tables stay the user's own objects, for a function of theirs."""
+        """For a statistic that holds a function, the tables stay the user's own objects."""
+        is_own = statistic.holds_function
         clusters, codes, names = None, None, column_names(by)
         labels: list[Hashable] = [None]
         named = dict.fromkeys(names, "by") | ({} if cluster is None else {cluster: "cluster"})
         given, columns = _without_columns(given, named) if named else (given, {})
         parts = given if isinstance(given, tuple) else (given,)
+        if (
+            innermost(statistic).is_regression
+            and innermost(statistic).as_numbers(parts) is not parts
+        ):
+            raise ValueError(
+                f"{name} has a categorical or text regressor, whose levels a stream cannot know "
+                "beforehand; make a dummy column for each level but the first"
+            )
         data = tuple((samples.own_sample if is_own else tables.as_table)(p, name) for p in parts)
         data = tables.map_arrays(lambda x: np.asarray(x) if isinstance(x, jax.Array) else x, data)
         if not is_own:

@@ -14,7 +14,7 @@ from halfwidth._resampling.loop import Budget, Summary, as_columns, run_concrete
 from halfwidth._resampling.results.bootstrap import Bootstrap
 from halfwidth._resampling.results.joining import joined
 from halfwidth._resampling.results.observed import Observed, warn_about_replicates
-from halfwidth._resampling.results.summary import BootstrapSummary
+from halfwidth._resampling.results.summary import BootstrapSummary, default_method
 from halfwidth._resampling.running import GroupedSummary
 from halfwidth._resampling.streams.census import Census
 from halfwidth._resampling.streams.chunks import Part, column_names
@@ -106,6 +106,9 @@ class Assembly:
             doubt=replicator.status(),
             left_out=tuple(kept(np, sample) for sample in left_out) if left_out else None,
             effective_units=min(filter(None, (s.equal_clusters for s in sides)), default=None),
+            default_method=default_method(
+                task.contrast or task.statistic, [s.units for s in sides]
+            ),
         )
         return BootstrapSummary(observed)
 

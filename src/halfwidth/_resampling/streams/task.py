@@ -111,7 +111,7 @@ class StreamTask:
 
     def chunk_of(self, given: object, side: int, name: str, first_row: int) -> Chunk:
         """A user's chunk, checked. `name` and `first_row` place a missing value in an error."""
-        chunk = Chunk.of(given, side, self.cluster, self.by, name, self.statistic.holds_function)
+        chunk = Chunk.of(given, side, self.cluster, self.by, name, self.statistic)
         if chunk.size:
             self._refuse_pooling(chunk.data)
         if chunk.size and self.nan_policy == "raise":

@@ -65,6 +65,10 @@ class Metric(Statistic):
         """For one model. Its shapes depend on the number of rows alone."""
 
     @property
+    def takes_infinity(self) -> bool:
+        return self.reads_scores  # A score is only ranked.
+
+    @property
     def is_binary(self) -> bool:
         return True
 

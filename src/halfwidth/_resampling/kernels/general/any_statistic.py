@@ -157,10 +157,15 @@ class AnyStatistic(Replicator):
         return LeftOut(shifts, units.used, units.strata, eps=eps)
 
 
+def is_users_fault(error: Exception) -> bool:
+    """Whether a user's function failed on the data that it was given, and not our code."""
+    return calls.is_from_user(error) or isinstance(error, ChangedShape | Untraceable)
+
+
 def _unless_the_function_fails(compute: Callable[[int], Found], sample: int) -> Found | None:
     try:
         return compute(sample)
     except Exception as error:
-        if not (calls.is_from_user(error) or isinstance(error, ChangedShape | Untraceable)):
+        if not is_users_fault(error):
             raise
         return None

@@ -41,7 +41,8 @@ def _warn_of_merged_copies(on: _On, value: Array, design: Clustered, sample: Dat
     present = np.flatnonzero(design.groups.sizes)
     for column in identifiers.columns_like(sample, design.groups.codes):
         swapped = on(_with_swapped_ids(design, sample, [column]))
-        rows = design.rows_of(np.resize(present[: (len(present) + 1) // 2], len(present)))
+        # Uneven repeats, since a mean over ids does not change if every cluster comes twice.
+        rows = design.rows_of(present[(np.arange(len(present)) ** 2) // len(present)])
         resample = tables.take_rows(sample, rows)
         apart = identifiers.replaced(resample, column, sample, design.id_rows(rows))
         merged, separate = on(resample), on(apart)
