@@ -242,26 +242,6 @@ def joint_table(trials):
             show(name, str(how), f"{found.value:.3f}", width, f"{found.mean_n:,.0f}")
 
 
-def series_table(trials):
-    show("φ", "n", "`t`", "`batch-means`", "Width / ideal", "With a status", header=True)
-    for phi, n in ((0.9, 100_000), (0.9, 2_000), (0.99, 2_000)):
-
-        def interval(key, method, phi=phi, n=n):
-            z = random.normal(key, (n + 1,))
-            _, series = jax.lax.scan(
-                lambda y, e: (phi * y + e,) * 2, z[0] / (1 - phi**2) ** 0.5, z[1:]
-            )
-            return hw.mean_interval(series, method=method)
-
-        plain, batched = (
-            hw.coverage(KEY, lambda k, m=method: interval(k, m), 0, trials)
-            for method in ("t", "batch-means")
-        )
-        ideal = 2 * Z / (1 - phi) / n**0.5
-        cells = plain.value, batched.value, batched.mean_width / ideal, batched.doubtful
-        show(str(phi), f"{n:,}", *(f"{cell:.3f}" for cell in cells))
-
-
 def statistics_table(trials):
     def pair(key):
         z = random.normal(key, (2,))
@@ -318,7 +298,6 @@ TABLES = {
     "long": long_table,
     "guaranteed": guaranteed_table,
     "joint": joint_table,
-    "series": series_table,
     "statistics": statistics_table,
 }
 

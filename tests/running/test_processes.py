@@ -1,5 +1,7 @@
+import importlib
 import itertools
 import os
+import random
 import signal
 import subprocess
 import sys
@@ -161,6 +163,7 @@ def test_a_death_is_reported_and_the_next_call_works():
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL])
 def test_no_child_outlives_the_caller(ending):
     script = """
+import importlib
 import itertools, os, signal, time
 from halfwidth._running.processes import Processes
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -179,3 +182,82 @@ with Processes(task, 2) as processes:
         caller.send_signal(ending)
         caller.communicate(timeout=60)  # The pipe closes only when the child has gone too.
     assert caller.returncode != 0
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [np.random.default_rng(0).normal, np.random.RandomState(0).rand, random.Random(0).random],
+    ids=["Generator", "RandomState", "random"],
+)
+def test_a_generator_that_would_be_copied_keeps_the_work_here(draw):
+    with (
+        pytest.warns(UserWarning, match="repeat the same draws"),
+        Processes(lambda number: (draw() if number > 2 else number, os.getpid()), 2) as processes,
+    ):
+        values, places = zip(*processes.in_order(range(50)), strict=True)
+    assert len(set(values)) == 50 and places[-1] == CALLER
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_fresh_entropy_and_an_idle_generator_raise_no_alarm():
+    idle = np.random.default_rng(0)
+    values, _ = until_shared(lambda _: idle and np.random.default_rng().random())
+    assert len(set(values)) == len(values)
+
+
+def until_warned(task, match):
+    def slowly(number):
+        time.sleep(0.005)
+        return task(number)
+
+    with pytest.warns(UserWarning, match=match) as caught, Processes(slowly, 2) as processes:
+        results = processes.in_order(range(20_000))
+        values = list(itertools.takewhile(lambda _: not len(caught), results))
+        return values + list(itertools.islice(results, 20))
+
+
+@pytest.mark.slow
+def test_a_counter_that_would_be_copied_is_noticed():
+    seeds = [0]
+
+    def task(_):
+        seeds[0] += 1
+        return np.random.default_rng(seeds[0]).random()
+
+    values = until_warned(task, "repeat the same draws")
+    assert len(set(values)) == len(values)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("change", ["the file", "a value"])
+def test_a_module_that_is_another_on_disk_gives_no_result(change, monkeypatch, tmp_path):
+    path = tmp_path / "rates.py"
+    path.write_text("RATE = 1\ndef rate(): return RATE * 1\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.delitem(sys.modules, "rates", raising=False)
+    rates = importlib.import_module("rates")
+
+    def task(number):
+        return importlib.import_module("rates").rate() if number else 0
+
+    assert set(until_shared(task)[0]) == {0, 1}
+    if change == "the file":
+        path.write_text("RATE = 1\ndef rate(): return RATE * 30\n")
+    else:
+        rates.RATE = 2
+    assert set(until_warned(task, "imported rates from disk")) == {0, rates.rate()}
+
+
+def test_a_child_raises_the_warnings_that_the_caller_would():
+    def task(number):
+        try:
+            if number:
+                warnings.warn("no convergence", FutureWarning, stacklevel=1)
+        except FutureWarning:
+            return "fell back"
+        return "went on"
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", FutureWarning)
+        assert set(until_shared(task)[0][1:]) == {"fell back"}

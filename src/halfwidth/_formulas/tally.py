@@ -20,6 +20,7 @@ class Evidence(NamedTuple):
     Attributes:
         n: a float that broadcasts against the components.
         variance: n times the squared standard error; for a mean, the sample variance.
+        unit: the variance is in squares of this, since that of tiny draws would underflow.
         squared_skewness, kurtosis: of one draw's contribution to the value.
         least, most: the extreme draws.
         varied: whether `variance` rests on draws that differ.
@@ -36,7 +37,19 @@ class Evidence(NamedTuple):
     most: Array
     varied: Array
     finite: Array
+    unit: Array
     covariance: PyTree = None
+
+    def deviation(self, xp: Namespace) -> Array:
+        return self.unit * root(xp, self.variance)
+
+    def standard_error(self, xp: Namespace) -> Array:
+        return self.unit * root(xp, self.variance / self.n)
+
+    def unscaled(self, xp: Namespace) -> "Evidence":
+        """The same, with a unit of 1."""
+        variance = self.variance * self.unit * self.unit
+        return self._replace(variance=variance, unit=xp.ones_like(variance))
 
 
 class Tally(NamedTuple):
@@ -79,7 +92,7 @@ class Tally(NamedTuple):
 
         count = xp.asarray(len(rows) if used is None else used, rows.dtype)
         inside = (xp.arange(len(rows)) < (len(rows) if used is None else used))[:, None]
-        fixed = _constant(xp, rows)
+        fixed = constant(xp, rows)
         least = _folded(xp, xp.minimum, xp.where(inside, fixed, xp.inf)).min(axis=0)
         most = _folded(xp, xp.maximum, xp.where(inside, fixed, -xp.inf)).max(axis=0)
         mean = total(xp.where(inside, fixed, 0)) / xp.maximum(count, 1)
@@ -130,7 +143,7 @@ class Tally(NamedTuple):
         count = self.count + other.count
         step = (other.origin - self.origin) * other.count + (self.first + other.first)
         mean = xp.clip(self.origin + step / xp.maximum(count, 1), least, most)
-        origin = _constant(xp, xp.where(count > 0, mean, 0))
+        origin = constant(xp, xp.where(count > 0, mean, 0))
         scale = xp.maximum(most - least, 0)
         a, b = self.rebased(xp, origin, scale), other.rebased(xp, origin, scale)
         total = jax.tree.map(xp.add, a, b)
@@ -154,7 +167,10 @@ class Tally(NamedTuple):
         )
 
     def evidence(self, xp: Namespace) -> Evidence:
-        """What the rows say about the mean of each column."""
+        """What the rows say about the mean of each column, with a unit of 1."""
+        return self.scaled_evidence(xp).unscaled(xp)
+
+    def scaled_evidence(self, xp: Namespace) -> Evidence:
         n = self.count
         offset = self.first / n
         mean = offset * _inverse(xp, self.scale)
@@ -164,7 +180,7 @@ class Tally(NamedTuple):
         third = raw3 - mean * (3 * raw2 - 2 * mean**2)
         fourth = raw4 - mean * (4 * raw3 - mean * (6 * raw2 - 3 * mean**2))
         finite = xp.isfinite(self.origin + offset)
-        variance = xp.where(varied, second * self.scale * self.scale * n / xp.maximum(n - 1, 1), 0)
+        variance = xp.where(varied, second * n / xp.maximum(n - 1, 1), 0)
         return Evidence(
             n=n[..., :1],
             value=xp.where(finite, self.origin + offset, xp.nan),
@@ -175,6 +191,7 @@ class Tally(NamedTuple):
             most=self.most,
             varied=varied & finite,
             finite=finite,
+            unit=self.scale,
             covariance=(
                 None if self.cross is None else self.cross / n[..., None] - _outer(mean, mean)
             ),
@@ -198,7 +215,12 @@ def _folded(xp: Namespace, operation: Callable[..., jax.Array], rows: Array) -> 
     return functools.reduce(operation, jnp.split(rows, _FOLDS))
 
 
-def _constant(xp: Namespace, array: Array) -> Array:
+def unit_of(xp: Namespace, size: Array) -> Array:
+    """A size to divide by: never zero, and with no derivative."""
+    return constant(xp, xp.where(size > 0, size, 1))
+
+
+def constant(xp: Namespace, array: Array) -> Array:
     return array if xp is np else jax.lax.stop_gradient(array)
 
 

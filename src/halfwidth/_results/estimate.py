@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import numpy as np
 
 from halfwidth._arrays.pytrees import STATIC
 from halfwidth._arrays.types import PyTree
@@ -57,3 +58,9 @@ class Estimate(Tabular, kind="estimate"):
 
     _per_component = ("value", "standard_error", "low", "high", "half_width", "status")
     _overall = ("confidence", "method", "n", "n_omitted", "warm_up")
+
+    def _is_derivative(self) -> bool:
+        # A count has no derivative, and JAX gives it zeros.
+        counts = [np.asarray(count) for count in jax.tree.leaves(self.n)]
+        is_of_jax = all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self.value))
+        return is_of_jax and all(count.dtype.kind == "V" or not count.any() for count in counts)

@@ -56,6 +56,7 @@ class Status(enum.IntEnum):
     UNDEFINED_PERMUTATIONS = 21
     CONSTANT_SAMPLE = 22
     BASELINE_NEAR_ZERO = 23
+    UNDERFLOW = 40
 
     @property
     def message(self) -> str:
@@ -162,6 +163,10 @@ _MESSAGES = {
     Status.BASELINE_NEAR_ZERO: (
         "The second side of the lift is within two standard errors of 0, so the lift may be of "
         "any size, and its interval misleads. Use the difference."
+    ),
+    Status.UNDERFLOW: (
+        "The draws are so small that their error is lost below the least floating-point number. "
+        "Multiply them by a constant, or turn on x64."
     ),
 }
 

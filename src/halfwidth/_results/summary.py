@@ -97,7 +97,12 @@ class Tabular(Saved):
             bool(codes)
             and all(concrete(leaf, "biufV") for leaf in jax.tree.leaves(self))
             and all(concrete(leaf, "iu") for leaf in codes)
+            and not self._is_derivative()
         )
+
+    def _is_derivative(self) -> bool:
+        """Whether a transformation such as `jacfwd` has put derivatives in place of the fields."""
+        return False
 
     def _names(self) -> list[str]:
         layout = Layout.of(self.value)
@@ -105,6 +110,11 @@ class Tabular(Saved):
         return [name or "value" for name in (named and self.names) or layout.names()]
 
     def _columns(self) -> tuple[list[str], dict[str, list[Any]]]:
+        if self._is_derivative():
+            raise ValueError(
+                "these are the derivatives of a result's fields, so only value has a meaning; for "
+                "a derivative with an interval, use jax.grad inside the model"
+            )
         layout = Layout.of(self.value)
         columns = {
             field: layout.flatten(np, getattr(self, field)).tolist()
@@ -113,8 +123,17 @@ class Tabular(Saved):
         for field in self._overall:
             if isinstance(by_group := getattr(self, field), Mapping):
                 columns[field] = layout.broadcast(np, by_group).tolist()
+            elif self._is_by_lane(by_group):
+                cells = [np.broadcast_to(by_group.T, shape[::-1]).T for shape in layout.shapes]
+                columns[field] = np.concatenate(cells, axis=None).tolist()
         columns["status"] = [Status(code).name for code in columns.pop("status")]
         return self._names(), columns
+
+    def _is_by_lane(self, field: PyTree) -> bool:
+        """Whether `vmap` has given a count the leading axes of the components."""
+        lanes, shapes = np.shape(field), Layout.of(self.value).shapes
+        is_batched = isinstance(field, np.ndarray | jax.Array) and len(lanes) > 0
+        return is_batched and all(shape[: len(lanes)] == lanes for shape in shapes)
 
     def _index(self, names: list[str]) -> "pandas.Index":
         """The users' own labels, where the components have them."""
@@ -140,7 +159,7 @@ class Tabular(Saved):
         return {
             field: np.asarray(value).tolist()
             for field, value in fields.items()
-            if not isinstance(value, Mapping | None)
+            if not isinstance(value, Mapping | None) and not self._is_by_lane(value)
         } | ({"n_unlabelled": count} if (count := getattr(self, "n_unlabelled", 0)) else {})
 
     def _title(self) -> str:

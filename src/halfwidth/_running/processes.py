@@ -7,13 +7,13 @@ import importlib
 import itertools
 import numbers
 import pickle
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Generic, Self, TypeVar
 
 import jax
 import numpy as np
 
+from halfwidth._results.status import warn_caller
 from halfwidth._running import children, parcels
 from halfwidth._running.children import Child, Reply
 from halfwidth._running.cores import usable_cores
@@ -23,6 +23,11 @@ Result = TypeVar("Result")
 
 _QUEUED = 2  # Items that a child holds, so that it has the next while the caller is busy.
 _AHEAD = 4  # Items under way or waiting their turn, for each worker.
+_COPIED_CHANCE = (
+    "the function keeps a random generator or other state of its own, and each process would get "
+    "a copy and repeat the same draws. Draw only from the generator that a model is given, or "
+    "make one inside the function."
+)
 
 
 def checked_workers(workers: object) -> int | None:
@@ -43,6 +48,7 @@ class _Turn(Generic[Item, Result]):
     """An item and where its result comes from: a child's reply, or the caller's own call."""
 
     item: Item
+    child: Child | None = None
     reply: Reply | None = None
     results: tuple[Result, ...] = ()
     error: Exception | None = None
@@ -67,12 +73,14 @@ class Processes(Generic[Item, Result]):
         self._trusted: list[Child] = []
         self._children: list[Child] = []
         self._first: tuple[Item, Result] | None = None
+        self._repeats: bool | None = None
+        self._answers: list[Result] = []
         self._limits = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
         if self._workers > 1 and children.allowed():
             _require_extra()
-            self._parcel = parcels.pack(self._task)
+            self._parcel = parcels.Parcel(self._task)
             from threadpoolctl import threadpool_limits
 
             self._children = children.take(self._workers - 1)
@@ -94,16 +102,23 @@ class Processes(Generic[Item, Result]):
         items = iter(items)
         if self._children and self._first is None:
             for item in itertools.islice(items, 1):
-                self._on_trial = {c: (c.load(self._parcel), c.run(item)) for c in self._children}
+                self._on_trial = {
+                    c: (c.load(self._parcel.content), c.run(item)) for c in self._children
+                }
                 self._first = item, self._task(item)
                 yield self._first[1]
         turns: collections.deque[_Turn[Item, Result]] = collections.deque()
         while True:
+            if self._children and self._parcel.draws_from_a_copy():
+                self._dismiss(self._children, _COPIED_CHANCE)
             self._collect()
+            for turn in turns:
+                if turn.waiting and turn.child not in self._children:
+                    turn.reply = None
             room = _AHEAD * self._workers - len(turns)
             places = [c for depth in range(_QUEUED) for c in self._trusted if c.owed <= depth]
             for child, item in zip(places[:room], items, strict=False):
-                turns.append(_Turn(item, child.run(item)))
+                turns.append(_Turn(item, child, child.run(item)))
             if turns and not turns[0].waiting:
                 yield self._result(turns.popleft())
             elif len(turns) < _AHEAD * self._workers and (own := list(itertools.islice(items, 1))):
@@ -123,11 +138,15 @@ class Processes(Generic[Item, Result]):
         if turn.error is not None:
             raise turn.error
         if turn.reply is None:
-            return turn.results[0]
+            return turn.results[0] if turn.results else self._task(turn.item)
         outcome = turn.reply.outcome()
         if isinstance(outcome, parcels.Failure):
-            self._task(turn.item)  # Failing here gives the user live frames, as with one worker.
-            raise outcome.rebuilt()
+            # Failing here gives the user live frames, as with one worker.
+            result, error = self._task(turn.item), outcome.rebuilt()
+            if not isinstance(error, parcels.StaleModule):
+                raise error
+            self._dismiss(self._children, str(error))
+            return result
         outcome.warn_again()
         return outcome.value
 
@@ -140,21 +159,38 @@ class Processes(Generic[Item, Result]):
                 continue
             del self._on_trial[child]
             if fault := self._fault(loaded, tried):
-                self._children.remove(child)
-                child.stop()
-                warnings.warn(f"A worker process is left unused: {fault}", stacklevel=2)
+                self._dismiss([child], fault)
             else:
                 self._trusted.append(child)
 
+    def _dismiss(self, unfit: list[Child], fault: str) -> None:
+        if not unfit:
+            return
+        for child in unfit:
+            child.stop()
+            self._on_trial.pop(child, None)
+        self._trusted = [child for child in self._trusted if child not in unfit]
+        self._children = [child for child in self._children if child not in unfit]
+        warn_caller(f"A worker process is left unused: {fault}", UserWarning)
+
     def _fault(self, loaded: Reply, tried: Reply) -> str | None:
         if isinstance(failure := loaded.outcome(), parcels.Failure):
+            if isinstance(error := failure.rebuilt(), parcels.StaleModule):
+                return str(error)
             return f"it could not load the function.\n{failure.traceback}"
         if isinstance(outcome := tried.outcome(), parcels.Failure):
-            raise outcome.rebuilt()
+            if isinstance(error := outcome.rebuilt(), parcels.StaleModule):
+                return str(error)
+            raise error
         assert self._first is not None
         item, expected = self._first
-        # A function with randomness of its own does not match itself either.
-        if _alike(outcome.value, expected) or not _alike(self._task(item), expected):
+        if self._repeats is None:
+            self._repeats = _alike(self._task(item), expected)
+        if not self._repeats:  # It has randomness of its own, which is fine unless it was copied.
+            is_copy = any(_alike(outcome.value, seen) for seen in (expected, *self._answers))
+            self._answers.append(outcome.value)
+            return _COPIED_CHANCE if is_copy else None
+        if _alike(outcome.value, expected):
             return None
         return (
             "the function gives another result there. It may read a setting that was changed in "

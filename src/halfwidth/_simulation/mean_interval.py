@@ -13,6 +13,7 @@ from halfwidth._results.estimate import Estimate
 from halfwidth._results.grouped import TooFewRows, joined_estimates
 from halfwidth._results.status import warn_about
 from halfwidth._simulation.mean_of_table import MeanOptions, mean_of_table
+from halfwidth._simulation.sharding import unsharded
 from halfwidth._simulation.steady_state import BATCH_MEANS
 
 
@@ -42,7 +43,7 @@ def mean_interval(
         "bernstein"  s √(2 log(4/α) / n) + 7 R log(4/α) / 3(n - 1), after Maurer and Pontil (2009)
 
     "wilson" and "clopper-pearson" are for draws of 0 and 1. "batch-means" is for a stationary
-    series: a t interval from overlapping batches, whose size follows from the autocorrelations.
+    series: a t interval that allows for correlation at any lag, and for skew.
 
     Args:
         data: rows along axis 0 (an array, list, dict or data frame), or a `Moments`.
@@ -55,7 +56,7 @@ def mean_interval(
         by: a column's name, a list of names, or a label for each row. Each field of the result is
             then a dict by label.
         warm_up: for "batch-means", which is then the default: the number of first rows to drop, or
-            "auto" to find it by MSER-5. The interval after "auto" is wider, and allows for skew.
+            "auto" to find it by MSER-5.
 
     >>> import halfwidth as hw
     >>> estimate = hw.mean_interval([4.0, 5.0, 7.0, 8.0])
@@ -75,6 +76,8 @@ def mean_interval(
     if not isinstance(warm_up, str | None):
         warm_up = checks.count("warm_up", warm_up, least=0)
     request = MeanOptions(confidence, method, std, bounds, alternative, simultaneous, warm_up)
+    if by is not None or method == BATCH_MEANS or simultaneous == "sup-t":
+        data = unsharded(data)
     if by is not None:
         estimate = _by_group(data, by, nan_policy, request)
     elif isinstance(data, Moments):

@@ -6,18 +6,18 @@ import jax
 import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers, namespace, widest_float
-from halfwidth._arrays.types import Array, Namespace, PyTree
-from halfwidth._formulas.batch_means import FEWEST_BATCHES
+from halfwidth._arrays.types import Array, Namespace, Numeric, PyTree
+from halfwidth._formulas.batch_means import FEWEST_ROWS
 from halfwidth._formulas.mean_bounds import FORMULAS
 from halfwidth._formulas.moments import Moments
 from halfwidth._formulas.simultaneous import Level
-from halfwidth._formulas.tally import Evidence, matrix_product
+from halfwidth._formulas.tally import Evidence, constant, matrix_product
 from halfwidth._inputs import tables
 from halfwidth._inputs.tables import Table
 from halfwidth._results.components import Layout
 from halfwidth._results.estimate import Estimate
 from halfwidth._simulation import options, results
-from halfwidth._simulation.steady_state import BATCH_MEANS, after_warm_up, of_stationary
+from halfwidth._simulation.steady_state import BATCH_MEANS, after_warm_up, of_series
 from halfwidth._simulation.stopping.base import Goal
 from halfwidth._statistics.means import row_layout
 
@@ -35,8 +35,9 @@ class MeanOptions(NamedTuple):
     def fewest_rows(self) -> int:
         if self.method != BATCH_MEANS:
             return 2
-        rows = 2 * FEWEST_BATCHES
-        return 2 * rows if isinstance(self.warm_up, str) else rows + (self.warm_up or 0)
+        if isinstance(self.warm_up, str):
+            return 2 * FEWEST_ROWS
+        return FEWEST_ROWS + (self.warm_up or 0)
 
 
 def mean_of_table(
@@ -56,26 +57,26 @@ def mean_of_table(
         tables.require_rows(table, subject, request.fewest_rows)
         if isinstance(warm_up, int):
             table = tables.take_rows(table, slice(warm_up, None))
-    moments = _checked_moments(data, method, level) if table is None else Moments.of(table)
+    moments = _checked_moments(data, method, level) if table is None else None
 
-    xp, n = namespace(moments, known, goal), moments.count
+    xp = namespace(table, moments, known, goal)
     dropped: PyTree = warm_up
+    n: PyTree = tables.row_count(table) if moments is None else moments.count
     with np.errstate(all="ignore"):
-        evidence = _evidence(xp, moments, layout)
-        if known is not None:
-            evidence = evidence._replace(variance=xp.asarray(known) ** 2)
-        if warm_up == "auto":
-            estimate, dropped = after_warm_up(
-                xp, _flat(xp, table, layout), level, goal, alternative
-            )
-            dropped = int(dropped) if xp is np else dropped
-            n = n - dropped
-        elif method == BATCH_MEANS:
-            series = _flat(xp, table, layout)
-            estimate = of_stationary(xp, series, evidence, level, goal, alternative)
+        if method == BATCH_MEANS:
+            series = flat_rows(xp, table, layout)
+            if warm_up == "auto":
+                estimate, dropped = after_warm_up(xp, series, level, alternative)
+                n = n - dropped
+            else:
+                estimate = of_series(xp, series, level, alternative)
         else:
-            if level.crossed:
-                evidence = evidence._replace(covariance=_products(xp, table, layout, evidence))
+            if moments is None:
+                evidence = _of_rows(xp, table, layout, level.crossed)
+            else:
+                evidence = _of_moments(xp, moments, layout)
+            if known is not None:
+                evidence = evidence._replace(variance=xp.sign(known), unit=xp.asarray(known))
             if xp is np and FORMULAS[method].draws == "binary":
                 _require_binary(table, evidence, method)
             estimate = results.fixed_size_estimate(
@@ -98,27 +99,41 @@ def _checked_moments(data: Moments, method: str, level: Level) -> Moments:
     return data
 
 
-def _evidence(xp: Namespace, moments: Moments, layout: Layout) -> Evidence:
+def _of_moments(xp: Namespace, moments: Moments, layout: Layout) -> Evidence:
     value, variance, least, most = (
         layout.flatten(xp, tree)
         for tree in (moments.mean, moments.variance, moments._sums["least"], moments._sums["most"])
     )
     n = moments._float_count(np if not has_tracers(moments._digits) else xp)
     finite, zero = xp.isfinite(value), xp.zeros_like(value)
+    # Squares this small have lost their terms. A unit of 0 is reported as an underflow.
+    lost = (most > least) & (variance < 1e3 * np.finfo(value.dtype).tiny)
+    variance, unit = xp.where(lost, 1, variance), xp.where(lost, zero, 1)
     return Evidence(
-        n, value, variance, zero, zero + 1, least, most, (most > least) & finite, finite
+        n, value, variance, zero, zero + 1, least, most, (most > least) & finite, finite, unit
     )
 
 
-def _flat(xp: Namespace, table: Table, layout: Layout) -> Array:
+def _of_rows(xp: Namespace, table: Table, layout: Layout, crossed: bool) -> Evidence:
+    unit: Numeric = 1.0
+    if xp is not np:  # A power of two changes no digit, and keeps float32 squares in range.
+        peak = xp.abs(flat_rows(xp, table, layout)).max(axis=0)
+        exponent = xp.clip(xp.frexp(constant(xp, peak))[1], -120, 120)
+        unit = xp.ldexp(xp.ones_like(peak), exponent)
+        table = layout.unflatten(flat_rows(xp, table, layout) / unit)
+    evidence = _of_moments(xp, Moments.of(table), layout)
+    if crossed:
+        slices = tables.row_slices(table) if xp is np else [slice(None)]
+        parts = (flat_rows(xp, tables.take_rows(table, rows), layout) for rows in slices)
+        centred = (part - evidence.value for part in parts)
+        evidence = evidence._replace(covariance=sum(matrix_product(xp, c.T, c) for c in centred))
+    scaled = ("value", "least", "most", "unit")
+    return evidence._replace(**{name: getattr(evidence, name) * unit for name in scaled})
+
+
+def flat_rows(xp: Namespace, table: Table, layout: Layout) -> Array:
     floats = jax.tree.map(lambda array: xp.asarray(array, widest_float(xp)), table)
     return layout.flatten(xp, floats)
-
-
-def _products(xp: Namespace, table: Table, layout: Layout, evidence: Evidence) -> Array:
-    slices = tables.row_slices(table) if xp is np else [slice(None)]
-    parts = (_flat(xp, tables.take_rows(table, rows), layout) - evidence.value for rows in slices)
-    return xp.asarray(sum(matrix_product(xp, part.T, part) for part in parts))
 
 
 def _require_binary(table: Table, evidence: Evidence, method: str) -> None:

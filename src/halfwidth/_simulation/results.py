@@ -8,7 +8,7 @@ import numpy as np
 from halfwidth._arrays.types import Array, Namespace, Numeric, PyTree
 from halfwidth._formulas.mean_bounds import FORMULAS, Sample
 from halfwidth._formulas.simultaneous import Level
-from halfwidth._formulas.tally import Evidence, root
+from halfwidth._formulas.tally import Evidence
 from halfwidth._inputs import checks
 from halfwidth._results.components import Layout
 from halfwidth._results.estimate import Estimate
@@ -30,11 +30,13 @@ def flat_estimate(
     """`reach` is how far the interval goes below and above the value. `n` is left to fill in."""
     value, (below, above) = evidence.value, reach
     undefined = ~evidence.finite | ~xp.isfinite(value) | xp.isnan(below + above)
-    status = first_status(xp, (undefined, Status.NON_FINITE), *cases)
+    error = evidence.standard_error(xp)
+    lost = evidence.varied & (evidence.variance > 0) & (error < np.finfo(error.dtype).tiny)
+    status = first_status(xp, (undefined, Status.NON_FINITE), (lost, Status.UNDERFLOW), *cases)
     half_width = {"two-sided": (below + above) / 2, "less": above, "greater": below}[alternative]
     return Estimate(
         value=value,
-        standard_error=root(xp, evidence.variance / evidence.n),
+        standard_error=error,
         low=value - (xp.inf if alternative == "less" else below),
         high=value + (xp.inf if alternative == "greater" else above),
         half_width=xp.where(evidence.finite, half_width, xp.nan),
@@ -76,7 +78,7 @@ def fixed_size_estimate(
 ) -> Estimate:
     """A flat estimate by one of `FORMULAS`."""
     formula, sides = FORMULAS[method], 2 if alternative == "two-sided" else 1
-    error = root(xp, evidence.variance / evidence.n)
+    error = evidence.standard_error(xp)
     df = evidence.n - 1 if df is None else df
     sample = Sample(evidence.n, evidence.value, error, df, goal.highest - goal.lowest, sides)
     reach = formula.reach(xp, sample, level.alpha(xp, evidence.covariance, sides) / sides)
@@ -95,6 +97,6 @@ def not_binary(xp: Namespace, evidence: Evidence) -> Array:
     """Draws in [0, 1] have the variance p (1 - p) only if each is 0 or 1."""
     least, most, share = evidence.least, evidence.most, evidence.value
     ends_fit = ((least == 0) | (least == 1)) & ((most == 0) | (most == 1))
-    spread = evidence.variance * (evidence.n - 1) / evidence.n
+    spread = evidence.unscaled(xp).variance * (evidence.n - 1) / evidence.n
     slack = 1e-4 * spread + 4 * np.finfo(np.float32).eps * share
     return ~ends_fit | (share * (1 - share) - spread > slack)

@@ -93,6 +93,7 @@ class _Simulate(Estimator):
     method: str | Rule
     name = "simulate"
     budget_name = "n_samples"
+    has_fixed_length = True
 
     def check_start(self, run: Run) -> None:
         if run["main"]["n"] > self.budget:

@@ -1,86 +1,92 @@
 """The mean of a dependent series, by batch means, after any warm-up."""
 
-import dataclasses
-
 import numpy as np
 
-from halfwidth._arrays.types import Array, Namespace
-from halfwidth._formulas.batch_means import BatchMeans, batch_means, skewness_of_mean
+from halfwidth._arrays.types import Array, Integers, Namespace
+from halfwidth._formulas.batch_means import BatchMeans, batch_means
+from halfwidth._formulas.normal import normal_quantile
 from halfwidth._formulas.simultaneous import Level
-from halfwidth._formulas.tally import Evidence
+from halfwidth._formulas.student import t_from_normal
+from halfwidth._formulas.tally import Evidence, root, unit_of
 from halfwidth._formulas.warm_up import warm_up_length
 from halfwidth._results.estimate import Estimate
 from halfwidth._results.status import Status
 from halfwidth._simulation import results
-from halfwidth._simulation.stopping.base import Goal
 
 BATCH_MEANS = "batch-means"
 
-# MSER picks the quietest stretch, and a quiet run of a queue understates its mean, its variance
-# and its skewness together. These are set by the coverage in benchmarks/coverage_warm_up.py.
-_BATCHES_AFTER_MSER = 8
-_SKEWNESS_ALLOWANCE = 4
+# A quiet run of a queue understates its mean, its variance and its skewness together, and MSER
+# picks the quietest stretch. These are set by benchmarks/coverage_series_designs.py.
+_SKEWNESS_ALLOWANCE, _ALLOWANCE_AFTER_MSER = 3, 4
 
 
-def of_stationary(
-    xp: Namespace, series: Array, evidence: Evidence, level: Level, goal: Goal, alternative: str
-) -> Estimate:
+def of_series(xp: Namespace, series: Array, level: Level, alternative: str) -> Estimate:
     """A flat estimate from an (n, width) series."""
-    batches = batch_means(xp, series - evidence.value, level.crossed)
-    return _from_batches(xp, batches, evidence, level, goal, alternative)
+    evidence, batches = evidence_of(xp, series, level.crossed)
+    reach = reach_of(xp, evidence, batches, level, alternative)
+    cases = doubts_of(evidence, batches)
+    return results.flat_estimate(xp, evidence, reach, cases, level, BATCH_MEANS, alternative)
 
 
 def after_warm_up(
-    xp: Namespace, series: Array, level: Level, goal: Goal, alternative: str
-) -> tuple[Estimate, Array]:
+    xp: Namespace, series: Array, level: Level, alternative: str
+) -> tuple[Estimate, Integers]:
     """A flat estimate from what MSER-5 keeps of the series, and the rows that it dropped."""
     dropped, unsettled = warm_up_length(xp, series)
-    n, finite = len(series) - dropped, xp.isfinite(series).all(axis=0)
+    evidence, batches = evidence_of(xp, series, level.crossed, dropped)
+    reach = reach_of(xp, evidence, batches, level, alternative, _ALLOWANCE_AFTER_MSER)
+    cases = [*doubts_of(evidence, batches), (unsettled, Status.SERIES_TOO_SHORT)]
+    estimate = results.flat_estimate(xp, evidence, reach, cases, level, BATCH_MEANS, alternative)
+    return estimate, int(dropped) if xp is np else dropped
+
+
+def evidence_of(
+    xp: Namespace, series: Array, crossed: bool, dropped: Integers = 0
+) -> tuple[Evidence, BatchMeans]:
+    """About the mean of each column, after its first rows."""
+    n, last = xp.asarray(len(series) - dropped, series.dtype), series[-1]
     # Under tracing the length is fixed: the rows that are kept come first, and zeros follow.
-    rows = series[dropped:] if xp is np else xp.roll(series, -dropped, axis=0)
-    kept = xp.arange(len(rows))[:, None] < n
-    least, most = (f(xp.where(kept, rows, series[-1]), axis=0) for f in (xp.min, xp.max))
-    size = xp.asarray(n, series.dtype)
-    mean = series[-1] + xp.where(kept, rows - series[-1], 0).sum(axis=0) / size
-    centred = xp.where(kept, rows - mean, 0)
-    batches = batch_means(xp, centred, level.crossed, n, _BATCHES_AFTER_MSER)
-    batches = batches._replace(too_short=batches.too_short | unsettled)
-    zero = xp.zeros_like(mean)
+    rows = np.asfortranarray(series[dropped:]) if xp is np else xp.roll(series, -dropped, axis=0)
+    kept = xp.arange(len(rows))[:, None] < len(series) - dropped
+    rows = xp.where(kept, rows, last)
+    least, most = rows.min(axis=0), rows.max(axis=0)
+    unit, offset = unit_of(xp, most - least), (rows - last).sum(axis=0) / n
+    batches = batch_means(xp, xp.where(kept, rows - last - offset, 0) / unit, n, crossed)
     evidence = Evidence(
-        size, mean, batches.variance, zero, zero + 1, least, most, most > least, finite
+        n=n,
+        value=last + offset,
+        variance=batches.best.variance,
+        squared_skewness=n * batches.skewness**2,
+        kurtosis=xp.ones_like(last),
+        least=least,
+        most=most,
+        varied=most > least,
+        finite=xp.isfinite(series).all(axis=0),
+        unit=unit,
+        covariance=batches.covariance,
     )
-    estimate = _from_batches(xp, batches, evidence, level, goal, alternative)
-    skewness = _SKEWNESS_ALLOWANCE * skewness_of_mean(xp, centred, n)
-    return _allowing_for(xp, skewness, estimate, alternative), dropped
+    return evidence, batches
 
 
-def _from_batches(
+def reach_of(
     xp: Namespace,
-    batches: BatchMeans,
     evidence: Evidence,
+    batches: BatchMeans,
     level: Level,
-    goal: Goal,
-    alternative: str,
-) -> Estimate:
-    evidence = evidence._replace(variance=batches.variance, covariance=batches.covariance)
-    estimate = results.fixed_size_estimate(
-        xp, evidence, "t", level, goal, alternative, df=batches.df
-    )
-    too_short = batches.too_short & (estimate.status == 0)
-    status = xp.where(too_short, np.int32(Status.SERIES_TOO_SHORT), estimate.status)
-    return dataclasses.replace(estimate, status=status, method=level.label(BATCH_MEANS))
+    alternative: str = "two-sided",
+    allowance: int = _SKEWNESS_ALLOWANCE,
+) -> tuple[Array, Array]:
+    """The wider of two t intervals, then moved out on the side of the long tail."""
+    sides = 2 if alternative == "two-sided" else 1
+    z = -normal_quantile(level.alpha(xp, evidence.covariance, sides) / sides)
+    t = t_from_normal(z, batches.best.df)
+    longest = t_from_normal(z, batches.longest.df) * root(xp, batches.longest.variance)
+    reach = xp.maximum(t * root(xp, batches.best.variance), longest)
+    error = reach / xp.where(t == 0, 1, t)
+    shift = allowance * batches.skewness * (2 * t**2 + 1) / 6 * error  # By Cornish and Fisher.
+    unit = evidence.unit / xp.sqrt(evidence.n)
+    return unit * (reach + xp.maximum(-shift, 0)), unit * (reach + xp.maximum(shift, 0))
 
 
-def _allowing_for(xp: Namespace, skewness: Array, estimate: Estimate, alternative: str) -> Estimate:
-    """The end on the side of the long tail moves out by the Cornish-Fisher term of a t ratio."""
-    error = estimate.standard_error
-    t = estimate.half_width / xp.where(error > 0, error, 1)
-    shift = skewness * (2 * t**2 + 1) / 6 * error
-    below, above = xp.maximum(-shift, 0), xp.maximum(shift, 0)
-    more = {"two-sided": (below + above) / 2, "less": above, "greater": below}[alternative]
-    return dataclasses.replace(
-        estimate,
-        low=estimate.low - below,
-        high=estimate.high + above,
-        half_width=estimate.half_width + more,
-    )
+def doubts_of(evidence: Evidence, batches: BatchMeans) -> list[tuple[Array, Status]]:
+    return [(~evidence.varied, Status.DEGENERATE), (batches.too_short, Status.SERIES_TOO_SHORT)]

@@ -24,6 +24,7 @@ from halfwidth._running.workers import Workers, flat_mesh
 from halfwidth._simulation import results
 from halfwidth._simulation.loop import replaying, resuming
 from halfwidth._simulation.loop.concrete import ConcreteEngine
+from halfwidth._simulation.loop.derivatives import forward_only
 from halfwidth._simulation.loop.host_draws import HostDraws
 from halfwidth._simulation.loop.pieces import Pieces
 from halfwidth._simulation.loop.state import Run, SimulationSetup
@@ -42,6 +43,7 @@ class Estimator(abc.ABC):
     name: ClassVar[str]
     stages: ClassVar[tuple[str, ...]] = ("main",)
     budget_name: ClassVar[str] = "max_samples"
+    has_fixed_length: ClassVar[bool] = False
     budget: int
 
     @abc.abstractmethod
@@ -79,7 +81,8 @@ def run_to_estimate(
     fresh = setup.new_run(jnp if traced else np, resuming.identity_of(key, setup), estimator.stages)
     run = fresh if resume is None else resuming.resumed(resume._run, fresh, setup)
     if traced:
-        return _traced(estimator, setup, flat_mesh(mesh), run, goal)
+        estimate = _traced(estimator, setup, flat_mesh(mesh), run, goal)
+        return estimate if estimator.has_fixed_length else forward_only(estimate)
 
     def finish(run: Run) -> Estimate:
         estimate = estimator.conclude(np, setup, run, goal)
@@ -128,7 +131,10 @@ def _engine_for(setup: SimulationSetup, mesh: Mesh | None) -> Iterator[tuple[Con
         source, host = setup.source, None
         if isinstance(source, HostSource):
             count = source.model.workers or 1
-            host = HostDraws(stack.enter_context(Processes(source.caller, count)), count > 1)
+            # A worker is tried on the first item, which must go beyond the draws that are known.
+            first = 2 + (1 if setup.quantity.features is None else setup.draws_for_origin)
+            processes = stack.enter_context(Processes(source.caller, count))
+            host = HostDraws(processes, first if count > 1 else None)
         yield ConcreteEngine(setup, Pieces(setup, workers, host)), workers.spans_hosts
 
 

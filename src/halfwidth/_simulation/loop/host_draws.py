@@ -17,8 +17,9 @@ Witnesses = dict[str, np.ndarray]
 class HostDraws:
     """Shares draws out in items of a few hundredths of a second. The results do not see them."""
 
-    def __init__(self, processes: Processes[np.ndarray, np.ndarray], shared: bool) -> None:
-        self._processes, self._size = processes, 1 if shared else 2**62
+    def __init__(self, processes: Processes[np.ndarray, np.ndarray], first: int | None) -> None:
+        """`first` is the size of the first item, if there are several processes."""
+        self._processes, self._size = processes, first or 2**62
 
     def of(self, groups: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """The draws for each array of seeds, in order."""

@@ -83,5 +83,5 @@ def _estimates(engine: ConcreteEngine, run: Run, stage: str) -> Iterator[tuple[i
     for row in np.flatnonzero(history["n"]):
         yield int(history["n"][row]), history["value"][row], history["half_width"][row]
     last = engine.setup.evidence(np, run, stage)
-    width = 2 * np.sqrt(last.variance / last.n)
+    width = 2 * last.standard_error(np)
     yield int(run[stage]["n"]), last.value[:HISTORY_COMPONENTS], width[:HISTORY_COMPONENTS]

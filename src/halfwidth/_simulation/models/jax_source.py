@@ -1,13 +1,14 @@
 """Models that JAX runs."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+import functools
+from collections.abc import Callable, Iterable, Sequence
 from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from halfwidth._arrays.pytrees import STATIC, pytree
 from halfwidth._arrays.tracing import has_tracers, widest_float
@@ -50,16 +51,16 @@ class TracedSource:
 
     def mapped(self, wide: bool) -> Callable[[Array], Array]:
         """From a row of input for each draw to the flat draws. Call it outside any loop."""
-        leaves_of = with_invariants_done(self.program.jaxpr)
-        if not wide:
-            rest = jax.make_jaxpr(leaves_of)(*self.program.form.input_shapes)
-            leaves_of = jaxpr_as_fun(rewritten(rest, for_models))
+        leaves_of = as_function(self.program, wide)
 
         def flat_draw(row: Array) -> Array:
-            floats = [jnp.asarray(leaf, widest_float(jnp)) for leaf in leaves_of(row)]
-            return self.layout.flatten(jnp, self.layout.structure.unflatten(floats))
+            return self.flat(leaves_of(row))
 
-        return jax.vmap(flat_draw)
+        return functools.partial(each, flat_draw)
+
+    def flat(self, leaves: Sequence[Array]) -> Array:
+        floats = [jnp.asarray(leaf, widest_float(jnp)) for leaf in leaves]
+        return self.layout.flatten(jnp, self.layout.structure.unflatten(floats))
 
 
 @pytree
@@ -83,13 +84,28 @@ class JaxSource(TracedSource):
         return draws
 
 
+def as_function(program: Program, wide: bool) -> Callable[..., Sequence[Array]]:
+    """From flat arguments to flat results, in its fastest form. Call it outside any loop."""
+    function = with_invariants_done(program.jaxpr)
+    if wide:
+        return function
+    return jaxpr_as_fun(rewritten(jax.make_jaxpr(function)(*program.form.input_shapes), for_models))
+
+
+def each(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
+    """`vmap`, or one row after another where an operation, such as a callback, has no rule."""
+    try:
+        return jax.vmap(function)(*rows)
+    except Exception:  # Each operation refuses in its own way. Another fault is raised again.
+        return jax.lax.map(lambda row: function(*row), rows)
+
+
 def traced_draw(
     function: Callable[[Array], PyTree],
     example: jax.ShapeDtypeStruct,
     trials: Iterable[tuple[Array]],
     note: str,
 ) -> tuple[Program, DrawShape]:
-    """An error of the function's own is raised as it is, with the note."""
     shapes: list[DrawShape | Exception] = []
 
     def leaves_of(given: Array) -> list[Array]:
@@ -103,14 +119,49 @@ def traced_draw(
         leaves = jax.tree.leaves(draw)
         return [leaf if has_tracers(leaf) else np.asarray(leaf, np.float64) for leaf in leaves]
 
-    failure: BaseException | None = None
-    try:
-        program = trace_repeatable(leaves_of, example, what="the model", trials=trials)
-    except Untraceable as error:
-        failure = error.__cause__ or error
-    if failure is not None:
-        failure.add_note(note)
-        raise failure
+    program = traced(leaves_of, example, trials=trials, note=note)
     if isinstance(shapes[0], Exception):
         raise shapes[0]
     return program, shapes[0]
+
+
+def traced(
+    function: Callable[..., PyTree],
+    *examples: PyTree,
+    trials: Iterable[tuple[PyTree, ...]] = (),
+    note: str,
+) -> Program:
+    """An error of the function's own is raised as it is, with the note."""
+    try:
+        return trace_repeatable(function, *examples, what="the model", trials=trials)
+    except Untraceable as error:
+        failure = error.__cause__ or error
+    except Exception:
+        if (without_refs := _with_refs_read(function, examples)) is None:
+            raise
+        return traced(without_refs, *examples, note=note)
+    failure.add_note(note)
+    raise failure
+
+
+def _with_refs_read(
+    function: Callable[..., PyTree], examples: tuple[PyTree, ...]
+) -> Callable[..., PyTree] | None:
+    """The function with a copy of each `jax.Ref` that it closes over, or None if there is none."""
+    program, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*examples)
+    are_refs = [isinstance(var.aval, jax.ref.AbstractRef) for var in program.jaxpr.constvars]
+    if not any(are_refs):
+        return None
+    if any(type(effect).__name__ in ("WriteEffect", "AccumEffect") for effect in program.effects):
+        raise TypeError(
+            "model writes to a jax.Ref made outside it, so a draw would depend on those before "
+            "it; make the Ref inside the model, or carry the state in a markov_model"
+        ) from None
+    values = [c[...] if is_ref else c for c, is_ref in zip(program.consts, are_refs, strict=True)]
+
+    def with_copies(*given: PyTree) -> PyTree:
+        own = [jax.new_ref(v) if is_ref else v for v, is_ref in zip(values, are_refs, strict=True)]
+        leaves = jaxpr_as_fun(ClosedJaxpr(program.jaxpr, own))(*jax.tree.leaves(given))
+        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+    return with_copies

@@ -8,14 +8,17 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import checkify
 
 from halfwidth._arrays.pytrees import STATIC, pytree
-from halfwidth._arrays.tracing import widest_float
+from halfwidth._arrays.tracing import has_tracers, widest_float
 from halfwidth._arrays.types import Array, Integers, Key, PyTree
 from halfwidth._inputs import checks
+from halfwidth._inputs.programs import Program, equations
 from halfwidth._random import nets
 from halfwidth._random.draw_keys import stream_of
 from halfwidth._random.generator import Stream
+from halfwidth._results.status import warn_caller
 from halfwidth._simulation.models.cpu_rewrites import stored_erf_inv
 from halfwidth._simulation.models.host_model import HostModel
 from halfwidth._simulation.models.jax_source import TracedSource, traced_draw
@@ -93,6 +96,7 @@ class QuasiSource(TracedSource):
             f"The function of a quasi_model was given {kind} of shape {shape}, traced by JAX to "
             "stand for every point. Write it with jax.numpy, and with no other source of chance.",
         )
+        _warn_of_a_bad_index(program, np.full(size, 0.5, dtype), shape)
         scrambles = nets.scrambled(Stream(*stream_of(key, 2)), size, dtype)
         return cls(program, draw, scrambles, stream_of(key, 0)[0], model.normal)
 
@@ -120,3 +124,25 @@ class QuasiSource(TracedSource):
             return draws_at(math.sqrt(2) * erf_inv(nets.about_zero(digits)).reshape(size, -1))
 
         return draws
+
+
+def _warn_of_a_bad_index(program: Program, point: np.ndarray, shape: tuple[int, ...]) -> None:
+    """JAX clamps an index, so with too small a dimension one input would stand for several."""
+    if has_tracers(program) or program.has_callbacks:
+        return
+    names = {step.primitive.name for step in equations(program.jaxpr.jaxpr)}
+    if not names & {"dynamic_slice", "gather"}:
+        return
+    with jax.ensure_compile_time_eval():
+        fault = _index_fault(program, point).get()
+    if fault:
+        warn_caller(
+            f"The function of a quasi_model of shape {shape} reads past the end of an array, and "
+            f"JAX gives it another element. Check dimension. JAX says: {fault}",
+            UserWarning,
+        )
+
+
+@jax.jit
+def _index_fault(program: Program, point: Array) -> checkify.Error:
+    return checkify.checkify(lambda point: program(point), checkify.index_checks)(point)[0]

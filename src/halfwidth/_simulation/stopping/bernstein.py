@@ -33,7 +33,7 @@ class BernsteinRule(Rule):
 
     def half_width(self, xp: Namespace, evidence: Evidence, alpha: Numeric, goal: Goal) -> Array:
         span = goal.highest - goal.lowest
-        squares = evidence.variance / span / span * (evidence.n - 1)
+        squares = evidence.variance * (evidence.unit / span) ** 2 * (evidence.n - 1)
         rates, penalties = (xp.asarray(array, squares.dtype) for array in (_RATES, _PENALTIES))
         bound = squares + 1.25 + xp.log1p(squares)
         offsets = penalties * bound[..., None] + xp.log(2 * len(rates) / alpha)

@@ -37,7 +37,7 @@ class GuardedRule(Rule):
         allowance = xp.sqrt((evidence.kurtosis - 1) / n)
         allowance = allowance + _SKEW_ALLOWANCE * evidence.squared_skewness / n
         critical = t_from_normal(-normal_quantile(alpha / 2), xp.maximum(n - 1, 1))
-        return critical * xp.sqrt(evidence.variance / n * (1 + allowance))
+        return critical * evidence.standard_error(xp) * xp.sqrt(1 + allowance)
 
     def trusts(self, xp: Namespace, evidence: Evidence) -> Array:
         return evidence.n >= _DRAWS_PER_SKEW * evidence.squared_skewness
@@ -60,7 +60,7 @@ class GuardedPlan(Plan):
         knows_variance = knows_variance | (is_ample & self.rule.trusts(xp, pilot))
         knows_target = cautious_target(xp, self.rule, pilot, xp.inf, goal) >= 0.75 * target
         # Up to this size, one more pilot draw saves more than one draw of margin.
-        planned = xp.minimum(normal_size(xp.sqrt(pilot.variance), target, alpha), float(budget))
+        planned = xp.minimum(normal_size(pilot.deviation(xp), target, alpha), float(budget))
         has_paid = pilot.n >= xp.minimum(planned ** (2 / 3) * excess ** (1 / 3), planned / 4)
         return pilot.varied & knows_variance & knows_target & has_paid
 
@@ -90,5 +90,5 @@ class GuardedPlan(Plan):
 
 def cautious_target(xp: Namespace, rule: Rule, pilot: Evidence, n: Numeric, goal: Goal) -> Array:
     """The target if the mean of n fresh draws comes out nearer zero than the pilot's."""
-    error = xp.sqrt(pilot.variance * (1 / pilot.n + 1 / n))
+    error = pilot.deviation(xp) * xp.sqrt(1 / pilot.n + 1 / n)
     return rule.target(xp, xp.maximum(abs(pilot.value) - _PLANNING_MARGIN * error, 0), goal)

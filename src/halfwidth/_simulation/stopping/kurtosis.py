@@ -52,7 +52,7 @@ class KurtosisPlan(Plan):
         return cls(pilot, kurtosis, (1 - shortfall(pilot)) ** -0.5)
 
     def size(self, xp: Namespace, pilot: Evidence, alpha: Numeric, goal: Goal) -> Array:
-        deviation = self.inflation * xp.sqrt(pilot.variance)
+        deviation = self.inflation * pilot.deviation(xp)
 
         def suffices(n: Array) -> Array:
             target = cautious_target(xp, self.rule, pilot, n, goal)
@@ -67,7 +67,7 @@ class KurtosisPlan(Plan):
         zero = xp.zeros_like(main.n)
         widest = zero + _each_step(alpha) ** -0.5
         errors = least_where(xp, lambda x: self._covers(xp, x, main.n, alpha), zero, widest)
-        return errors * self.inflation * xp.sqrt(pilot.variance / main.n)
+        return errors * self.inflation * pilot.deviation(xp) / xp.sqrt(main.n)
 
     def is_refuted(self, pilot: Evidence, main: Evidence) -> Array:
         return (pilot.kurtosis > 2 * self.kurtosis) & (main.kurtosis > 2 * self.kurtosis)

@@ -14,7 +14,7 @@ class NormalRule(Rule):
     min_samples = 50
 
     def half_width(self, xp: Namespace, evidence: Evidence, alpha: Numeric, goal: Goal) -> Array:
-        return -normal_quantile(alpha / 2) * xp.sqrt(evidence.variance / evidence.n)
+        return -normal_quantile(alpha / 2) * evidence.standard_error(xp)
 
     def target(self, xp: Namespace, value: Array, goal: Goal) -> Array:
         return xp.maximum(goal.atol, goal.rtol * xp.abs(value))
@@ -29,7 +29,7 @@ class NormalPlan(Plan):
 
     def size(self, xp: Namespace, pilot: Evidence, alpha: Numeric, goal: Goal) -> Array:
         target = self.rule.target(xp, pilot.value, goal)
-        return normal_size(xp.sqrt(pilot.variance), target, alpha)
+        return normal_size(pilot.deviation(xp), target, alpha)
 
 
 def normal_size(deviation: Array, target: Array, alpha: Numeric) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from halfwidth._arrays.pytrees import STATIC, pytree
 from halfwidth._arrays.types import Array, Integers, Namespace, PyTree
 from halfwidth._formulas.simultaneous import MOST_CROSSED
-from halfwidth._formulas.tally import Evidence, Tally, matrix_product
+from halfwidth._formulas.tally import Evidence, Tally, matrix_product, unit_of
 from halfwidth._results.components import Layout
 from halfwidth._simulation.features import DrawFeatures
 from halfwidth._simulation.loop import kept_draws
@@ -46,7 +46,7 @@ class Means(Quantity):
     def evidence(
         self, xp: Namespace, kept: Tally, n: Integers, origin: Array | None, crossed: bool
     ) -> Evidence:
-        return kept.evidence(xp)
+        return kept.scaled_evidence(xp)
 
 
 @pytree
@@ -62,6 +62,8 @@ class FunctionOfMeans(Quantity):
         value, gradient = self.features.linearised(xp, origin, of_features.value, n[..., 0])
         scaled = xp.where((kept.most > kept.least)[..., None, :], gradient, 0)
         scaled = scaled * kept.scale[..., None, :]
+        unit = unit_of(xp, abs(scaled).max(axis=-1))
+        scaled = scaled / unit[..., None]
         half = matrix_product(xp, scaled, of_features.covariance)
         variance = xp.maximum((half * scaled).sum(axis=-1), 0) * n / xp.maximum(n - 1, 1)
 
@@ -78,9 +80,12 @@ class FunctionOfMeans(Quantity):
             most=value,
             varied=(variance > 0) & xp.isfinite(value + variance),
             finite=xp.broadcast_to(of_features.finite.all(axis=-1, keepdims=True), value.shape),
+            unit=unit,
             covariance=matrix_product(xp, half, scaled.swapaxes(-1, -2)) if crossed else None,
         )
-        return self.features.bound.reviewed(xp, evidence, origin, kept)
+        unscaled = evidence.unscaled(xp)
+        reviewed = self.features.bound.reviewed(xp, unscaled, origin, kept)
+        return evidence if reviewed is unscaled else reviewed
 
 
 @pytree
@@ -109,7 +114,7 @@ class Ranked(Quantity):
                 columns = rows[:, order % kept.shape[1]]
                 return xp.where(xp.isfinite(columns), shape(columns - centre), xp.nan)
 
-            return kept_draws.tally_of(xp, of_rows, kept, n, crossed).evidence(xp)
+            return kept_draws.tally_of(xp, of_rows, kept, n, crossed).scaled_evidence(xp)
 
         q = levels[each_level]
         if not isinstance(self.statistic, Quantile):
@@ -126,11 +131,13 @@ class Ranked(Quantity):
         value = below + (middle % 1)[each_level] * (above - below)
         error = xp.maximum(high - value, value - low) / _SPREAD_OF_RANKS
         bracketed = ((ends[0] >= 0) & (ends[1] < count))[each_level]
+        unit = unit_of(xp, error)
         sides = influence(xp.sign, value)
         squared_skewness = (1 - 2 * q) ** 2 / (q * (1 - q))
         return sides._replace(
             value=xp.where(sides.finite, value, xp.nan),
-            variance=xp.where(bracketed | ~sides.varied, count * error**2, xp.inf),
+            variance=xp.where(bracketed | ~sides.varied, count * (error / unit) ** 2, xp.inf),
+            unit=unit,
             squared_skewness=squared_skewness,
             kurtosis=squared_skewness + 1,
         )

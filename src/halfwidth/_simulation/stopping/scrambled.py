@@ -14,7 +14,7 @@ from halfwidth._arrays.pytrees import STATIC, pytree
 from halfwidth._arrays.types import Array, Integers, Namespace, Numeric
 from halfwidth._formulas.normal import normal_quantile
 from halfwidth._formulas.student import t_from_normal
-from halfwidth._formulas.tally import Evidence, Tally, matrix_product, root
+from halfwidth._formulas.tally import Evidence, Tally, matrix_product, unit_of
 from halfwidth._random.nets import SCRAMBLES
 from halfwidth._simulation.stopping.base import Goal, Rule
 from halfwidth._simulation.stopping.guarded import GuardedRule
@@ -38,13 +38,13 @@ class ScrambledMeans(Quantity):
         centre, scale = each.origin[..., 0, :], xp.maximum(most - least, 0)
         each = each.rebased(xp, centre[..., None, :], scale[..., None, :])
         sums = jax.tree.map(lambda field: field.sum(axis=-2), each)
-        pooled = sums._replace(origin=centre, scale=scale, least=least, most=most).evidence(xp)
+        pooled = sums._replace(origin=centre, scale=scale, least=least, most=most)
+        pooled = pooled.scaled_evidence(xp)
 
-        means = each.first / each.count
-        errors = means - means.mean(axis=-2, keepdims=True)
-        between = (errors**2).sum(axis=-2) / (SCRAMBLES - 1) / SCRAMBLES
-        rounding = self.rounding**2 * (pooled.value**2 + pooled.variance)
-        units = errors / xp.where(scale > 0, scale, 1)[..., None, :]
+        means, unit = each.first / each.count, unit_of(xp, scale)
+        units = (means - means.mean(axis=-2, keepdims=True)) / unit[..., None, :]
+        between = (units**2).sum(axis=-2) / (SCRAMBLES - 1) / SCRAMBLES
+        rounding = self.rounding**2 * ((pooled.value / unit) ** 2 + pooled.variance)
         return pooled._replace(
             variance=xp.where(pooled.varied, pooled.n * (between + rounding), pooled.variance),
             covariance=matrix_product(xp, units.swapaxes(-1, -2), units) if crossed else None,
@@ -60,7 +60,7 @@ class ScrambledT(Rule):
 
     def half_width(self, xp: Namespace, evidence: Evidence, alpha: Numeric, goal: Goal) -> Array:
         critical = t_from_normal(-normal_quantile(alpha / 2), SCRAMBLES - 1)
-        return critical * root(xp, evidence.variance / evidence.n)
+        return critical * evidence.standard_error(xp)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +70,7 @@ class GuardedScrambles(ScrambledT):
     def half_width(self, xp: Namespace, evidence: Evidence, alpha: Numeric, goal: Goal) -> Array:
         seen = super().half_width(xp, evidence, alpha, goal)
         unseen = -xp.log(alpha) * (evidence.most - evidence.least) / evidence.n
-        return root(xp, (1 + _VARIANCE_ALLOWANCE) * seen**2 + unseen**2)
+        return xp.hypot((1 + _VARIANCE_ALLOWANCE) ** 0.5 * seen, unseen)
 
     def trusts(self, xp: Namespace, evidence: Evidence) -> Array | bool:
         return GuardedRule().trusts(xp, evidence)
