@@ -19,10 +19,13 @@ if TYPE_CHECKING:
     from halfwidth._results.estimate import Estimate
     from halfwidth._results.status import Status, StatusWarning
     from halfwidth._simulation.brownian import brownian_path
+    from halfwidth._simulation.chain_interval import chain_interval
     from halfwidth._simulation.coverage import Coverage, coverage
     from halfwidth._simulation.mean_interval import mean_interval
     from halfwidth._simulation.models.host_model import host_model
+    from halfwidth._simulation.models.markov_source import markov_model
     from halfwidth._simulation.models.quasi_source import quasi_model
+    from halfwidth._simulation.monitor.monitor import Monitor
     from halfwidth._simulation.required_samples import required_samples
     from halfwidth._simulation.sequential import sequential
     from halfwidth._simulation.simulate import simulate
@@ -37,16 +40,19 @@ __all__ = [
     "Estimate",
     "Jackknife",
     "Moments",
+    "Monitor",
     "PermutationTest",
     "Status",
     "StatusWarning",
     "bootstrap",
     "bootstrap_stream",
     "brownian_path",
+    "chain_interval",
     "coverage",
     "host_model",
     "jackknife",
     "load",
+    "markov_model",
     "mean_interval",
     "permutation_test",
     "quasi_model",
@@ -67,16 +73,19 @@ _HOMES = {
     "Estimate": "_results.estimate",
     "Jackknife": "_resampling.jackknife",
     "Moments": "_formulas.moments",
+    "Monitor": "_simulation.monitor.monitor",
     "PermutationTest": "_resampling.permutation.result",
     "Status": "_results.status",
     "StatusWarning": "_results.status",
     "bootstrap": "_resampling.bootstrap",
     "bootstrap_stream": "_resampling.streams.bootstrap_stream",
     "brownian_path": "_simulation.brownian",
+    "chain_interval": "_simulation.chain_interval",
     "coverage": "_simulation.coverage",
     "host_model": "_simulation.models.host_model",
     "jackknife": "_resampling.jackknife",
     "load": "_loading",
+    "markov_model": "_simulation.models.markov_source",
     "mean_interval": "_simulation.mean_interval",
     "permutation_test": "_resampling.permutation.permutation_test",
     "quasi_model": "_simulation.models.quasi_source",

@@ -12,8 +12,18 @@ from halfwidth._results import archive
 from halfwidth._results.components import host_status
 from halfwidth._results.estimate import Estimate
 from halfwidth._simulation.coverage import Coverage
+from halfwidth._simulation.monitor.monitor import Monitor
 
-_CLASSES = (Bootstrap, Coverage, Estimate, Jackknife, Moments, PermutationTest, WildBootstrap)
+_CLASSES = (
+    Bootstrap,
+    Coverage,
+    Estimate,
+    Jackknife,
+    Moments,
+    Monitor,
+    PermutationTest,
+    WildBootstrap,
+)
 _KINDS: dict[str, type] = {cls._kind: cls for cls in _CLASSES}
 
 
@@ -25,6 +35,8 @@ def load(path: archive.PathLike) -> Any:
             f"{os.fspath(path)} holds a {kind}, not a saved result; a checkpoint is opened by "
             "repeating the call that wrote it"
         )
+    if kind == Monitor._kind:
+        return Monitor._restored(**fields)
     if "status" in fields:
         fields["status"] = host_status(fields["status"])
     return _KINDS[kind](**fields)

@@ -3,10 +3,14 @@
 import dataclasses
 import gzip
 import importlib.util
+import json
 import math
+import os
 import re
 import subprocess
 import sys
+import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +19,7 @@ import pytest
 from scipy import stats
 
 import halfwidth as hw
-from halfwidth._cli import rows
+from halfwidth._cli import main, rows
 from halfwidth._files import lines
 
 DRAWS = np.random.default_rng(0).gamma(2, size=200)
@@ -175,3 +179,83 @@ def test_importing_the_library_imports_no_extra():
     extras = "{'click', 'pyarrow', 'openpyxl', 'matplotlib', 'dask', 'tqdm'}"
     script = f"import sys, halfwidth.compat; assert not {extras} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0
+
+
+def as_lines(draws, template="{!r}"):
+    return "".join(template.format(draw) + "\n" for draw in draws.tolist()).encode()
+
+
+STREAM = np.random.default_rng(5).exponential(size=20_000)
+
+
+def stopped_at(**options):
+    run = hw.Monitor.start(**options)
+    while not run.done:
+        run = run.update(STREAM[run.n])
+    return run.result()
+
+
+def test_stop_reads_as_far_as_a_monitor_would(command):
+    found = command("mean --atol 0.04 --stop --json", stdin=as_lines(STREAM) + b"NaN\n").json
+    expected = stopped_at(atol=0.04)
+    assert (found["n"], found["status"], found["n_more"]) == (expected.n, "OK", 0)
+    assert found["value"] == pytest.approx(STREAM[: expected.n].mean())
+    assert found["half_width"] == pytest.approx(expected.half_width)
+
+
+@pytest.mark.parametrize("rows", [30, 1_000])
+def test_stop_says_when_the_input_ends_first(command, rows):
+    outcome = command("mean --atol 0.04 --stop --json", stdin=as_lines(STREAM[:rows]))
+    assert (outcome.json["n"], outcome.json["status"]) == (rows, "BUDGET_SPENT")
+    assert outcome.json["n_more"] > 0 and "The input ended" in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--stop", "needs a target"),
+        ("--stop --atol 1 --method t", "one of guarded"),
+        ("--stop --atol 1 --by 1", "neither --by"),
+        ("--method anytime", "goes with --stop"),
+        ("--max-samples 9", "go with --stop"),
+    ],
+)
+def test_stop_refuses_flags_that_do_not_fit(command, flags, words):
+    assert words in command(f"mean {flags}", stdin=b"1\n2\n").error
+
+
+@pytest.mark.parametrize(
+    ("header", "template"), [(b"", "{!r}"), (b"run,y\n", "7,{!r}"), (b"", '{{"y": {!r}, "k": 1}}')]
+)
+@pytest.mark.parametrize("last", ["a draw", "a gap"])
+def test_stop_answers_on_a_pipe_that_stays_open(monkeypatch, capsys, header, template, last):
+    expected = stopped_at(atol=0.1)
+    draws = STREAM[: expected.n].copy()
+    if last == "a gap":
+        draws[-1] = np.nan
+    reading, writing = os.pipe()
+    has_answered, waited_in_vain = threading.Event(), []
+
+    def simulator():
+        with open(writing, "wb", buffering=0) as pipe:
+            text = header + as_lines(draws, template).replace(b"nan", b"NaN")
+            for start in range(0, len(text), 1_001):
+                pipe.write(text[start : start + 1_001])
+                time.sleep(0.002)
+            waited_in_vain.append(not has_answered.wait(30))
+
+    thread = threading.Thread(target=simulator)
+    thread.start()
+    with open(reading) as stdin:
+        monkeypatch.setattr(sys, "stdin", stdin)
+        code = main(
+            ["mean", "--atol", "0.1", "--stop", "--json", *["--column", "y"] * (template != "{!r}")]
+        )
+    has_answered.set()
+    thread.join()
+    out, err = capsys.readouterr()
+    assert waited_in_vain == [False]
+    if last == "a gap":
+        assert code == 1 and f"line {expected.n + bool(header)}" in err
+    else:
+        assert json.loads(out)["value"] == pytest.approx(expected.value)

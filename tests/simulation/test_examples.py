@@ -1,6 +1,9 @@
 """Each example's answer is within 3.5 standard errors of the exact one."""
 
+import json
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -71,3 +74,28 @@ def test_mean_and_range(tmp_path):
     ]
     assert within[0] < 0.03 and within[1] == pytest.approx(0.95, abs=0.001)
     assert (tmp_path / "picture.png").stat().st_size > 0
+
+
+def test_stop_a_simulator():
+    rng, waits = np.random.default_rng(0), np.zeros((20, 100_000))
+    for patient in range(1, 20):  # Lindley's recursion, for many days at once.
+        change = rng.exponential(8, 100_000) - rng.exponential(10, 100_000)
+        waits[patient] = np.maximum(waits[patient - 1] + change, 0)
+    assert agrees(example("stop_a_simulator")["main"](), waits.mean())
+
+
+@pytest.mark.slow
+def test_the_command_ends_an_endless_simulator():
+    script = [sys.executable, EXAMPLES / "stop_a_simulator.py", "--forever"]
+    command = [sys.executable, "-m", "halfwidth", "mean", "--rtol", "0.05", "--stop", "--json"]
+    with subprocess.Popen(script, stdout=subprocess.PIPE) as simulator:
+        found = json.loads(subprocess.check_output(command, stdin=simulator.stdout))
+    assert simulator.returncode == 0
+    assert found["value"] == pytest.approx(example("stop_a_simulator")["main"]().value)
+
+
+@pytest.mark.slow
+def test_sampler():
+    pytest.importorskip("blackjax")
+    found = example("sampler")["main"]().values()
+    assert all(map(agrees, found, (2 / 3, 0.86492, 2 / 3)))

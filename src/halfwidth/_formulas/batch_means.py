@@ -6,6 +6,7 @@ is tested against overlapping batch means at every doubling of the batch, and gi
 if they contradict it. Chains laid end to end about their common mean count as one series.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -63,10 +64,12 @@ def batch_means(xp: Namespace, centred: Array, n: Array, crossed: bool) -> Batch
     df = xp.minimum(1.5 * (n / sizes - 1), n - 1)
     seen, expected = (_of_batches(xp, each, sizes, n) for each in (covariances, kept))
     surprise = _surprise(xp, seen, expected, df)
-    contradicted = xp.any(xp.abs(surprise) > _CONTRADICTION, axis=0)
+    # To err on the wide side does little harm, so it takes more to show a lower variance.
+    contradicted = xp.any((surprise > _CONTRADICTION) | (surprise < -1.5 * _CONTRADICTION), axis=0)
     is_cycle = contradicted & (seen[0] < initial / 2)  # Its correlations cancel, but slowly.
     chosen = _shortest_that_agrees(xp, seen, df) - _MORE_DOUBLINGS * (1 + is_cycle)
-    still_grows = (chosen < 0) & (surprise[0] > 0)
+    is_sure = surprise.max(axis=0) > alarming_score(centred.shape[1])
+    still_grows = is_sure & (chosen < 0) & (surprise[0] > 0)
     chosen = xp.maximum(chosen, 0)
     batched = xp.take_along_axis(seen, chosen[None], axis=0)[0]
     best = LongRunVariance(
@@ -86,9 +89,14 @@ def batch_means(xp: Namespace, centred: Array, n: Array, crossed: bool) -> Batch
         best,
         LongRunVariance(seen[0] * rise, df[0]),
         _skewness_of_mean(xp, centred, n),
-        (is_long & ~is_cycle) | (contradicted & still_grows),
+        (is_long & ~is_cycle) | still_grows,
         covariance,
     )
+
+
+def alarming_score(columns: int) -> float:
+    """A normal score that any of so many columns passes about once in a thousand times."""
+    return math.sqrt(_CONTRADICTION**2 + 2 * math.log(columns))
 
 
 def _shortest_that_agrees(xp: Namespace, seen: Array, df: Array) -> Array:

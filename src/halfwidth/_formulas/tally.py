@@ -26,6 +26,8 @@ class Evidence(NamedTuple):
         varied: whether `variance` rests on draws that differ.
         finite: whether every draw was finite.
         covariance: of the components, up to a scale for each; None unless it was asked for.
+        warm_up, settled: only of Markov chains: the steps dropped from each, and whether they
+            have then forgotten their start.
     """
 
     n: Array
@@ -39,6 +41,8 @@ class Evidence(NamedTuple):
     finite: Array
     unit: Array
     covariance: PyTree = None
+    warm_up: PyTree = None
+    settled: PyTree = None
 
     def deviation(self, xp: Namespace) -> Array:
         return self.unit * root(xp, self.variance)
@@ -90,15 +94,19 @@ class Tally(NamedTuple):
         def total(terms: Array) -> Array:
             return _folded(xp, xp.add, terms).sum(axis=0)
 
+        def inside(terms: Array, beyond: float) -> Array:
+            if used is None:
+                return terms
+            return xp.where(xp.arange(len(rows))[:, None] < used, terms, beyond)
+
         count = xp.asarray(len(rows) if used is None else used, rows.dtype)
-        inside = (xp.arange(len(rows)) < (len(rows) if used is None else used))[:, None]
         fixed = constant(xp, rows)
-        least = _folded(xp, xp.minimum, xp.where(inside, fixed, xp.inf)).min(axis=0)
-        most = _folded(xp, xp.maximum, xp.where(inside, fixed, -xp.inf)).max(axis=0)
-        mean = total(xp.where(inside, fixed, 0)) / xp.maximum(count, 1)
+        least = _folded(xp, xp.minimum, inside(fixed, xp.inf)).min(axis=0)
+        most = _folded(xp, xp.maximum, inside(fixed, -xp.inf)).max(axis=0)
+        mean = total(inside(fixed, 0)) / xp.maximum(count, 1)
         origin = xp.where(count > 0, xp.clip(mean, least, most), 0)
         scale = xp.maximum(most - least, 0)
-        offsets = xp.where(inside, rows - origin, 0)
+        offsets = inside(rows - origin, 0)
         units = offsets * _inverse(xp, scale)
         squares = units * units
         return cls(

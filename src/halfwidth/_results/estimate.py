@@ -31,7 +31,7 @@ class Estimate(Tabular, kind="estimate"):
         status: a `Status` for each component.
         n_omitted: the rows that `nan_policy="omit"` dropped.
         names: a name for each component, where the data had column names.
-        warm_up: the first rows of a series that were dropped, if that was asked for.
+        warm_up: the first rows of a series, or steps of each chain, that were dropped.
         n_unlabelled: under `by`, the rows that `nan_policy="omit"` dropped for a missing label.
 
     Under `by`, those six fields, `n`, `n_omitted` and `warm_up` are dicts by label.
@@ -55,9 +55,30 @@ class Estimate(Tabular, kind="estimate"):
     )
     # What a simulation needs to be resumed or plotted: a dict of arrays, stored with the rest.
     _run: PyTree = dataclasses.field(default=None, repr=False)
+    _ess: PyTree = dataclasses.field(default=None, repr=False)
+    _r_hat: PyTree = dataclasses.field(default=None, repr=False)
 
-    _per_component = ("value", "standard_error", "low", "high", "half_width", "status")
+    _per_component = (
+        "value",
+        "standard_error",
+        "low",
+        "high",
+        "half_width",
+        "ess",
+        "r_hat",
+        "status",
+    )
     _overall = ("confidence", "method", "n", "n_omitted", "warm_up")
+
+    @property
+    def ess(self) -> PyTree:
+        """From `chain_interval`, the effective sample size of each component. Otherwise None."""
+        return self._ess
+
+    @property
+    def r_hat(self) -> PyTree:
+        """From `chain_interval`, each component's rank-normalised split R-hat. Otherwise None."""
+        return self._r_hat
 
     def _is_derivative(self) -> bool:
         # A count has no derivative, and JAX gives it zeros.

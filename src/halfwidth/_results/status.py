@@ -57,6 +57,10 @@ class Status(enum.IntEnum):
     CONSTANT_SAMPLE = 22
     BASELINE_NEAR_ZERO = 23
     UNDERFLOW = 40
+    TOO_EARLY = 41
+    UNFINISHED = 42
+    CHAINS_DISAGREE = 43
+    NOT_STEADY = 44
 
     @property
     def message(self) -> str:
@@ -167,6 +171,23 @@ _MESSAGES = {
     Status.UNDERFLOW: (
         "The draws are so small that their error is lost below the least floating-point number. "
         "Multiply them by a constant, or turn on x64."
+    ),
+    Status.TOO_EARLY: (
+        "The monitor has not had its first look, or has seen too little of the draws' variation, "
+        "so the interval cannot be trusted yet. Give it more draws."
+    ),
+    Status.UNFINISHED: (
+        "The monitor has not reached its target yet. Give it more draws until done is true; "
+        "n_more says about how many."
+    ),
+    Status.CHAINS_DISAGREE: (
+        "The chains, or their halves, differ from each other (see r_hat), so they may not have "
+        "reached their target law. Drop a longer warm_up, run them for longer, or mend the sampler."
+    ),
+    Status.NOT_STEADY: (
+        "The chains have not forgotten their start, so the value may be biased by more than its "
+        "half-width. Raise max_samples (or n_samples), lower n_chains, or start nearer the steady "
+        "state; an overloaded queue has none."
     ),
 }
 

@@ -119,6 +119,7 @@ class Tabular(Saved):
         columns = {
             field: layout.flatten(np, getattr(self, field)).tolist()
             for field in self._per_component
+            if getattr(self, field) is not None
         }
         for field in self._overall:
             if isinstance(by_group := getattr(self, field), Mapping):

@@ -14,7 +14,7 @@ from halfwidth._results.grouped import TooFewRows, joined_estimates
 from halfwidth._results.status import warn_about
 from halfwidth._simulation.mean_of_table import MeanOptions, mean_of_table
 from halfwidth._simulation.sharding import unsharded
-from halfwidth._simulation.steady_state import BATCH_MEANS
+from halfwidth._simulation.steady_state import BATCH_MEANS, checked_warm_up
 
 
 @own_settings()
@@ -71,11 +71,8 @@ def mean_interval(
         method = "bernstein" if bounds is not None else "t" if std is None else "normal"
     if warm_up is not None and method != BATCH_MEANS:
         raise ValueError(f"warm_up is for method='batch-means', not {method!r}")
-    if isinstance(warm_up, str) and warm_up != "auto":
-        raise ValueError(f"warm_up must be 'auto' or a whole number of rows, got {warm_up!r}")
-    if not isinstance(warm_up, str | None):
-        warm_up = checks.count("warm_up", warm_up, least=0)
-    request = MeanOptions(confidence, method, std, bounds, alternative, simultaneous, warm_up)
+    dropped = checked_warm_up(warm_up)
+    request = MeanOptions(confidence, method, std, bounds, alternative, simultaneous, dropped)
     if by is not None or method == BATCH_MEANS or simultaneous == "sup-t":
         data = unsharded(data)
     if by is not None:

@@ -90,6 +90,10 @@ def goal_of(atol: PyTree, rtol: PyTree, bounds: PyTree, layout: Layout, is_costl
     return Goal(*tolerances(atol, rtol, layout), *limits(bounds, layout), is_costly)
 
 
+def is_per_component(value: PyTree) -> bool:
+    return value is not None and (is_container(value) or np.ndim(value) > 0)
+
+
 def is_container(value: PyTree) -> bool:
     return not jax.tree_util.all_leaves([value])
 

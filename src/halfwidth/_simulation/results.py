@@ -15,7 +15,7 @@ from halfwidth._results.estimate import Estimate
 from halfwidth._results.status import Status, first_status
 from halfwidth._simulation.stopping.base import Goal
 
-_PER_COMPONENT = ("value", "standard_error", "low", "high", "half_width")
+_PER_COMPONENT = ("value", "standard_error", "low", "high", "half_width", "_ess", "_r_hat")
 
 
 def flat_estimate(
@@ -32,7 +32,9 @@ def flat_estimate(
     undefined = ~evidence.finite | ~xp.isfinite(value) | xp.isnan(below + above)
     error = evidence.standard_error(xp)
     lost = evidence.varied & (evidence.variance > 0) & (error < np.finfo(error.dtype).tiny)
-    status = first_status(xp, (undefined, Status.NON_FINITE), (lost, Status.UNDERFLOW), *cases)
+    faults = [(undefined, Status.NON_FINITE), (lost, Status.UNDERFLOW)]
+    if evidence.settled is not None:
+        faults.append((~evidence.settled, Status.NOT_STEADY))
     half_width = {"two-sided": (below + above) / 2, "less": above, "greater": below}[alternative]
     return Estimate(
         value=value,
@@ -43,12 +45,17 @@ def flat_estimate(
         n=0,
         confidence=level.confidence,
         method=level.label(method),
-        status=status,
+        status=first_status(xp, *faults, *cases),
+        warm_up=evidence.warm_up,
     )
 
 
 def shaped(estimate: Estimate, layout: Layout, **others: PyTree) -> Estimate:
-    fields = {name: layout.unflatten(getattr(estimate, name)) for name in _PER_COMPONENT}
+    fields = {
+        name: layout.unflatten(getattr(estimate, name))
+        for name in _PER_COMPONENT
+        if getattr(estimate, name) is not None
+    }
     return dataclasses.replace(
         estimate, **fields, status=layout.unflatten_status(estimate.status), **others
     )

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 
-import numpy as np
 from jax.sharding import Mesh
 
 from halfwidth._arrays.settings import own_settings
@@ -11,23 +10,18 @@ from halfwidth._arrays.types import Key, Namespace, PyTree
 from halfwidth._inputs import checks
 from halfwidth._results.archive import PathLike
 from halfwidth._results.estimate import Estimate
-from halfwidth._results.status import Status
-from halfwidth._simulation import options, results
+from halfwidth._simulation import options
 from halfwidth._simulation.loop.driver import Engine, Estimator, run_to_estimate
 from halfwidth._simulation.loop.state import Run, SimulationSetup
-from halfwidth._simulation.models import Model
+from halfwidth._simulation.models import MarkovModel, Model
 from halfwidth._simulation.models.quasi_source import QuasiModel
 from halfwidth._simulation.setup import MOST_ON_NETS, budget_of, setup_of
 from halfwidth._simulation.stopping.base import Goal, Rule
-from halfwidth._simulation.stopping.bernstein import BernsteinRule
-from halfwidth._simulation.stopping.guarded import GuardedRule
-from halfwidth._simulation.stopping.looks import LONGEST_STEP, Looks
+from halfwidth._simulation.stopping.looks import Looks
 from halfwidth._simulation.stopping.normal import NormalRule
-from halfwidth._simulation.stopping.quantities import Means
+from halfwidth._simulation.stopping.schedule import Schedule, rule_named
 from halfwidth._simulation.stopping.scrambled import rule_for_nets, whole_nets
-from halfwidth._simulation.stopping.verdicts import sequential_verdict, verdict_at
-
-RULES = {rule.name: rule for rule in (GuardedRule(), NormalRule(), BernsteinRule())}
+from halfwidth._simulation.stopping.steady import rule_for_chains
 
 
 @own_settings()
@@ -59,18 +53,21 @@ def sequential(
         "normal"     z s / √n, the textbook rule. With `block_size=1` it looks after every draw.
         "bernstein"  an empirical-Bernstein confidence sequence for draws within `bounds`, which
                      covers at its level at any stopping time. The default if `bounds` is given.
+        "anytime"    "guarded" with a quantile that grows as √(log n), so that its intervals cover
+                     at all looks at once, in the limit of a late first look.
 
+    A `markov_model` has only "guarded", with each chain's mean as a draw.
     A `quasi_model` doubles its nets at each look, from 8,192 evaluations on. Its methods are "t",
     Student's interval from the scrambles, and "guarded", which allows for what they all missed.
 
     Args:
-        model: a function from one key to one draw (an array or a pytree), a `host_model` or a
-            `quasi_model`.
+        model: a function from one key to one draw (an array or a pytree), a `host_model`, a
+            `quasi_model` or a `markov_model`.
         atol, rtol: a number, or one for each component.
         statistic: from `halfwidth.stats`, to estimate in place of the mean. A quantile or an
             expected shortfall keeps every draw; the others run in constant memory.
         simultaneous: "bonferroni" or "sup-t", for intervals that cover all components at once.
-        min_samples: the draws before the first look; 480, 50 and 16 for the three methods.
+        min_samples: the draws before the first look; 480, 50, 16 and 128 for the four methods.
         max_samples: the budget. By default 10⁹, less for a `host_model` or if draws are kept.
         block_size: the draws that are made at once. `method="normal"` then looks after each
             block; for other methods it changes the result by rounding only.
@@ -83,24 +80,20 @@ def sequential(
     (Status.OK, True)
     """
     key = checks.typed_key(key)
-    on_nets = isinstance(model, QuasiModel)
-    rule = rule_for_nets(method, bounds) if on_nets else _rule_named(method, bounds)
+    rule = _rule_for(model, method, bounds)
     setup = setup_of(key, model, statistic, confidence, simultaneous, block_size, resume)
-    _check_bounds(rule, bounds, setup)
-    goal = options.goal_of(atol, rtol, bounds, setup.quantity.layout, setup.is_costly)
     budget = budget_of(setup, max_samples)
-    first = min(rule.min_samples, budget)
-    if min_samples is not None:
-        first = checks.count("min_samples", min_samples, least=2, most=LONGEST_STEP)
-    if first > budget:
-        raise ValueError(f"min_samples must be at most max_samples, {budget:,}, got {first:,}")
-    every = setup.block_size if isinstance(rule, NormalRule) else None
-    looks = Looks(first, budget, setup.quantity.looks_per_doubling, every)
-    if on_nets:
+    schedule = Schedule.checked(rule, setup.quantity, setup.level, min_samples, budget)
+    goal = options.goal_of(atol, rtol, bounds, setup.quantity.layout, setup.is_costly)
+    looks = schedule.looks
+    if isinstance(rule, NormalRule):
+        looks = dataclasses.replace(looks, every=setup.block_size)
+    if isinstance(model, QuasiModel):
         budget = whole_nets(min(budget, MOST_ON_NETS), up=False)
-        looks = Looks(min(whole_nets(first, up=True), budget), budget, per_doubling=1, crowding=1)
+        first = min(whole_nets(looks.first, up=True), budget)
+        looks = Looks(first, budget, per_doubling=1, crowding=1)
     return run_to_estimate(
-        _Sequential(rule, looks, budget),
+        _Sequential(dataclasses.replace(schedule, looks=looks), budget),
         setup,
         key,
         goal,
@@ -111,47 +104,23 @@ def sequential(
     )
 
 
-def _rule_named(method: str | None, bounds: PyTree) -> Rule:
-    method = ("guarded" if bounds is None else "bernstein") if method is None else method
-    checks.choice("method", method, RULES)
-    return RULES[method]
-
-
-def _check_bounds(rule: Rule, bounds: PyTree, setup: SimulationSetup) -> None:
-    if not rule.needs_bounds:
-        if bounds is not None:
-            raise ValueError(f"bounds is for method='bernstein', not {rule.name!r}")
-        return
-    if bounds is None:
-        raise ValueError(f"method={rule.name!r} needs bounds=(lowest, highest) on a draw")
-    if not isinstance(setup.quantity, Means):
-        raise ValueError(f"method={rule.name!r} bounds a mean; with statistic, leave out bounds")
-    setup.level.refuse_sup_t(f"rests on the normal approximation, which {rule.name!r} avoids")
+def _rule_for(model: Model, method: str | None, bounds: PyTree) -> Rule:
+    if isinstance(model, QuasiModel):
+        return rule_for_nets(method, bounds)
+    if isinstance(model, MarkovModel):
+        return rule_for_chains(method, bounds, model.n_chains)
+    return rule_named(method, bounds is not None)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Sequential(Estimator):
-    rule: Rule
-    looks: Looks
+    schedule: Schedule
     budget: int
     name = "sequential"
 
     def proceed(self, engine: Engine, run: Run, goal: Goal) -> Run:
-        judge = functools.partial(
-            sequential_verdict, engine.xp, self.rule, engine.setup.level, self.looks.first, goal
-        )
-        return engine.advance(run, "main", self.looks, judge)
+        judge = functools.partial(self.schedule.verdict, engine.xp, goal)
+        return engine.advance(run, "main", self.schedule.looks, judge)
 
     def conclude(self, xp: Namespace, setup: SimulationSetup, run: Run, goal: Goal) -> Estimate:
-        evidence = setup.evidence(xp, run, "main")
-        alpha = setup.level.alpha(xp, evidence.covariance)
-        verdict = verdict_at(xp, self.rule, self.looks.first, goal, evidence, alpha)
-        spent = run["main"]["n"] >= np.asarray(self.budget, run["main"]["n"].dtype)
-        cases = [
-            (goal.breached(evidence), Status.OUT_OF_BOUNDS),
-            (~(evidence.varied | self.rule.needs_bounds), Status.DEGENERATE),
-            (~verdict.met & spent, Status.BUDGET_SPENT),
-            (~verdict.met, Status.CUT_SHORT),
-        ]
-        reach = (verdict.half_width,) * 2
-        return results.flat_estimate(xp, evidence, reach, cases, setup.level, self.rule.name)
+        return self.schedule.estimate(xp, goal, setup.evidence(xp, run, "main"), run["main"]["n"])

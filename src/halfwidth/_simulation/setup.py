@@ -12,17 +12,25 @@ from halfwidth._random.draw_keys import advanced
 from halfwidth._results.estimate import Estimate
 from halfwidth._simulation.loop.resuming import streams_of
 from halfwidth._simulation.loop.state import SimulationSetup
-from halfwidth._simulation.models import HostSource, JaxSource, QuasiSource, Source
+from halfwidth._simulation.models import (
+    HostSource,
+    JaxSource,
+    MarkovModel,
+    MarkovSource,
+    QuasiSource,
+    Source,
+)
 from halfwidth._simulation.models.host_model import HostModel
 from halfwidth._simulation.models.quasi_source import QuasiModel
 from halfwidth._simulation.stopping.quantities import quantity_of
 from halfwidth._simulation.stopping.scrambled import ScrambledMeans
+from halfwidth._simulation.stopping.steady import FEWEST_STEPS, MOST_STEPS, SteadyMeans
 
 MOST_ON_NETS = nets.SCRAMBLES << nets.INDEX_BITS
 
 _MOST_BLOCK_CELLS = 2**27
 _BUDGET, _HOST_MODEL_BUDGET, _NETS_BUDGET = 10**9, 10**6, 2**30
-_KEPT_CELLS, _TRACED_KEPT_CELLS, _MOST_KEPT_CELLS = 2**26, 2**22, 2**28
+_KEPT_CELLS, TRACED_KEPT_CELLS, _MOST_KEPT_CELLS = 2**26, 2**22, 2**28
 
 
 def setup_of(
@@ -43,33 +51,60 @@ def setup_of(
     if block_size is not None and block_size * source.footprint > _MOST_BLOCK_CELLS:
         most = max(1, _MOST_BLOCK_CELLS // source.footprint)
         checks.count("block_size", block_size, most=most)
+    rounding = float(np.finfo(widest_float(jnp)).eps)
     if not isinstance(source, QuasiSource):
         quantity = quantity_of(statistic, source.shape)
     elif statistic is None:
-        quantity = ScrambledMeans(source.layout, float(np.finfo(widest_float(jnp)).eps))
+        quantity = ScrambledMeans(source.layout, rounding)
     else:
         raise ValueError(
             "statistic needs independent draws, and a quasi_model estimates only means; return "
             "each mean that you need, and subtract any control variate inside the function"
         )
+    if isinstance(source, MarkovSource):
+        if quantity.keeps_draws:
+            raise ValueError(
+                "statistic must be a function of means for a markov_model, which keeps only sums; "
+                "for a quantile, store the steps and use chain_interval"
+            )
+        quantity = SteadyMeans(quantity.layout, rounding, features=quantity.features)
     level = Level.checked(confidence, simultaneous, quantity.layout.size)
     return SimulationSetup(source, quantity, level, block_size)
 
 
 def budget_of(setup: SimulationSetup, max_samples: int | None) -> int:
-    default, least, most = _HOST_MODEL_BUDGET if setup.is_costly else _BUDGET, 2, 2**62
-    if setup.quantity.keeps_draws:
-        cells = _TRACED_KEPT_CELLS if is_traced() else _KEPT_CELLS
-        default, most = min(default, cells // setup.width), _MOST_KEPT_CELLS // setup.width
     if isinstance(setup.source, QuasiSource):
-        default, least = _NETS_BUDGET, 2 * nets.SCRAMBLES
-    given = default if max_samples is None else max_samples
-    return checks.count("max_samples", given, least, most)
+        given = _NETS_BUDGET if max_samples is None else max_samples
+        return checks.count("max_samples", given, 2 * nets.SCRAMBLES)
+    if isinstance(setup.source, MarkovSource):
+        return whole_steps("max_samples", _BUDGET if max_samples is None else max_samples, setup)
+    kept_width = setup.width if setup.quantity.keeps_draws else None
+    default = _HOST_MODEL_BUDGET if setup.is_costly else _BUDGET
+    return budget_for(max_samples, kept_width, is_traced(), default)
+
+
+def budget_for(
+    max_samples: int | None, kept_width: int | None, traced: bool, default: int = _BUDGET
+) -> int:
+    """For independent draws. `kept_width` is the size of one, if they are all kept."""
+    most = 2**62
+    if kept_width is not None:
+        cells = TRACED_KEPT_CELLS if traced else _KEPT_CELLS
+        default, most = min(default, cells // kept_width), _MOST_KEPT_CELLS // kept_width
+    return checks.count("max_samples", default if max_samples is None else max_samples, 2, most)
+
+
+def whole_steps(name: str, count: int, setup: SimulationSetup) -> int:
+    """The most steps up to `count` that the chains of a `markov_model` can share equally."""
+    chains = setup.n_chains
+    return checks.count(name, count, FEWEST_STEPS * chains, MOST_STEPS * chains) // chains * chains
 
 
 def _source_of(key: Key, model: object, resume: Estimate | None) -> Source:
     if isinstance(model, QuasiModel):
         return QuasiSource.of(model, key)
+    if isinstance(model, MarkovModel):
+        return MarkovSource.of(model)
     if not isinstance(model, HostModel):
         return JaxSource.of(model)
     # The draw that shows the shapes is the next one needed, where that is known.

@@ -16,12 +16,13 @@ from halfwidth._results.status import Status
 from halfwidth._simulation import options, results
 from halfwidth._simulation.loop.driver import Engine, Estimator, run_to_estimate
 from halfwidth._simulation.loop.state import Run, SimulationSetup
-from halfwidth._simulation.models import Model
+from halfwidth._simulation.models import MarkovModel, Model
 from halfwidth._simulation.models.quasi_source import QuasiModel
-from halfwidth._simulation.setup import MOST_ON_NETS, setup_of
+from halfwidth._simulation.setup import MOST_ON_NETS, setup_of, whole_steps
 from halfwidth._simulation.stopping.base import Goal, Rule
 from halfwidth._simulation.stopping.looks import fixed_size_looks
 from halfwidth._simulation.stopping.scrambled import rule_for_nets
+from halfwidth._simulation.stopping.steady import rule_for_chains
 from halfwidth._simulation.stopping.verdicts import fixed_size_verdict
 
 
@@ -47,10 +48,11 @@ def simulate(
     pathwise derivative with respect to anything that the model closes over.
 
     Args:
-        model: a function from one key to one draw (an array or a pytree), a `host_model` or a
-            `quasi_model`. The last takes a multiple of 16 up to `n_samples`, best a power of two.
-        method, bounds: as in `mean_interval`, without "batch-means". For a `quasi_model`, as in
-            `sequential`.
+        model: a function from one key to one draw (an array or a pytree), a `host_model`, a
+            `markov_model` or a `quasi_model`. The last takes a multiple of 16 up to `n_samples`,
+            best a power of two.
+        method, bounds: as in `mean_interval`, without "batch-means". For a `quasi_model` or a
+            `markov_model`, as in `sequential`.
         simultaneous: "bonferroni" or "sup-t", for intervals that cover all components at once.
         block_size: the draws that are made at once. It changes the result by rounding only.
         resume: an earlier result of this key and model, whose draws count towards `n_samples`.
@@ -70,6 +72,9 @@ def simulate(
     if isinstance(model, QuasiModel):
         checks.count("n_samples", n_samples, least=2 * SCRAMBLES, most=MOST_ON_NETS)
         formula, n_samples = rule_for_nets(method, bounds), n_samples - n_samples % SCRAMBLES
+    elif isinstance(model, MarkovModel):
+        formula = rule_for_chains(method, bounds, model.n_chains)
+        n_samples = whole_steps("n_samples", n_samples, setup)
     else:
         formula = ("t" if bounds is None else "bernstein") if method is None else method
         results.check_fixed_method(formula, bounds, setup.level)

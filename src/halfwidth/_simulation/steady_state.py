@@ -1,5 +1,7 @@
 """The mean of a dependent series, by batch means, after any warm-up."""
 
+from typing import Literal
+
 import numpy as np
 
 from halfwidth._arrays.types import Array, Integers, Namespace
@@ -9,15 +11,24 @@ from halfwidth._formulas.simultaneous import Level
 from halfwidth._formulas.student import t_from_normal
 from halfwidth._formulas.tally import Evidence, root, unit_of
 from halfwidth._formulas.warm_up import warm_up_length
+from halfwidth._inputs import checks
 from halfwidth._results.estimate import Estimate
 from halfwidth._results.status import Status
 from halfwidth._simulation import results
+
+WarmUp = int | Literal["auto"] | None
 
 BATCH_MEANS = "batch-means"
 
 # A quiet run of a queue understates its mean, its variance and its skewness together, and MSER
 # picks the quietest stretch. These are set by benchmarks/coverage_series_designs.py.
 _SKEWNESS_ALLOWANCE, _ALLOWANCE_AFTER_MSER = 3, 4
+
+
+def checked_warm_up(warm_up: WarmUp) -> WarmUp:
+    if isinstance(warm_up, str) and warm_up != "auto":
+        raise ValueError(f"warm_up must be 'auto' or a whole number of rows, got {warm_up!r}")
+    return warm_up if isinstance(warm_up, str | None) else checks.count("warm_up", warm_up, least=0)
 
 
 def of_series(xp: Namespace, series: Array, level: Level, alternative: str) -> Estimate:
@@ -32,7 +43,7 @@ def after_warm_up(
     xp: Namespace, series: Array, level: Level, alternative: str
 ) -> tuple[Estimate, Integers]:
     """A flat estimate from what MSER-5 keeps of the series, and the rows that it dropped."""
-    dropped, unsettled = warm_up_length(xp, series)
+    dropped, unsettled = warm_up_length(xp, series[None])
     evidence, batches = evidence_of(xp, series, level.crossed, dropped)
     reach = reach_of(xp, evidence, batches, level, alternative, _ALLOWANCE_AFTER_MSER)
     cases = [*doubts_of(evidence, batches), (unsettled, Status.SERIES_TOO_SHORT)]
@@ -86,6 +97,13 @@ def reach_of(
     shift = allowance * batches.skewness * (2 * t**2 + 1) / 6 * error  # By Cornish and Fisher.
     unit = evidence.unit / xp.sqrt(evidence.n)
     return unit * (reach + xp.maximum(-shift, 0)), unit * (reach + xp.maximum(shift, 0))
+
+
+def effective_size(xp: Namespace, series: Array, evidence: Evidence, dropped: Integers) -> Array:
+    """The number of independent rows whose mean would be as precise."""
+    kept = xp.arange(len(series))[:, None] >= dropped
+    squares = xp.where(kept, (series - evidence.value) / evidence.unit, 0) ** 2
+    return squares.sum(axis=0) / evidence.variance
 
 
 def doubts_of(evidence: Evidence, batches: BatchMeans) -> list[tuple[Array, Status]]:

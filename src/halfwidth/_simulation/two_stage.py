@@ -17,7 +17,7 @@ from halfwidth._results.status import Status
 from halfwidth._simulation import options, results
 from halfwidth._simulation.loop.driver import Engine, Estimator, run_to_estimate
 from halfwidth._simulation.loop.state import Run, SimulationSetup
-from halfwidth._simulation.models import Model
+from halfwidth._simulation.models import MarkovModel, Model
 from halfwidth._simulation.models.quasi_source import QuasiModel
 from halfwidth._simulation.setup import budget_of, setup_of
 from halfwidth._simulation.stopping.base import Goal, Plan
@@ -75,10 +75,10 @@ def two_stage(
     (Status.OK, True)
     """
     key = checks.typed_key(key)
-    if isinstance(model, QuasiModel):
+    if isinstance(model, QuasiModel | MarkovModel):
+        kind = "quasi_model" if isinstance(model, QuasiModel) else "markov_model"
         raise ValueError(
-            "two_stage plans for independent draws, which a quasi_model does not make; use "
-            "sequential"
+            f"two_stage plans for independent draws, which a {kind} does not make; use sequential"
         )
     if method is None:
         method = GuardedPlan.name if kurtosis_max is None else KurtosisPlan.name

@@ -4,7 +4,7 @@ import abc
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import ClassVar
 
 import jax
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from halfwidth._arrays.tracing import has_tracers, is_traced, widest_float
+from halfwidth._arrays.tracing import has_tracers, is_traced
 from halfwidth._arrays.types import Array, Key, Namespace, PyTree
 from halfwidth._results.archive import PathLike
 from halfwidth._results.estimate import Estimate
@@ -23,6 +23,7 @@ from halfwidth._running.processes import Processes
 from halfwidth._running.workers import Workers, flat_mesh
 from halfwidth._simulation import results
 from halfwidth._simulation.loop import replaying, resuming
+from halfwidth._simulation.loop.chains import ConcreteChains, TracedChains
 from halfwidth._simulation.loop.concrete import ConcreteEngine
 from halfwidth._simulation.loop.derivatives import forward_only
 from halfwidth._simulation.loop.host_draws import HostDraws
@@ -82,11 +83,11 @@ def run_to_estimate(
     run = fresh if resume is None else resuming.resumed(resume._run, fresh, setup)
     if traced:
         estimate = _traced(estimator, setup, flat_mesh(mesh), run, goal)
-        return estimate if estimator.has_fixed_length else forward_only(estimate)
+        is_static = estimator.has_fixed_length and setup.n_chains == 1
+        return estimate if is_static else forward_only(estimate)
 
     def finish(run: Run) -> Estimate:
-        estimate = estimator.conclude(np, setup, run, goal)
-        return results.shaped(estimate, setup.quantity.layout, n=int(run["main"]["n"]), _run=run)
+        return _shaped(estimator.conclude(np, setup, run, goal), setup, run, int)
 
     def partial(run: Run) -> Estimate:
         with np.errstate(all="ignore"):
@@ -135,7 +136,21 @@ def _engine_for(setup: SimulationSetup, mesh: Mesh | None) -> Iterator[tuple[Con
             first = 2 + (1 if setup.quantity.features is None else setup.draws_for_origin)
             processes = stack.enter_context(Processes(source.caller, count))
             host = HostDraws(processes, first if count > 1 else None)
-        yield ConcreteEngine(setup, Pieces(setup, workers, host)), workers.spans_hosts
+        pieces = Pieces(setup, workers, host)
+        if setup.n_chains > 1:
+            yield ConcreteChains(setup, pieces, workers), workers.spans_hosts
+        else:
+            yield ConcreteEngine(setup, pieces), workers.spans_hosts
+
+
+def _shaped(
+    estimate: Estimate, setup: SimulationSetup, run: Run, count: Callable[[Array], PyTree]
+) -> Estimate:
+    n, warm_up = count(run["main"]["n"]), None
+    if estimate.warm_up is not None:
+        warm_up = count(estimate.warm_up.astype(run["main"]["n"].dtype))
+        n = n - warm_up * setup.n_chains
+    return results.shaped(estimate, setup.quantity.layout, n=n, warm_up=warm_up, _run=run)
 
 
 def _range_seen(estimate: Estimate) -> str:
@@ -153,12 +168,6 @@ def _traced(
 ) -> Estimate:
     counts = count_type(estimator.budget_name, estimator.budget)
 
-    def convert(path: PyTree, leaf: Array) -> Array:
-        leaf = leaf if has_tracers(leaf) else np.asarray(leaf)
-        if path[-1].key == "n":
-            return leaf.astype(counts)
-        return leaf.astype(widest_float(jnp)) if leaf.dtype.kind == "f" else leaf
-
     if not has_tracers(run["main"]["n"]):
         estimator.check_start(run)
     source, can_replay = setup.source, not has_tracers(run.get("witnesses"))
@@ -168,7 +177,7 @@ def _traced(
         and replaying.witnesses_verdict(source, run) is False
     ):
         raise ValueError(_ANOTHER_MODEL)
-    run = jax.tree.map_with_path(convert, resuming.without_host_entries(run))
+    run = resuming.in_trace(resuming.without_host_entries(run), counts)
     if setup.is_costly:  # No cache may keep the user's function.
         return jax.jit(functools.partial(_by_platform, estimator, mesh))(setup, run, goal)
     return _compiled(estimator, mesh, setup, run, goal)
@@ -178,14 +187,13 @@ def _by_platform(
     estimator: Estimator, mesh: Mesh | None, setup: SimulationSetup, run: Run, goal: Goal
 ) -> Estimate:
     def proceed(wide: bool) -> Estimate:
-        engine = TracedEngine(setup, mesh, wide, estimator.budget)
+        kind = TracedChains if setup.n_chains > 1 else TracedEngine
+        engine = kind(setup, mesh, wide, estimator.budget)
         done = estimator.proceed(engine, run, goal)
         estimate = estimator.conclude(jnp, setup, done, goal)
         # The buffer of draws is as long as the budget, too much to hand back.
         main = {name: part for name, part in done["main"].items() if name != "draws"}
-        return results.shaped(
-            estimate, setup.quantity.layout, n=main["n"], _run={**done, "main": main}
-        )
+        return _shaped(estimate, setup, {**done, "main": main}, jnp.asarray)
 
     if mesh is not None:
         return proceed(mesh.devices.flat[0].platform != "cpu")

@@ -4,15 +4,16 @@ import hashlib
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from halfwidth._arrays.tracing import has_tracers, jax_config
+from halfwidth._arrays.tracing import has_tracers, jax_config, widest_float
 from halfwidth._arrays.types import Array, Key, PyTree
 from halfwidth._inputs.programs import Program
 from halfwidth._random.draw_keys import stream_of
 from halfwidth._running import fingerprints
 from halfwidth._simulation.loop.state import Run, SimulationSetup
-from halfwidth._simulation.models import HostSource, QuasiSource, Source
+from halfwidth._simulation.models import HostSource, MarkovSource, QuasiSource, Source
 from halfwidth._simulation.stopping.quantities import Quantity, Ranked
 from halfwidth._version import VERSION
 
@@ -47,6 +48,9 @@ def checkpoint_identity(setup: SimulationSetup, key: Key, run: Run) -> dict[str,
 
 def has_the_width(stored: Run, setup: SimulationSetup) -> bool:
     main = stored["main"]
+    if setup.quantity.keeps == "sums" or "sums" in main:
+        fresh = setup.new_run(np, {}, ("main",))["main"]
+        return bool(jax.tree.map(np.shape, main) == jax.tree.map(np.shape, fresh))
     kept = main["draws"] if "draws" in main else main["tally"]["count"]
     return bool(np.shape(kept)[-1] == setup.tally_width)
 
@@ -69,14 +73,14 @@ def resumed(earlier: Run, fresh: Run, setup: SimulationSetup) -> Run:
             raise ValueError(f"resume was made with another {name}{also}; pass the original one")
     if "pilot" in fresh and "pilot" not in earlier:
         raise ValueError("resume has no pilot, as two_stage did not make it; use sequential")
-    kind = "draws" if setup.quantity.keeps_draws else "tally"
-    if kind not in earlier["main"]:
+    kind = setup.quantity.keeps
+    if kind == "draws" and kind not in earlier["main"]:
         raise ValueError(
             "resume holds no draws: a quantile or expected shortfall keeps them only in a concrete "
             "call"
         )
-    kept = earlier["main"][kind]
-    if not has_the_width(earlier, setup):
+    kept = earlier["main"].get(kind)
+    if kept is None or not has_the_width(earlier, setup):
         raise ValueError("resume was made with another model; pass the original one")
     run = {name: earlier[name] for name in (*fresh, *_ONLY_ON_HOST) if name in earlier}
     if kind == "tally" and setup.crossed and kept["cross"] is None:
@@ -99,6 +103,18 @@ def on_host(run: Run) -> Run:
     return jax.tree.map_with_path(convert, run)
 
 
+def in_trace(run: Run, counts: np.dtype) -> Run:
+    """With the types that a traced loop carries."""
+
+    def convert(path: PyTree, leaf: Array) -> Array:
+        leaf = leaf if has_tracers(leaf) else np.asarray(leaf)
+        if path[-1].key == "n":
+            return leaf.astype(counts)
+        return leaf.astype(widest_float(jnp)) if leaf.dtype.kind == "f" else leaf
+
+    return jax.tree.map_with_path(convert, run)
+
+
 def _model_digest(source: Source) -> np.ndarray:
     if isinstance(source, HostSource):
         function = getattr(source.model.function, "func", source.model.function)
@@ -106,6 +122,9 @@ def _model_digest(source: Source) -> np.ndarray:
         literals = [c for c in getattr(code, "co_consts", ()) if isinstance(c, int | float)]
         text = repr((code.co_code, code.co_names, literals) if code else type(function).__name__)
         return _digest({f"python {sys.version_info[:2]}": text})
+    if isinstance(source, MarkovSource):
+        detail = f"{source.n_chains} chains{source.layout.structure}"
+        return _of_programs((source.start, source.program), detail)
     kind = f"net, {source.normal}" if isinstance(source, QuasiSource) else ""
     return _of_programs((source.program,), f"{kind}{source.layout.structure}")
 

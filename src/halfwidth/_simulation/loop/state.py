@@ -7,7 +7,8 @@ Saved files hold these keys, so add to them and never change one.
                 digests, by which `resume=` refuses another.
     origin      what the features of a function of means are measured from, or None.
     main, pilot {"n", "tally"}, with the fields of a `Tally`, or {"n", "draws"}. Only a two-stage
-                run has a pilot.
+                run has a pilot. A `markov_model` has {"n", "sums", "states"}: the steps of all
+                chains, their batch sums, and the leaves of their states by number.
     history     the main stage's progress, for a convergence plot. "n" has `HISTORY_ROWS` entries
                 in increasing order, with 0 in unused rows, which are scattered among the rest.
                 "value", "half_width" and "target" have a row for each entry and a column for each
@@ -28,8 +29,9 @@ from halfwidth._arrays.types import Integers, Namespace, PyTree
 from halfwidth._formulas.simultaneous import Level
 from halfwidth._formulas.tally import Evidence, Tally
 from halfwidth._simulation.loop.draw_blocks import Sampler
-from halfwidth._simulation.models import HostSource, Source
+from halfwidth._simulation.models import HostSource, MarkovSource, Source
 from halfwidth._simulation.stopping.quantities import Quantity
+from halfwidth._simulation.stopping.steady import BATCHES
 from halfwidth._simulation.stopping.verdicts import Verdict
 
 Run = dict[str, PyTree]
@@ -52,6 +54,11 @@ class SimulationSetup:
     @property
     def is_costly(self) -> bool:
         return isinstance(self.source, HostSource)
+
+    @property
+    def n_chains(self) -> int:
+        """1, unless the model is a `markov_model`."""
+        return self.source.n_chains if isinstance(self.source, MarkovSource) else 1
 
     @property
     def width(self) -> int:
@@ -81,7 +88,7 @@ class SimulationSetup:
 
     def evidence(self, xp: Namespace, run: Run, stage: str) -> Evidence:
         part = run[stage]
-        kept = part["draws"] if self.quantity.keeps_draws else Tally(**part["tally"])
+        kept = self.quantity.kept_in(part)
         return self.quantity.evidence(xp, kept, part["n"], run["origin"], self.level.crossed)
 
     def new_run(self, xp: Namespace, identity: Run, stages: tuple[str, ...]) -> Run:
@@ -89,6 +96,12 @@ class SimulationSetup:
         kept: Run = {"tally": Tally.empty(self.tally_width, dtype, self.crossed)._asdict()}
         if self.quantity.keeps_draws:
             kept = {"draws": np.zeros((0, self.width), dtype)}
+        if isinstance(self.source, MarkovSource):
+            states = {
+                str(place): np.zeros((self.n_chains, *leaf.shape), leaf.dtype)
+                for place, leaf in enumerate(self.source.state_types)
+            }
+            kept = {"sums": np.zeros((self.n_chains, BATCHES, self.width), dtype), "states": states}
         columns = np.zeros((HISTORY_ROWS, min(self.level.size, HISTORY_COMPONENTS)), dtype)
         history = dict.fromkeys(("value", "half_width", "target"), columns)
         history["n"] = np.zeros(HISTORY_ROWS, np.int64)

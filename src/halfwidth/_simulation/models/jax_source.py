@@ -73,7 +73,9 @@ class JaxSource(TracedSource):
             raise TypeError(f"model must be a function, got {type(model).__name__}")
         trials = ((np.array([number, 0], np.uint32),) for number in range(_TRIALS))
         example = jax.ShapeDtypeStruct((2,), np.uint32)
-        return cls(*traced_draw(lambda words: model(key_of(words)), example, trials, _NOTE))
+        return cls(
+            *traced_draw(lambda words: (model(key_of(words)), []), (example,), trials, _NOTE)
+        )
 
     def drawer(self, wide: bool) -> Drawer:
         draws_at = self.mapped(wide)
@@ -101,15 +103,17 @@ def each(function: Callable[..., PyTree], *rows: PyTree) -> PyTree:
 
 
 def traced_draw(
-    function: Callable[[Array], PyTree],
-    example: jax.ShapeDtypeStruct,
+    function: Callable[..., tuple[PyTree, list[Array]]],
+    examples: tuple[jax.ShapeDtypeStruct, ...],
     trials: Iterable[tuple[Array]],
     note: str,
 ) -> tuple[Program, DrawShape]:
+    """`function` gives a draw and the leaves of a state, which its program returns first."""
     shapes: list[DrawShape | Exception] = []
 
-    def leaves_of(given: Array) -> list[Array]:
-        draw = as_pytree(function(given))
+    def leaves_of(*given: Array) -> list[Array]:
+        draw, state = function(*given)
+        draw = as_pytree(draw)
         try:
             shapes.append(DrawShape.of(draw))
         except (TypeError, ValueError) as error:
@@ -117,9 +121,11 @@ def traced_draw(
             return []
         # A whole number of Python's or NumPy's may be too large for JAX's integers.
         leaves = jax.tree.leaves(draw)
-        return [leaf if has_tracers(leaf) else np.asarray(leaf, np.float64) for leaf in leaves]
+        return state + [
+            leaf if has_tracers(leaf) else np.asarray(leaf, np.float64) for leaf in leaves
+        ]
 
-    program = traced(leaves_of, example, trials=trials, note=note)
+    program = traced(leaves_of, *examples, trials=trials, note=note)
     if isinstance(shapes[0], Exception):
         raise shapes[0]
     return program, shapes[0]

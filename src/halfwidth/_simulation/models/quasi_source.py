@@ -90,8 +90,8 @@ class QuasiSource(TracedSource):
         size, kind = math.prod(shape), "standard normals" if model.normal else "uniforms"
         rows = (np.random.default_rng(number).random(size, dtype) for number in range(_TRIALS))
         program, draw = traced_draw(
-            lambda point: function(jnp.reshape(point, shape)),
-            jax.ShapeDtypeStruct((size,), dtype),
+            lambda point: (function(jnp.reshape(point, shape)), []),
+            (jax.ShapeDtypeStruct((size,), dtype),),
             ((row,) for row in rows),
             f"The function of a quasi_model was given {kind} of shape {shape}, traced by JAX to "
             "stand for every point. Write it with jax.numpy, and with no other source of chance.",

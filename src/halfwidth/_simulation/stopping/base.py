@@ -45,6 +45,7 @@ class Rule(abc.ABC):
         patience: how many times `min_samples` to wait for a first sign of variation.
         order: the half-width falls as n to the minus this.
         needs_bounds: whether the width rests on bounds, and so holds without any variation.
+        holds_at_any_time: whether its intervals cover at all looks at once.
     """
 
     name: ClassVar[str]
@@ -52,6 +53,15 @@ class Rule(abc.ABC):
     patience: ClassVar[int] = 1
     order: ClassVar[float] = 0.5
     needs_bounds: ClassVar[bool] = False
+    holds_at_any_time: ClassVar[bool] = False
+
+    @property
+    def first_look(self) -> int:
+        return self.min_samples
+
+    def from_look(self, first: int) -> "Rule":
+        """The rule for a run whose first look is after so many draws."""
+        return self
 
     @abc.abstractmethod
     def half_width(self, xp: Namespace, evidence: Evidence, alpha: Numeric, goal: Goal) -> Array:

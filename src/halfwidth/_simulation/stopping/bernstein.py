@@ -30,6 +30,7 @@ class BernsteinRule(Rule):
     name = "bernstein"
     min_samples = 16
     needs_bounds = True
+    holds_at_any_time = True
 
     def half_width(self, xp: Namespace, evidence: Evidence, alpha: Numeric, goal: Goal) -> Array:
         span = goal.highest - goal.lowest

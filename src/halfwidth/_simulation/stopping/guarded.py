@@ -36,8 +36,14 @@ class GuardedRule(Rule):
         n = evidence.n
         allowance = xp.sqrt((evidence.kurtosis - 1) / n)
         allowance = allowance + _SKEW_ALLOWANCE * evidence.squared_skewness / n
-        critical = t_from_normal(-normal_quantile(alpha / 2), xp.maximum(n - 1, 1))
-        return critical * evidence.standard_error(xp) * xp.sqrt(1 + allowance)
+        z, df = self.normal_score(xp, evidence, alpha), self.degrees_of_freedom(xp, evidence)
+        return t_from_normal(z, df) * evidence.standard_error(xp) * xp.sqrt(1 + allowance)
+
+    def normal_score(self, xp: Namespace, evidence: Evidence, alpha: Numeric) -> Numeric:
+        return -normal_quantile(alpha / 2)
+
+    def degrees_of_freedom(self, xp: Namespace, evidence: Evidence) -> Numeric:
+        return xp.maximum(evidence.n - 1, 1)
 
     def trusts(self, xp: Namespace, evidence: Evidence) -> Array:
         return evidence.n >= _DRAWS_PER_SKEW * evidence.squared_skewness

@@ -6,6 +6,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 
+from halfwidth._arrays.padding import ceil_div
 from halfwidth._arrays.types import Integers
 
 Count = TypeVar("Count", int, jax.Array)
@@ -26,6 +27,7 @@ class Looks:
         per_doubling: a power of two, the number of evenly spaced looks between n and 2n.
         every: a constant step, in place of that.
         crowding: how many times as dense the looks of a long run are.
+        unit: the looks are multiples of this, and the grid counts in it.
     """
 
     first: int
@@ -33,9 +35,15 @@ class Looks:
     per_doubling: int = 8
     every: int | None = None
     crowding: int = 4
+    unit: int = 1
 
     def after(self, n: Count) -> Count:
         """The next look after n draws; n itself if it is at or past the last."""
+        if self.unit > 1:
+            grid = dataclasses.replace(
+                self, first=ceil_div(self.first, self.unit), last=self.last // self.unit, unit=1
+            )
+            return self.unit * grid.after(n // self.unit)
         if isinstance(n, int):
             return self._after_on_host(n)
         first, last = (jnp.asarray(end, n.dtype) for end in (self.first, self.last))

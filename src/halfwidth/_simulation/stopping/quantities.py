@@ -31,8 +31,15 @@ class Quantity(abc.ABC):
 
     layout: Layout = dataclasses.field(metadata=STATIC)
     features: DrawFeatures | None = dataclasses.field(default=None, kw_only=True)
-    keeps_draws: ClassVar[bool] = False
+    keeps: ClassVar[str] = "tally"  # Its entry in the state of a run.
     looks_per_doubling: ClassVar[int] = 8
+
+    @property
+    def keeps_draws(self) -> bool:
+        return self.keeps == "draws"
+
+    def kept_in(self, part: dict[str, PyTree]) -> PyTree:
+        return Tally(**part["tally"]) if self.keeps == "tally" else part[self.keeps]
 
     @abc.abstractmethod
     def evidence(
@@ -51,41 +58,52 @@ class Means(Quantity):
 
 @pytree
 class FunctionOfMeans(Quantity):
-    """The delta method: the variance is gᵀ C g, with g the gradient and C the covariances."""
-
     def evidence(
         self, xp: Namespace, kept: Tally, _n: Integers, origin: Array | None, crossed: bool
     ) -> Evidence:
         assert self.features is not None and origin is not None
-        of_features = kept.evidence(xp)
-        n = of_features.n
-        value, gradient = self.features.linearised(xp, origin, of_features.value, n[..., 0])
-        scaled = xp.where((kept.most > kept.least)[..., None, :], gradient, 0)
-        scaled = scaled * kept.scale[..., None, :]
-        unit = unit_of(xp, abs(scaled).max(axis=-1))
-        scaled = scaled / unit[..., None]
-        half = matrix_product(xp, scaled, of_features.covariance)
-        variance = xp.maximum((half * scaled).sum(axis=-1), 0) * n / xp.maximum(n - 1, 1)
-
-        def worst(moment: Array, least: int) -> Array:
-            return xp.where(scaled != 0, moment[..., None, :], least).max(axis=-1)
-
-        evidence = Evidence(
-            n=n,
-            value=value,
-            variance=variance,
-            squared_skewness=worst(of_features.squared_skewness, 0),
-            kurtosis=worst(of_features.kurtosis, 1),
-            least=value,
-            most=value,
-            varied=(variance > 0) & xp.isfinite(value + variance),
-            finite=xp.broadcast_to(of_features.finite.all(axis=-1, keepdims=True), value.shape),
-            unit=unit,
-            covariance=matrix_product(xp, half, scaled.swapaxes(-1, -2)) if crossed else None,
-        )
+        evidence = by_delta_method(xp, self.features, kept, kept.count[..., 0], origin, crossed)
         unscaled = evidence.unscaled(xp)
         reviewed = self.features.bound.reviewed(xp, unscaled, origin, kept)
         return evidence if reviewed is unscaled else reviewed
+
+
+def by_delta_method(
+    xp: Namespace,
+    features: DrawFeatures,
+    tally: Tally,
+    draws: Array,
+    origin: Array | None,
+    crossed: bool,
+) -> Evidence:
+    """The variance is gᵀ C g, with g the gradient and C the covariances of the tally's rows."""
+    assert origin is not None
+    of_features = tally.evidence(xp)
+    n = of_features.n
+    value, gradient = features.linearised(xp, origin, of_features.value, draws)
+    scaled = xp.where((tally.most > tally.least)[..., None, :], gradient, 0)
+    scaled = scaled * tally.scale[..., None, :]
+    unit = unit_of(xp, xp.abs(scaled).max(axis=-1))
+    scaled = scaled / unit[..., None]
+    half = matrix_product(xp, scaled, of_features.covariance)
+    variance = xp.maximum((half * scaled).sum(axis=-1), 0) * n / xp.maximum(n - 1, 1)
+
+    def worst(moment: Array, least: int) -> Array:
+        return xp.where(scaled != 0, moment[..., None, :], least).max(axis=-1)
+
+    return Evidence(
+        n=n,
+        value=value,
+        variance=variance,
+        squared_skewness=worst(of_features.squared_skewness, 0),
+        kurtosis=worst(of_features.kurtosis, 1),
+        least=value,
+        most=value,
+        varied=(variance > 0) & xp.isfinite(value + variance),
+        finite=xp.broadcast_to(of_features.finite.all(axis=-1, keepdims=True), value.shape),
+        unit=unit,
+        covariance=matrix_product(xp, half, scaled.swapaxes(-1, -2)) if crossed else None,
+    )
 
 
 @pytree
@@ -94,7 +112,7 @@ class Ranked(Quantity):
 
     statistic: OrderStatistic = dataclasses.field(metadata=STATIC)
     order: tuple[int, ...] = dataclasses.field(metadata=STATIC)
-    keeps_draws = True
+    keeps = "draws"
     looks_per_doubling = 2  # Each look passes over every draw.
 
     def evidence(

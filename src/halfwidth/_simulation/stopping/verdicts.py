@@ -41,7 +41,8 @@ def verdict_at(
     met = (informed & rule.trusts(xp, evidence) & (half_width <= target)) | (target == xp.inf)
     settled = met | (~informed & rule.gives_up(xp, evidence, min_samples, goal))
     failed = ~evidence.finite | goal.breached(evidence)
-    growth = xp.where(informed, xp.maximum((half_width / target) ** (1 / rule.order), 1), 2)
+    growth = xp.maximum((half_width / target) ** (1 / rule.order), 1)
+    growth = xp.where(informed & (half_width < xp.inf), growth, 2)
     forecast = (evidence.n * xp.where(settled, 1, growth)).max(axis=-1)
     return Verdict(half_width, target, met, settled.all(axis=-1) | failed.any(axis=-1), forecast)
 

@@ -1,0 +1,1 @@
+"""Run-length control for draws that the user makes."""
