@@ -14,17 +14,17 @@ import numpy as np
 import halfwidth as hw
 from halfwidth._cli.options import SharedOptions
 from halfwidth._cli.report import tell
-from halfwidth._cli.rows import Rows, as_matrix, open_rows
+from halfwidth._cli.rows import GroupedRows, as_matrix, open_rows
 from halfwidth._files import delimited, json_records, lines
 from halfwidth._files.json_text import is_json
 from halfwidth._files.layout import LINES_JUDGED
-from halfwidth._files.source import Chunk, InputError, Notes, Request, Source
+from halfwidth._files.source import FileChunk, InputError, Notes, Request, Source
 
 
-def read_until_done(options: SharedOptions, monitor: hw.Monitor) -> tuple[hw.Monitor, Rows]:
+def read_until_done(options: SharedOptions, monitor: hw.Monitor) -> tuple[hw.Monitor, GroupedRows]:
     """The monitor sees the rows up to each of its looks, so their timing changes no result."""
 
-    def up_to_each_look(source: Source) -> Iterator[Chunk]:
+    def up_to_each_look(source: Source) -> Iterator[FileChunk]:
         for chunk in source.chunks:
             while len(chunk.places):
                 size = monitor._looks.after(monitor.n) - monitor.n
@@ -53,7 +53,7 @@ def read_until_done(options: SharedOptions, monitor: hw.Monitor) -> tuple[hw.Mon
     return monitor, rows
 
 
-def _part(chunk: Chunk, rows: slice) -> Chunk:
+def _part(chunk: FileChunk, rows: slice) -> FileChunk:
     numbers = [column[rows] for column in chunk.numbers]
     return dataclasses.replace(chunk, numbers=numbers, places=chunk.places[rows])
 

@@ -105,7 +105,7 @@ class MarkovSource(TracedSource):
         # A start such as 0 takes the type that the steps give it.
         types = list(starting.shapes)
         while True:
-            program, shape = traced_draw(step, (_WORDS, *types), (), _NOTE)
+            program, shape = traced_draw(step, (_WORDS, *types), _NOTE)
             wider = [
                 jax.ShapeDtypeStruct(old.shape, jnp.promote_types(old.dtype, new.dtype))
                 for old, new in zip(types, program.shapes, strict=False)
