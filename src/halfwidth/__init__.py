@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from halfwidth._simulation.coverage import Coverage, coverage
     from halfwidth._simulation.mean_interval import mean_interval
     from halfwidth._simulation.models.host_model import host_model
+    from halfwidth._simulation.models.importance_model import importance_model
     from halfwidth._simulation.models.markov_source import markov_model
     from halfwidth._simulation.models.quasi_source import quasi_model
     from halfwidth._simulation.monitor.monitor import Monitor
@@ -50,6 +51,7 @@ __all__ = [
     "chain_interval",
     "coverage",
     "host_model",
+    "importance_model",
     "jackknife",
     "load",
     "markov_model",
@@ -83,6 +85,7 @@ _HOMES = {
     "chain_interval": "_simulation.chain_interval",
     "coverage": "_simulation.coverage",
     "host_model": "_simulation.models.host_model",
+    "importance_model": "_simulation.models.importance_model",
     "jackknife": "_resampling.jackknife",
     "load": "_loading",
     "markov_model": "_simulation.models.markov_source",

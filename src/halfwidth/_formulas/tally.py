@@ -28,6 +28,8 @@ class Evidence(NamedTuple):
         covariance: of the components, up to a scale for each; None unless it was asked for.
         warm_up, settled: only of Markov chains: the steps dropped from each, and whether they
             have then forgotten their start.
+        doubt: a status for each component that the kind of model has found, or None.
+        bias: an estimated bound on the value's bias, which the interval adds, or None.
     """
 
     n: Array
@@ -43,6 +45,8 @@ class Evidence(NamedTuple):
     covariance: PyTree = None
     warm_up: PyTree = None
     settled: PyTree = None
+    doubt: PyTree = None
+    bias: PyTree = None
 
     def deviation(self, xp: Namespace) -> Array:
         return self.unit * root(xp, self.variance)
@@ -121,6 +125,11 @@ class Tally(NamedTuple):
             most,
             matrix_product(xp, units.T, units) if crossed else None,
         )
+
+    def columns(self, chosen: slice) -> "Tally":
+        cross = None if self.cross is None else self.cross[..., chosen, chosen]
+        of_each = jax.tree.map(lambda field: field[..., chosen], self._replace(cross=None))
+        return of_each._replace(cross=cross)
 
     def rebased(self, xp: Namespace, origin: Array, scale: Array) -> "Tally":
         """The same rows, measured from another origin in another scale."""

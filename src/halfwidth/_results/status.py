@@ -65,6 +65,9 @@ class Status(enum.IntEnum):
     UNFINISHED = 42
     CHAINS_DISAGREE = 43
     NOT_STEADY = 44
+    FEW_RATIOS = 70
+    RATIOS_UNDERFLOW = 71
+    TOO_FEW_DRAWS = 72
 
     @property
     def message(self) -> str:
@@ -211,6 +214,19 @@ _MESSAGES = {
         "The chains have not forgotten their start, so the value may be biased by more than its "
         "half-width. Raise max_samples (or n_samples), lower n_chains, or start nearer the steady "
         "state; an overloaded queue has none."
+    ),
+    Status.FEW_RATIOS: (
+        "A few likelihood ratios carry the estimate, so it and its error may both be far off. Draw "
+        "from a law that is centred on the event and has tails no lighter than the true law's, or "
+        "make more draws."
+    ),
+    Status.RATIOS_UNDERFLOW: (
+        "The likelihood ratios have underflowed to zero. Add their logarithms and exponentiate "
+        "once, shift the draws less far, or turn on x64."
+    ),
+    Status.TOO_FEW_DRAWS: (
+        "Only a handful of draws lie beyond the level, too few to bound the error. Make more "
+        "draws, or use an importance_model."
     ),
 }
 

@@ -1,5 +1,6 @@
-"""A function of means, bound to a model's draws."""
+"""What is tallied for each draw, such as the terms of a function of means."""
 
+import abc
 import dataclasses
 import functools
 from typing import Self
@@ -11,13 +12,82 @@ import numpy as np
 from halfwidth._arrays.padding import bucket, pad_rows
 from halfwidth._arrays.settings import own_settings
 from halfwidth._arrays.tracing import jax_config, widest_float
-from halfwidth._arrays.types import Array, Namespace, Numeric
+from halfwidth._arrays.types import Array, Namespace, Numeric, PyTree
 from halfwidth._inputs.programs import Program, trace_repeatable
 from halfwidth._inputs.tables import Table
 from halfwidth._simulation.models.shapes import DrawShape
 from halfwidth._statistics.difference import innermost
 from halfwidth._statistics.means import Features, Form, MeanFunction
 from halfwidth._statistics.of_means import OfMeans
+
+
+class RowFeatures(abc.ABC):
+    """A row of numbers for each flat draw. Subclasses are pytrees."""
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The length of a row."""
+
+    @property
+    def is_users(self) -> bool:
+        """Whether a user's function makes them."""
+        return False
+
+    @property
+    def is_crossed(self) -> bool:
+        """Whether their tally must keep the products between them."""
+        return False
+
+    @property
+    def draws_for_origin(self) -> int:
+        return 1
+
+    @abc.abstractmethod
+    def origin(self, xp: Namespace, draws: Array) -> PyTree:
+        """What the rows are measured from, given a run's first draws."""
+
+    @abc.abstractmethod
+    def rows(self, xp: Namespace, draws: Array, origin: PyTree) -> Array:
+        """The (draws, size) features."""
+
+    @abc.abstractmethod
+    def linearised(
+        self, xp: Namespace, origin: PyTree, means: Array, n: Array
+    ) -> tuple[Array, Array]:
+        """The statistic and its gradient in the features' means."""
+
+    def compiles_truly(self, draws: np.ndarray) -> bool:
+        return True
+
+    def identity(self) -> tuple[tuple[Program, ...], str]:
+        """The programs and the text by which a stored run knows them."""
+        return (), repr(self)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class PlainFeatures(RowFeatures):
+    """The draws themselves, for their means. A subclass may add further features after those."""
+
+    columns: int
+
+    @property
+    def size(self) -> int:
+        return self.columns
+
+    def origin(self, xp: Namespace, draws: Array) -> Array:
+        return xp.zeros(0, draws.dtype)
+
+    def rows(self, xp: Namespace, draws: Array, origin: Array) -> Array:
+        return draws
+
+    def linearised(
+        self, xp: Namespace, origin: Array, means: Array, n: Array
+    ) -> tuple[Array, Array]:
+        gradient = xp.eye(self.columns, self.size, dtype=means.dtype)
+        gradient = xp.broadcast_to(gradient, means.shape[:-1] + gradient.shape)
+        return means[..., : self.columns], gradient
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,7 +110,7 @@ class _Traced(MeanFunction):
 
 
 @jax.tree_util.register_pytree_node_class
-class DrawFeatures:
+class DrawFeatures(RowFeatures):
     """On the host it calls a user's functions. Through `jit` go only their programs."""
 
     def __init__(self, bound: Features, shape: DrawShape | None) -> None:
@@ -48,7 +118,6 @@ class DrawFeatures:
         self._traces: dict[bool, _Traced] = {}
         if isinstance(bound.statistic, _Traced):
             self._traces = dict.fromkeys((False, True), bound.statistic)
-        self.is_users = bool(self._traces) or isinstance(innermost(bound.statistic), OfMeans)
 
     @classmethod
     def of(cls, statistic: MeanFunction, shape: DrawShape) -> "DrawFeatures":
@@ -88,13 +157,27 @@ class DrawFeatures:
         return self.bound.size
 
     @property
+    def is_users(self) -> bool:
+        return isinstance(innermost(self.bound.statistic), OfMeans | _Traced)
+
+    @property
+    def is_crossed(self) -> bool:
+        return True
+
+    @property
+    def draws_for_origin(self) -> int:
+        return self.bound.draws_for_origin
+
+    @property
     def column_order(self) -> tuple[int, ...] | None:
         """That of the draw's leaves, if it is not JAX's."""
         order = () if self._shape is None else self._shape.order
         return None if order == tuple(sorted(order)) else order
 
-    def programs(self) -> tuple[Program, ...]:
-        return self.tree_flatten()[0]
+    def identity(self) -> tuple[tuple[Program, ...], str]:
+        if self.is_users:
+            return self.tree_flatten()[0], ""
+        return (), f"{self.bound.statistic!r}{self.column_order or ''}"
 
     def origin(self, xp: Namespace, draws: Array) -> Array:
         return self.bound.origin(xp, self._as_data(draws))

@@ -33,6 +33,8 @@ def flat_estimate(
     error = evidence.standard_error(xp)
     lost = evidence.varied & (evidence.variance > 0) & (error < np.finfo(error.dtype).tiny)
     faults = [(undefined, Status.NON_FINITE), (lost, Status.UNDERFLOW)]
+    if evidence.doubt is not None:
+        faults.insert(1, (evidence.doubt != Status.OK, evidence.doubt))
     if evidence.settled is not None:
         faults.append((~evidence.settled, Status.NOT_STEADY))
     half_width = {"two-sided": (below + above) / 2, "less": above, "greater": below}[alternative]

@@ -62,10 +62,11 @@ def sequential(
 
     Args:
         model: a function from one key to one draw (an array or a pytree), a `host_model`, a
-            `quasi_model` or a `markov_model`.
+            `quasi_model`, a `markov_model` or an `importance_model`.
         atol, rtol: a number, or one for each component.
-        statistic: from `halfwidth.stats`, to estimate in place of the mean. A quantile or an
-            expected shortfall keeps every draw; the others run in constant memory.
+        statistic: from `halfwidth.stats`, to estimate in place of the mean, or a dict of them by
+            name. A quantile or an expected shortfall keeps every draw; the others run in
+            constant memory.
         simultaneous: "bonferroni" or "sup-t", for intervals that cover all components at once.
         min_samples: the draws before the first look; 480, 50, 16 and 128 for the four methods.
         max_samples: the budget. By default 10⁹, less for a `host_model` or if draws are kept.

@@ -1,5 +1,8 @@
 """Checking a simulation's model and options."""
 
+import functools
+from collections.abc import Mapping
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,6 +17,7 @@ from halfwidth._simulation.loop.resuming import streams_of
 from halfwidth._simulation.loop.state import SimulationSetup
 from halfwidth._simulation.models import (
     HostSource,
+    ImportanceModel,
     JaxSource,
     MarkovModel,
     MarkovSource,
@@ -22,9 +26,11 @@ from halfwidth._simulation.models import (
 )
 from halfwidth._simulation.models.host_model import HostModel
 from halfwidth._simulation.models.quasi_source import QuasiModel
-from halfwidth._simulation.stopping.quantities import quantity_of
+from halfwidth._simulation.stopping.quantities import Quantity, quantity_of
 from halfwidth._simulation.stopping.scrambled import ScrambledMeans
+from halfwidth._simulation.stopping.several import several_of
 from halfwidth._simulation.stopping.steady import FEWEST_STEPS, MOST_STEPS, SteadyMeans
+from halfwidth._simulation.stopping.weighted import weighted_quantity_of
 
 MOST_ON_NETS = nets.SCRAMBLES << nets.INDEX_BITS
 
@@ -53,7 +59,7 @@ def setup_of(
         checks.count("block_size", block_size, most=most)
     rounding = float(np.finfo(widest_float(jnp)).eps)
     if not isinstance(source, QuasiSource):
-        quantity = quantity_of(statistic, source.shape)
+        quantity = _quantity_for(model, source, statistic, simultaneous)
     elif statistic is None:
         quantity = ScrambledMeans(source.layout, rounding)
     else:
@@ -94,13 +100,42 @@ def budget_for(
     return checks.count("max_samples", default if max_samples is None else max_samples, 2, most)
 
 
+def check_kept(name: str, count: int, setup: SimulationSetup) -> None:
+    if setup.quantity.keeps_draws:
+        checks.count(name, count, 2, _MOST_KEPT_CELLS // setup.width)
+
+
 def whole_steps(name: str, count: int, setup: SimulationSetup) -> int:
     """The most steps up to `count` that the chains of a `markov_model` can share equally."""
     chains = setup.n_chains
     return checks.count(name, count, FEWEST_STEPS * chains, MOST_STEPS * chains) // chains * chains
 
 
+def _quantity_for(
+    model: object, source: Source, statistic: object, simultaneous: str | None
+) -> Quantity:
+    of_one = functools.partial(quantity_of, shape=source.shape)
+    if isinstance(model, ImportanceModel):
+        of_one = functools.partial(
+            weighted_quantity_of, pair=source.shape, tiny=_least_ratio(source)
+        )
+    if not isinstance(statistic, Mapping):
+        return of_one(statistic)
+    Level(0, simultaneous, 0).refuse_sup_t("needs covariances, which a dict of statistics lacks")
+    return several_of(statistic, of_one)
+
+
+def _least_ratio(source: Source) -> float:
+    """The least normal number of the type that the ratios are computed or tallied in."""
+    if isinstance(source, HostSource):
+        return float(np.finfo(widest_float(jnp if is_traced() else np)).tiny)
+    is_double = source.program.jaxpr.out_avals[-1].dtype == np.float64
+    return float(np.finfo(np.float64 if is_double else np.float32).tiny)
+
+
 def _source_of(key: Key, model: object, resume: Estimate | None) -> Source:
+    if isinstance(model, ImportanceModel):
+        model = model.pairs
     if isinstance(model, QuasiModel):
         return QuasiSource.of(model, key)
     if isinstance(model, MarkovModel):

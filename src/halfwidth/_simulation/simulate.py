@@ -18,9 +18,11 @@ from halfwidth._simulation.loop.driver import Engine, Estimator, run_to_estimate
 from halfwidth._simulation.loop.state import Run, SimulationSetup
 from halfwidth._simulation.models import MarkovModel, Model
 from halfwidth._simulation.models.quasi_source import QuasiModel
-from halfwidth._simulation.setup import MOST_ON_NETS, setup_of, whole_steps
+from halfwidth._simulation.setup import MOST_ON_NETS, check_kept, setup_of, whole_steps
 from halfwidth._simulation.stopping.base import Goal, Rule
+from halfwidth._simulation.stopping.guarded import GuardedRule
 from halfwidth._simulation.stopping.looks import fixed_size_looks
+from halfwidth._simulation.stopping.quantities import Means, with_thin_tails_doubted
 from halfwidth._simulation.stopping.scrambled import rule_for_nets
 from halfwidth._simulation.stopping.steady import rule_for_chains
 from halfwidth._simulation.stopping.verdicts import fixed_size_verdict
@@ -34,6 +36,7 @@ def simulate(
     *,
     confidence: float = 0.95,
     method: str | None = None,
+    statistic: object = None,
     bounds: PyTree = None,
     simultaneous: str | None = None,
     block_size: int | None = None,
@@ -49,10 +52,12 @@ def simulate(
 
     Args:
         model: a function from one key to one draw (an array or a pytree), a `host_model`, a
-            `markov_model` or a `quasi_model`. The last takes a multiple of 16 up to `n_samples`,
-            best a power of two.
+            `markov_model`, an `importance_model` or a `quasi_model`. The last takes a multiple of
+            16 up to `n_samples`, best a power of two.
         method, bounds: as in `mean_interval`, without "batch-means". For a `quasi_model` or a
-            `markov_model`, as in `sequential`.
+            `markov_model`, as in `sequential`. With `statistic` or an `importance_model`, the
+            methods are "guarded", the default, which is `sequential`'s, "t" and "normal".
+        statistic: one or a dict of them, as in `sequential`.
         simultaneous: "bonferroni" or "sup-t", for intervals that cover all components at once.
         block_size: the draws that are made at once. It changes the result by rounding only.
         resume: an earlier result of this key and model, whose draws count towards `n_samples`.
@@ -67,7 +72,7 @@ def simulate(
     """
     key = checks.typed_key(key)
     n_samples = checks.count("n_samples", n_samples, least=2)
-    setup = setup_of(key, model, None, confidence, simultaneous, block_size, resume)
+    setup = setup_of(key, model, statistic, confidence, simultaneous, block_size, resume)
     formula: str | Rule
     if isinstance(model, QuasiModel):
         checks.count("n_samples", n_samples, least=2 * SCRAMBLES, most=MOST_ON_NETS)
@@ -75,6 +80,9 @@ def simulate(
     elif isinstance(model, MarkovModel):
         formula = rule_for_chains(method, bounds, model.n_chains)
         n_samples = whole_steps("n_samples", n_samples, setup)
+    elif not isinstance(setup.quantity, Means):
+        check_kept("n_samples", n_samples, setup)
+        formula = _large_sample_method(method, bounds)
     else:
         formula = ("t" if bounds is None else "bernstein") if method is None else method
         results.check_fixed_method(formula, bounds, setup.level)
@@ -90,6 +98,16 @@ def simulate(
         progress=progress,
         checkpoint=checkpoint,
     )
+
+
+def _large_sample_method(method: str | None, bounds: PyTree) -> str | Rule:
+    if bounds is not None:
+        raise ValueError(
+            "bounds is for a plain mean; with statistic or an importance_model, leave it out"
+        )
+    method = GuardedRule.name if method is None else method
+    checks.choice("method", method, (GuardedRule.name, "t", "normal"))
+    return GuardedRule() if method == GuardedRule.name else method
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,6 +133,7 @@ class _Simulate(Estimator):
 
     def conclude(self, xp: Namespace, setup: SimulationSetup, run: Run, goal: Goal) -> Estimate:
         evidence = setup.evidence(xp, run, "main")
+        evidence = with_thin_tails_doubted(xp, setup.quantity, evidence)
         if isinstance(self.method, Rule):
             alpha = setup.level.alpha(xp, evidence.covariance)
             reach = (self.method.half_width(xp, evidence, alpha, goal),) * 2

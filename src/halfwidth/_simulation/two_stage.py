@@ -25,6 +25,7 @@ from halfwidth._simulation.stopping.guarded import GuardedPlan
 from halfwidth._simulation.stopping.kurtosis import KurtosisPlan
 from halfwidth._simulation.stopping.looks import LONGEST_STEP, Looks, fixed_size_looks
 from halfwidth._simulation.stopping.normal import NormalPlan
+from halfwidth._simulation.stopping.quantities import Means, with_thin_tails_doubted
 from halfwidth._simulation.stopping.verdicts import fixed_size_verdict, pilot_verdict
 
 PLANS = {plan.name: plan for plan in (GuardedPlan, NormalPlan)}
@@ -40,6 +41,7 @@ def two_stage(
     rtol: PyTree = None,
     confidence: float = 0.95,
     method: str | None = None,
+    statistic: object = None,
     kurtosis_max: float | None = None,
     simultaneous: str | None = None,
     pilot: int | None = None,
@@ -61,8 +63,10 @@ def two_stage(
                           `kurtosis_max` (Hickernell, Jiang, Liu and Owen, 2012).
 
     Args:
-        model: a function from one key to one draw (an array or a pytree), or a `host_model`.
+        model: a function from one key to one draw (an array or a pytree), a `host_model` or an
+            `importance_model`.
         atol, rtol: a number, or one for each component.
+        statistic: one or a dict of them, as in `sequential`.
         kurtosis_max: a bound on E[(Y - θ)⁴] / σ⁴, which is 3 for a normal. Selects its method.
         pilot: the pilot's first size; 1,000, or solved from `kurtosis_max`.
         max_samples: the budget of each stage. By default 10⁹, and 10⁶ for a `host_model`.
@@ -85,10 +89,15 @@ def two_stage(
     checks.choice("method", method, (*PLANS, KurtosisPlan.name))
     if pilot is not None:
         pilot = checks.count("pilot", pilot, least=2, most=LONGEST_STEP)
-    setup = setup_of(key, model, None, confidence, simultaneous, block_size, resume)
+    setup = setup_of(key, model, statistic, confidence, simultaneous, block_size, resume)
     goal = options.goal_of(atol, rtol, None, setup.quantity.layout, setup.is_costly)
     budget = budget_of(setup, max_samples)
     if method == KurtosisPlan.name or kurtosis_max is not None:
+        if not isinstance(setup.quantity, Means):
+            raise ValueError(
+                "kurtosis_max gives a guarantee for a plain mean; with statistic or an "
+                "importance_model, leave it out"
+            )
         plan = _kurtosis_plan(method, kurtosis_max, setup.level, pilot)
     else:
         plan = PLANS[method](min(_PILOT, budget) if pilot is None else pilot)
@@ -150,7 +159,7 @@ class _TwoStage(Estimator):
     def conclude(self, xp: Namespace, setup: SimulationSetup, run: Run, goal: Goal) -> Estimate:
         plan = self.plan
         pilot, main = (setup.evidence(xp, run, stage) for stage in self.stages)
-        main = main._replace(
+        main = with_thin_tails_doubted(xp, setup.quantity, main)._replace(
             finite=main.finite & pilot.finite, value=xp.where(pilot.finite, main.value, xp.nan)
         )
         half_width = plan.half_width(xp, pilot, main, setup.level.alpha(xp, main.covariance), goal)

@@ -172,10 +172,11 @@ def _refuse_non_finite(
         if not np.isfinite(rows).all():
             row, column = np.argwhere(~np.isfinite(rows))[0]
             name = setup.source.layout.names()[column] if rows is draws else ""
+            hint = ", and a likelihood ratio not negative (nor its logarithm)" * (name == "ratio")
             raise ValueError(
                 f"{cause} {'NaN' if np.isnan(rows[row, column]) else 'an infinite value'}"
                 f"{name and f' in {name}'} at {where} {start + row} (counting from 0); "
-                "every draw must be finite"
+                f"every draw must be finite{hint}"
             )
     raise ValueError(
         f"the sum of {where}s {start} to {start + len(draws) - 1} overflows; rescale the model or "

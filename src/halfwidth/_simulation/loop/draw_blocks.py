@@ -16,7 +16,7 @@ from halfwidth._arrays.tracing import namespace, widest_float
 from halfwidth._arrays.types import Array, Integers, Namespace
 from halfwidth._formulas.tally import Tally
 from halfwidth._random.draw_keys import advanced
-from halfwidth._simulation.features import DrawFeatures
+from halfwidth._simulation.features import RowFeatures
 from halfwidth._simulation.models import HostSource, Source
 from halfwidth._simulation.models.shapes import Drawer
 
@@ -34,7 +34,7 @@ class Sampler:
     """Tallies the draws of `source`, or their `features` about an origin."""
 
     source: Source
-    features: DrawFeatures | None
+    features: RowFeatures | None
     block: int = dataclasses.field(metadata=STATIC)
     wide: bool = dataclasses.field(metadata=STATIC)
     crossed: bool = dataclasses.field(metadata=STATIC)

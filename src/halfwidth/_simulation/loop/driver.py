@@ -83,7 +83,7 @@ def run_to_estimate(
     run = fresh if resume is None else resuming.resumed(resume._run, fresh, setup)
     if traced:
         estimate = _traced(estimator, setup, flat_mesh(mesh), run, goal)
-        is_static = estimator.has_fixed_length and setup.n_chains == 1
+        is_static = estimator.has_fixed_length and setup.quantity.keeps == "tally"
         return estimate if is_static else forward_only(estimate)
 
     def finish(run: Run) -> Estimate:
@@ -192,8 +192,11 @@ def _by_platform(
         done = estimator.proceed(engine, run, goal)
         estimate = estimator.conclude(jnp, setup, done, goal)
         # The buffer of draws is as long as the budget, too much to hand back.
-        main = {name: part for name, part in done["main"].items() if name != "draws"}
-        return _shaped(estimate, setup, {**done, "main": main}, jnp.asarray)
+        stages = {
+            stage: {name: part for name, part in done[stage].items() if name != "draws"}
+            for stage in estimator.stages
+        }
+        return _shaped(estimate, setup, done | stages, jnp.asarray)
 
     if mesh is not None:
         return proceed(mesh.devices.flat[0].platform != "cpu")

@@ -14,7 +14,7 @@ from halfwidth._random.draw_keys import stream_of
 from halfwidth._running import fingerprints
 from halfwidth._simulation.loop.state import Run, SimulationSetup
 from halfwidth._simulation.models import HostSource, MarkovSource, QuasiSource, Source
-from halfwidth._simulation.stopping.quantities import Quantity, Ranked
+from halfwidth._simulation.stopping.quantities import Quantity
 from halfwidth._version import VERSION
 
 _ONLY_ON_HOST = ("witnesses", "parameters")
@@ -131,13 +131,9 @@ def _model_digest(source: Source) -> np.ndarray:
 
 def _statistic_digest(quantity: Quantity) -> np.ndarray:
     """Its first word is 0 for a built-in statistic, which is compared under any version."""
-    features = quantity.features
-    if features is None:
-        text = repr(quantity.statistic if isinstance(quantity, Ranked) else None)
-    elif features.is_users:
-        return _of_programs(features.programs(), "")
-    else:
-        text = f"{features.bound.statistic!r}{features.column_order or ''}"
+    programs, text = quantity.identity()
+    if programs:
+        return _of_programs(programs, text)
     return _digest({"": text}) * np.array([0, 1, 1], np.uint32)
 
 

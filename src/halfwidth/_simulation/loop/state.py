@@ -5,7 +5,8 @@ Saved files hold these keys, so add to them and never change one.
     streams     {"main", "pilot"}: the base of each stage's keys.
     model, statistic
                 digests, by which `resume=` refuses another.
-    origin      what the features of a function of means are measured from, or None.
+    origin      what the features of a function of means are measured from, or None. For a dict
+                of statistics, a dict of their origins by place.
     main, pilot {"n", "tally"}, with the fields of a `Tally`, or {"n", "draws"}. Only a two-stage
                 run has a pilot. A `markov_model` has {"n", "sums", "states"}: the steps of all
                 chains, their batch sums, and the leaves of their states by number.
@@ -74,12 +75,13 @@ class SimulationSetup:
         features = self.quantity.features
         if features is None or self.is_costly:
             return DRAWS_FOR_ORIGIN
-        return features.bound.draws_for_origin
+        return features.draws_for_origin
 
     @property
     def crossed(self) -> bool:
         """Whether the tally keeps products between columns."""
-        wanted = self.level.crossed or self.quantity.features is not None
+        features = self.quantity.features
+        wanted = self.level.crossed or (features is not None and features.is_crossed)
         return wanted and not self.quantity.keeps_draws and self.source.lanes == 1
 
     def sampler(self, block: int, wide: bool) -> Sampler:

@@ -41,7 +41,7 @@ class TracedEngine:
 
     def __init__(self, setup: SimulationSetup, mesh: Mesh | None, wide: bool, budget: int) -> None:
         self.setup, self._workers = setup, Inline(mesh, wide)
-        self._count_type = count_type("max_samples", budget)
+        self._budget, self._count_type = budget, count_type("max_samples", budget)
         most = min(_WIDE_BLOCK if wide else _NARROW_BLOCK, 2 * budget - 1)
         block = setup.block_size or draw_blocks.block_size_for(
             setup.source, setup.width, wide, most, self._workers.batch_bytes, pooled=True
@@ -56,6 +56,9 @@ class TracedEngine:
 
     def fill(self, run: Run, looks: Looks, judge: Judge) -> Run:
         """Draw up to the last look in loops of static length, which `grad` needs."""
+        if self.setup.quantity.keeps_draws:
+            return self.advance(run, "main", Looks(int(looks.last), looks.last), judge)
+        run = self._prepared(run, "main")
         n, block, devices = int(looks.last), self._sampler.block, self._workers.devices
         # Two levels of loop keep both the rounding error and the memory of a gradient small.
         blocks = ceil_div(n, block * devices)
@@ -73,7 +76,7 @@ class TracedEngine:
 
     def advance(self, run: Run, stage: str, looks: Looks, judge: Judge) -> Run:
         """Draw until `judge` says stop at a look, or to the last look."""
-        run = self._prepared(run, stage, looks)
+        run = self._prepared(run, stage)
         last = jnp.asarray(looks.last, self._count_type)
 
         def step(state: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
@@ -99,15 +102,15 @@ class TracedEngine:
         _, _, part, history, _ = jax.lax.while_loop(lambda s: in_any_lane(~s[-1]), step, state)
         return {**run, stage: part, "history": history}
 
-    def _prepared(self, run: Run, stage: str, looks: Looks) -> Run:
+    def _prepared(self, run: Run, stage: str) -> Run:
         setup = self.setup
         if setup.quantity.features is not None and run["origin"] is None:
             drawer, count = setup.source.drawer(self._sampler.wide), setup.draws_for_origin
-            first = drawer(run["streams"][stage], count, count)
+            first = drawer(run["streams"]["main"], count, count)
             return {**run, "origin": setup.quantity.features.origin(jnp, first)}
         if setup.quantity.keeps_draws:
             draws = run[stage]["draws"]
-            rows = max(int(looks.last), len(draws)) + self._sampler.block * self._workers.devices
+            rows = max(self._budget, len(draws)) + self._sampler.block * self._workers.devices
             rows = ceil_div(rows, kept_draws.CHUNK) * kept_draws.CHUNK
             return {**run, stage: {**run[stage], "draws": pad_rows(draws, rows)}}
         return run

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from halfwidth._arrays.types import Key, PyTree
 from halfwidth._simulation.models.host_model import HostModel
 from halfwidth._simulation.models.host_source import HostSource
+from halfwidth._simulation.models.importance_model import ImportanceModel
 from halfwidth._simulation.models.jax_source import JaxSource
 from halfwidth._simulation.models.markov_source import MarkovModel, MarkovSource
 from halfwidth._simulation.models.quasi_source import QuasiSource
 
-Model = Callable[[Key], PyTree] | HostModel | MarkovModel
+Model = Callable[[Key], PyTree] | HostModel | MarkovModel | ImportanceModel
 Source = JaxSource | QuasiSource | HostSource | MarkovSource

@@ -68,7 +68,7 @@ def rows_of(
     if (features := settings.quantity.features) is None:
         return state, draws
     if xp is not np or n == 0:
-        origin = features.origin(xp, draws[: features.bound.draws_for_origin])
+        origin = features.origin(xp, draws[: features.draws_for_origin])
         state = state | {"origin": xp.where(n == 0, origin, state["origin"])}
     rows = features.rows(xp, draws, state["origin"])
     if xp is np and not np.isfinite(rows).all():

@@ -12,8 +12,10 @@ from halfwidth._arrays.pytrees import STATIC, pytree
 from halfwidth._arrays.types import Array, Integers, Namespace, PyTree
 from halfwidth._formulas.simultaneous import MOST_CROSSED
 from halfwidth._formulas.tally import Evidence, Tally, matrix_product, unit_of
+from halfwidth._inputs.programs import Program
 from halfwidth._results.components import Layout
-from halfwidth._simulation.features import DrawFeatures
+from halfwidth._results.status import Status, first_status
+from halfwidth._simulation.features import DrawFeatures, RowFeatures
 from halfwidth._simulation.loop import kept_draws
 from halfwidth._simulation.models.shapes import DrawShape
 from halfwidth._statistics.columnwise import Mean
@@ -22,7 +24,8 @@ from halfwidth._statistics.means import MeanFunction
 from halfwidth._statistics.order import OrderStatistic, Quantile
 from halfwidth._statistics.recognition import as_statistic
 
-_SPREAD_OF_RANKS = 2.0  # In standard deviations.
+SPREAD_OF_RANKS = 2.0  # In standard deviations.
+_DRAWS_PER_SKEW_OF_A_TAIL = 2
 
 
 @pytree
@@ -30,13 +33,17 @@ class Quantity(abc.ABC):
     """`layout` is that of the result. `features` are what is tallied, if not the draws."""
 
     layout: Layout = dataclasses.field(metadata=STATIC)
-    features: DrawFeatures | None = dataclasses.field(default=None, kw_only=True)
+    features: RowFeatures | None = dataclasses.field(default=None, kw_only=True)
     keeps: ClassVar[str] = "tally"  # Its entry in the state of a run.
     looks_per_doubling: ClassVar[int] = 8
 
     @property
     def keeps_draws(self) -> bool:
         return self.keeps == "draws"
+
+    def identity(self) -> tuple[tuple[Program, ...], str]:
+        """The programs and the text by which a stored run knows its statistic."""
+        return ((), repr(None)) if self.features is None else self.features.identity()
 
     def kept_in(self, part: dict[str, PyTree]) -> PyTree:
         return Tally(**part["tally"]) if self.keeps == "tally" else part[self.keeps]
@@ -61,7 +68,7 @@ class FunctionOfMeans(Quantity):
     def evidence(
         self, xp: Namespace, kept: Tally, _n: Integers, origin: Array | None, crossed: bool
     ) -> Evidence:
-        assert self.features is not None and origin is not None
+        assert isinstance(self.features, DrawFeatures) and origin is not None
         evidence = by_delta_method(xp, self.features, kept, kept.count[..., 0], origin, crossed)
         unscaled = evidence.unscaled(xp)
         reviewed = self.features.bound.reviewed(xp, unscaled, origin, kept)
@@ -70,7 +77,7 @@ class FunctionOfMeans(Quantity):
 
 def by_delta_method(
     xp: Namespace,
-    features: DrawFeatures,
+    features: RowFeatures,
     tally: Tally,
     draws: Array,
     origin: Array | None,
@@ -115,6 +122,9 @@ class Ranked(Quantity):
     keeps = "draws"
     looks_per_doubling = 2  # Each look passes over every draw.
 
+    def identity(self) -> tuple[tuple[Program, ...], str]:
+        return (), repr(self.statistic)
+
     def evidence(
         self, xp: Namespace, kept: Array, n: Integers, origin: Array | None, crossed: bool
     ) -> Evidence:
@@ -143,11 +153,11 @@ class Ranked(Quantity):
 
         # The rank of the true quantile is binomial, whatever the distribution of the draws.
         middle = levels * (count - 1)
-        reach = _SPREAD_OF_RANKS * xp.sqrt(count * levels * (1 - levels))
+        reach = SPREAD_OF_RANKS * xp.sqrt(count * levels * (1 - levels))
         ends = xp.floor(middle - reach), xp.ceil(middle + reach)
         low, high, below, above = at(*ends, xp.floor(middle), xp.floor(middle) + 1)
         value = below + (middle % 1)[each_level] * (above - below)
-        error = xp.maximum(high - value, value - low) / _SPREAD_OF_RANKS
+        error = xp.maximum(high - value, value - low) / SPREAD_OF_RANKS
         bracketed = ((ends[0] >= 0) & (ends[1] < count))[each_level]
         unit = unit_of(xp, error)
         sides = influence(xp.sign, value)
@@ -159,6 +169,15 @@ class Ranked(Quantity):
             squared_skewness=squared_skewness,
             kurtosis=squared_skewness + 1,
         )
+
+
+def with_thin_tails_doubted(xp: Namespace, quantity: Quantity, evidence: Evidence) -> Evidence:
+    """For a run that cannot go on until it has enough draws beyond a level."""
+    if evidence.doubt is not None or not quantity.keeps_draws:
+        return evidence
+    is_thin = evidence.n < _DRAWS_PER_SKEW_OF_A_TAIL * evidence.squared_skewness
+    is_thin = is_thin | (evidence.variance == xp.inf)
+    return evidence._replace(doubt=first_status(xp, (is_thin, Status.TOO_FEW_DRAWS)))
 
 
 def quantity_of(statistic: object, shape: DrawShape) -> Quantity:

@@ -46,7 +46,8 @@ class Schedule:
     ) -> "Schedule":
         if rule.needs_bounds and not isinstance(quantity, Means):
             raise ValueError(
-                f"method={rule.name!r} bounds a mean; with statistic, leave out bounds"
+                f"method={rule.name!r} bounds a plain mean; with statistic or an "
+                "importance_model, leave out bounds"
             )
         if rule.holds_at_any_time:
             level.refuse_sup_t(f"holds at a single look, and {rule.name!r} at all of them")

@@ -11,6 +11,7 @@ from halfwidth._arrays.lanes import in_any_lane
 from halfwidth._arrays.types import Array, Integers, Namespace, Numeric, PyTree
 from halfwidth._formulas.simultaneous import Level
 from halfwidth._formulas.tally import Evidence
+from halfwidth._results.status import Status
 from halfwidth._simulation.stopping.base import Goal, Plan, Rule
 from halfwidth._simulation.stopping.normal import NormalRule
 
@@ -39,6 +40,8 @@ def verdict_at(
     target = rule.target(xp, evidence.value, goal)
     informed = evidence.varied | rule.needs_bounds
     met = (informed & rule.trusts(xp, evidence) & (half_width <= target)) | (target == xp.inf)
+    if evidence.doubt is not None:  # More draws may dispel this one.
+        met = met & ((evidence.doubt != Status.FEW_RATIOS) | (target == xp.inf))
     settled = met | (~informed & rule.gives_up(xp, evidence, min_samples, goal))
     failed = ~evidence.finite | goal.breached(evidence)
     growth = xp.maximum((half_width / target) ** (1 / rule.order), 1)

@@ -1,0 +1,155 @@
+"""Means, quantiles and expected shortfalls of draws that come with likelihood ratios."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from halfwidth._arrays.pytrees import STATIC, pytree
+from halfwidth._arrays.types import Array, Integers, Namespace
+from halfwidth._formulas.tally import Evidence, Tally, unit_of
+from halfwidth._results.components import Layout
+from halfwidth._results.status import Status, first_status
+from halfwidth._simulation.features import PlainFeatures
+from halfwidth._simulation.loop import kept_draws
+from halfwidth._simulation.models.shapes import DrawShape
+from halfwidth._simulation.stopping.quantities import (
+    SPREAD_OF_RANKS,
+    Means,
+    Quantity,
+    Ranked,
+    quantity_of,
+)
+from halfwidth._statistics.order import Quantile
+
+# Few ratios carry an estimate if its terms have both a small effective size and a variance that
+# rests on a handful of them. Either alone is common in a sound run.
+_FEW_TERMS, _FEW_SQUARES = 100, 12
+
+
+def weighted_quantity_of(statistic: object, pair: DrawShape, tiny: float) -> Quantity:
+    """`tiny` is the least ratio that keeps its precision."""
+    draw = Layout(pair.layout.structure.children()[0], pair.layout.shapes[:-1])
+    plain = quantity_of(statistic, DrawShape.of(draw.unflatten(np.zeros(draw.size))))
+    if isinstance(plain, Means):
+        return WeightedMeans(draw, tiny, features=WeightedTerms(draw.size, tiny))
+    if isinstance(plain, Ranked):
+        return WeightedRanks(plain.layout, plain.statistic, plain.order, tiny)
+    raise ValueError(
+        "statistic must be a mean, a quantile or an expected shortfall for an importance_model; "
+        "for a function of means, return each of its terms as a component of the draw"
+    )
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class WeightedTerms(PlainFeatures):
+    """For each column y: w y, then |w y|, then |y| where the ratio w has underflowed."""
+
+    tiny: float = dataclasses.field(repr=False)
+
+    @property
+    def size(self) -> int:
+        return 3 * self.columns
+
+    def rows(self, xp: Namespace, draws: Array, origin: Array) -> Array:
+        draws = draws.astype(np.float64) if xp is np else draws
+        values, ratios = draws[:, :-1], draws[:, -1:]
+        terms = ratios * values
+        lost = xp.where(ratios < self.tiny, xp.abs(values), 0)
+        return xp.concatenate([terms, xp.abs(terms), lost], axis=1)
+
+
+@pytree
+class WeightedMeans(Quantity):
+    tiny: float = dataclasses.field(metadata=STATIC)
+
+    def evidence(
+        self, xp: Namespace, kept: Tally, n: Integers, origin: Array | None, crossed: bool
+    ) -> Evidence:
+        size = self.layout.size
+        terms, sizes, lost = (
+            kept.columns(slice(part * size, (part + 1) * size)).scaled_evidence(xp)
+            for part in range(3)
+        )
+        # A ratio of 0 may be a true one. It matters only if what it could hide is not negligible.
+        has_underflowed = (lost.most > 0) & (terms.standard_error(xp) / self.tiny <= 4 * lost.most)
+        doubt = first_status(
+            xp,
+            (has_underflowed, Status.RATIOS_UNDERFLOW),
+            (_are_few(xp, sizes), Status.FEW_RATIOS),
+        )
+        return terms._replace(doubt=doubt)
+
+
+@pytree
+class WeightedRanks(Ranked):
+    """The probability beyond x is estimated as the sum of the ratios there, over n.
+
+    Dividing by the sum of all ratios would bring in the largest ones, which belong to draws far
+    from the tail and can have a huge variance.
+    """
+
+    tiny: float = dataclasses.field(metadata=STATIC)
+
+    def evidence(
+        self, xp: Namespace, kept: Array, n: Integers, origin: Array | None, crossed: bool
+    ) -> Evidence:
+        dtype = np.float64 if xp is np else kept.dtype
+        is_quantile, count = isinstance(self.statistic, Quantile), xp.asarray(n, dtype)
+        level_of, column_of = np.divmod(self.order, kept.shape[1] - 1)
+        levels = np.array(self.statistic.levels)[level_of]
+        # A lower tail is the upper tail of the negated draws.
+        is_lower = is_quantile & (levels < 0.5)
+        sign = np.where(is_lower, -1, 1).astype(dtype)
+        tail = np.where(is_lower, levels, 1 - levels).astype(dtype)
+
+        def weighted(rows: Array) -> tuple[Array, Array]:
+            values = sign * rows[:, column_of]
+            # In units of the tail's probability, which may be too small to square.
+            return values, xp.where(xp.isfinite(values), rows[:, -1:] / tail, xp.nan)
+
+        def mean_of(shape: kept_draws.RowFunction, crossed: bool = False) -> Evidence:
+            def terms(rows: Array) -> Array:
+                values, ratios = weighted(rows)
+                return ratios * shape(values)
+
+            return kept_draws.tally_of(xp, terms, kept, n, crossed).scaled_evidence(xp)
+
+        threshold_at = kept_draws.weighted_thresholds(xp, weighted, kept, n)
+        whole = mean_of(xp.ones_like)
+        (threshold,) = threshold_at(count * xp.ones((1, len(tail)), dtype))
+        beyond = mean_of(lambda values: values >= threshold, crossed)
+        # Among ties, either edge of the step may be the one that varies.
+        strictly = mean_of(lambda values: values > threshold)
+        reach = SPREAD_OF_RANKS * xp.maximum(beyond.standard_error(xp), strictly.standard_error(xp))
+        is_bracketed = (reach < 1) & (1 + reach < whole.value)
+        if is_quantile:
+            low, high = threshold_at(count * xp.stack([1 + reach, xp.maximum(1 - reach, 0)]))
+            error = xp.maximum(high - threshold, threshold - low) / SPREAD_OF_RANKS
+            unit = unit_of(xp, error)
+            found = beyond._replace(
+                value=sign * threshold, variance=count * (error / unit) ** 2, unit=unit
+            )
+        else:
+            found = mean_of(lambda values: xp.maximum(values - threshold, 0), crossed)
+            found = found._replace(value=threshold + found.value)
+        varied = mean_of(lambda values: values != threshold).most > 0
+        doubt = first_status(
+            xp,
+            (whole.most <= self.tiny / tail, Status.RATIOS_UNDERFLOW),
+            (varied & (~is_bracketed | _are_few(xp, beyond)), Status.FEW_RATIOS),
+        )
+        return found._replace(
+            value=xp.where(whole.finite, found.value, xp.nan),
+            variance=xp.where(is_bracketed | ~varied, found.variance, xp.inf),
+            varied=varied & (is_quantile | found.varied),
+            doubt=doubt,
+        )
+
+
+def _are_few(xp: Namespace, terms: Evidence) -> Array:
+    """Whether a few of these non-negative terms carry their mean."""
+    squared_mean = (terms.value / unit_of(xp, terms.unit)) ** 2
+    is_small = terms.n * squared_mean < _FEW_TERMS * (squared_mean + terms.variance)
+    return terms.varied & is_small & (terms.n < _FEW_SQUARES * terms.kurtosis)
