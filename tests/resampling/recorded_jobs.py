@@ -94,12 +94,14 @@ def combination(statistic, scheme, option, **more):
 
 
 def bootstrapped(data, statistic, options, **more):
-    return of_bootstrap(hw.bootstrap(KEY, data, statistic, **{"n_resamples": 9} | options | more))
+    boot = hw.bootstrap(KEY, data, statistic, **{"n_resamples": 9} | options | more)
+    are_arms = options.get("paired") is False and boot.scheme == "cluster" and "by" not in options
+    return of_bootstrap(boot, "expanded" if are_arms else "bca")
 
 
-def of_bootstrap(boot):
-    method = None if boot._errors is None else "studentized"
-    interval = boot.interval(0.6, method=method or boot._checked_method(None))
+def of_bootstrap(boot, recorded_default="bca"):
+    method = boot._checked_method(None if boot._errors is None else "studentized")
+    interval = boot.interval(0.6, method=recorded_default if "expanded" in method else method)
     numbers = (boot.value, boot.replicates, boot.bias, boot.acceleration)
     return (*numbers, interval.low, interval.high), (boot.status, interval.status)
 

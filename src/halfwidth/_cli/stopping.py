@@ -47,7 +47,7 @@ def read_until_done(options: SharedOptions, monitor: hw.Monitor) -> tuple[hw.Mon
             # The layout is judged from the first lines, but no answer may wait for them.
             arrivals = _Arrivals(pipe, min(LINES_JUDGED, monitor._looks.first))
             source = adapt(_source(arrivals, request, notes), notes)
-            rows = Rows(source, 0, options.omit_missing, notes)
+            rows = GroupedRows(source, 0, options.omit_missing, notes)
         for _, batch in rows:
             monitor = monitor.update(as_matrix(batch, len(rows.names)))
     return monitor, rows
