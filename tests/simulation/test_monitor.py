@@ -86,6 +86,7 @@ def test_single_draws_lists_and_frames_add_up():
     run = hw.Monitor.start(atol=1, min_samples=2).update({"b": 1, "a": 2.0})
     run = run.update(pd.DataFrame({"a": [4, 6], "b": [3, 5]})).update({"a": [], "b": []})
     assert run.n == 3 and run.update({"a": [8], "b": [7]}).result().value == {"a": 5, "b": 4}
+    assert hw.Monitor.start(atol=1).update(pd.Series([1, 2], index=["first", "second"])).n == 2
     vectors = hw.Monitor.start(atol=9, min_samples=2, like=np.zeros(2)).update([1, 2])
     assert vectors.update([[3, 6], [5, 1]]).result().value.tolist() == [3, 3]
 

@@ -77,7 +77,7 @@ def batch_means(xp: Namespace, centred: Array, n: Array, crossed: bool) -> Batch
         xp.where(contradicted, df[chosen, 0], xp.maximum(1 / lost, df[0])),
     )
     # A variance that is rising at the longest batches is likely to rise beyond them.
-    rise = 1 + xp.clip(surprise[: _MORE_DOUBLINGS + 1].max(axis=0) - 1, 0, 1)
+    rise = xp.clip(2 * surprise[: _MORE_DOUBLINGS + 1].max(axis=0) - 1, 1, 3)
     rise = xp.where(contradicted & (chosen > 0), 1, rise)
     is_long = memory > xp.maximum(n / _ROWS_PER_MEMORY, xp.sqrt(n) / 4)
     covariance = None

@@ -9,14 +9,13 @@ import numpy as np
 from halfwidth._arrays.tracing import namespace, widest_float
 from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._inputs import tables
-from halfwidth._results.components import Layout, as_pytree
+from halfwidth._results.components import Layout
 from halfwidth._simulation.models.shapes import DrawShape
 from halfwidth._simulation.sharding import unsharded
 
 
 def as_arrays(draws: PyTree, name: str) -> PyTree:
-    """Arrays of real numbers in dicts and tuples. A list is an array, and a frame a dict."""
-    draws = as_pytree(draws)
+    """Arrays of real numbers in dicts and tuples. A list or series is an array; a frame, a dict."""
     if isinstance(draws, tuple):
         return getattr(type(draws), "_make", tuple)(as_arrays(part, name) for part in draws)
     if isinstance(draws, Mapping):

@@ -24,7 +24,7 @@ from halfwidth._simulation.stopping.verdicts import Judge, take
 
 _STEPS_ADDED_IN_ORDER = 128  # More would round badly in float32.
 _NARROW_PIECE_WORK, _WIDE_PIECE_WORK = 2**26, 2**32  # Some hundredths of a second.
-_GROUP_WORK = 2**11  # A step of this much work is worth a thread.
+_GROUP_WORK = 2**14  # A step of this much work is worth a thread.
 
 
 def run_chains(
