@@ -244,6 +244,7 @@ def test_a_module_that_is_another_on_disk_gives_no_result(change, monkeypatch, t
     assert set(until_shared(task)[0]) == {0, 1}
     if change == "the file":
         path.write_text("RATE = 1\ndef rate(): return RATE * 30\n")
+        children.stop_all()  # One that has the earlier version may go on using it.
     else:
         rates.RATE = 2
     assert set(until_warned(task, "imported rates from disk")) == {0, rates.rate()}

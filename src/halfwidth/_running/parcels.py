@@ -219,8 +219,10 @@ class Desk:
         for rule in pickle.loads(filters):
             with contextlib.suppress(AttributeError, ImportError):  # No such category here.
                 self._filters.append(pickle.loads(rule))
-        for name in self._unchecked:  # An earlier task may have imported an earlier version.
-            sys.modules.pop(name, None)
+        loaded = self._unchecked.keys() & sys.modules.keys()
+        if any(_outline(sys.modules[name]) != self._unchecked[name] for name in loaded):
+            for name in loaded:  # An earlier task imported an earlier version.
+                del sys.modules[name]
         self._task = pickle.loads(pickled)
         self._check_modules()
 
