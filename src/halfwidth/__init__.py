@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from halfwidth._simulation.models.host_model import host_model
     from halfwidth._simulation.models.importance_model import importance_model
     from halfwidth._simulation.models.markov_source import markov_model
+    from halfwidth._simulation.models.multilevel_model import multilevel_model
     from halfwidth._simulation.models.quasi_source import quasi_model
     from halfwidth._simulation.monitor.monitor import Monitor
     from halfwidth._simulation.required_samples import required_samples
@@ -56,6 +57,7 @@ __all__ = [
     "load",
     "markov_model",
     "mean_interval",
+    "multilevel_model",
     "permutation_test",
     "quasi_model",
     "required_samples",
@@ -90,6 +92,7 @@ _HOMES = {
     "load": "_loading",
     "markov_model": "_simulation.models.markov_source",
     "mean_interval": "_simulation.mean_interval",
+    "multilevel_model": "_simulation.models.multilevel_model",
     "permutation_test": "_resampling.permutation.permutation_test",
     "quasi_model": "_simulation.models.quasi_source",
     "required_samples": "_simulation.required_samples",

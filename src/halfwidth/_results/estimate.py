@@ -7,8 +7,11 @@ import numpy as np
 
 from halfwidth._arrays.pytrees import STATIC
 from halfwidth._arrays.types import PyTree
+from halfwidth._results.components import Layout
 from halfwidth._results.exporting import exported
 from halfwidth._results.summary import Tabular
+
+_MOST_SHOWN = 4  # Components, in the line about a level.
 
 
 @exported
@@ -57,6 +60,8 @@ class Estimate(Tabular, kind="estimate"):
     _run: PyTree = dataclasses.field(default=None, repr=False)
     _ess: PyTree = dataclasses.field(default=None, repr=False)
     _r_hat: PyTree = dataclasses.field(default=None, repr=False)
+    _bias: PyTree = dataclasses.field(default=None, repr=False)
+    _levels: PyTree = dataclasses.field(default=None, repr=False)
 
     _per_component = (
         "value",
@@ -66,6 +71,7 @@ class Estimate(Tabular, kind="estimate"):
         "half_width",
         "ess",
         "r_hat",
+        "bias",
         "status",
     )
     _overall = ("confidence", "method", "n", "n_omitted", "warm_up")
@@ -79,6 +85,35 @@ class Estimate(Tabular, kind="estimate"):
     def r_hat(self) -> PyTree:
         """From `chain_interval`, each component's rank-normalised split R-hat. Otherwise None."""
         return self._r_hat
+
+    @property
+    def bias(self) -> PyTree:
+        """From a `multilevel_model`, the bias's estimated size, which `half_width` includes."""
+        return self._bias
+
+    @property
+    def levels(self) -> PyTree:
+        """From a `multilevel_model`, "n", "mean" and "variance", with a row for each level.
+
+        Above level 0 they describe fine - coarse. Under `jit`, unused levels have rows of zeros.
+        """
+        return self._levels
+
+    def _notes(self) -> list[str]:
+        if self.levels is None or np.ndim(self.n):
+            return super()._notes()
+        layout = Layout.of(self.value)
+        means, variances = (layout.flatten(np, self.levels[name]) for name in ("mean", "variance"))
+
+        def shown(row: np.ndarray) -> str:
+            return " ".join(f"{x:.4g}" for x in row[:_MOST_SHOWN]) + " …" * (len(row) > _MOST_SHOWN)
+
+        lines = [
+            f"level {at}: n = {n:,}, mean = {shown(means[at])}, variance = {shown(variances[at])}"
+            for at, n in enumerate(self.levels["n"].tolist())
+            if n
+        ]
+        return lines + super()._notes()
 
     def _is_derivative(self) -> bool:
         # A count has no derivative, and JAX gives it zeros.

@@ -68,6 +68,10 @@ class Status(enum.IntEnum):
     FEW_RATIOS = 70
     RATIOS_UNDERFLOW = 71
     TOO_FEW_DRAWS = 72
+    WEAK_COUPLING = 73
+    BIAS_NOT_FALLING = 74
+    TOO_FEW_LEVELS = 75
+    LEVELS_DISAGREE = 76
 
     @property
     def message(self) -> str:
@@ -227,6 +231,23 @@ _MESSAGES = {
     Status.TOO_FEW_DRAWS: (
         "Only a handful of draws lie beyond the level, too few to bound the error. Make more "
         "draws, or use an importance_model."
+    ),
+    Status.WEAK_COUPLING: (
+        "The variance of fine - coarse does not shrink with the level, so no more levels were "
+        "added and the bias is unknown. Make both from the same random inputs, or make level 0 "
+        "finer."
+    ),
+    Status.BIAS_NOT_FALLING: (
+        "The mean of fine - coarse does not shrink with the level, so the bias cannot be bounded. "
+        "Check that the approximations converge, or make level 0 finer."
+    ),
+    Status.TOO_FEW_LEVELS: (
+        "At the finest level allowed, the bias is still too large for the tolerance. The interval "
+        "includes it. Raise max_level, or loosen the tolerance."
+    ),
+    Status.LEVELS_DISAGREE: (
+        "The coarse values of one level and the fine values of the level below have different "
+        "means, so the corrections do not add up. Compute both by the same scheme and step."
     ),
 }
 

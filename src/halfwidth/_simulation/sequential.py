@@ -13,10 +13,13 @@ from halfwidth._results.estimate import Estimate
 from halfwidth._simulation import options
 from halfwidth._simulation.loop.driver import Engine, Estimator, run_to_estimate
 from halfwidth._simulation.loop.state import Run, SimulationSetup
-from halfwidth._simulation.models import MarkovModel, Model
+from halfwidth._simulation.models import MarkovModel, Model, MultilevelModel
+from halfwidth._simulation.models.multilevel_model import FIRST_LEVELS
 from halfwidth._simulation.models.quasi_source import QuasiModel
+from halfwidth._simulation.multilevel import run_levels
 from halfwidth._simulation.setup import MOST_ON_NETS, budget_of, setup_of
 from halfwidth._simulation.stopping.base import Goal, Rule
+from halfwidth._simulation.stopping.levels import MultilevelRule
 from halfwidth._simulation.stopping.looks import Looks
 from halfwidth._simulation.stopping.normal import NormalRule
 from halfwidth._simulation.stopping.schedule import Schedule, rule_named
@@ -57,12 +60,13 @@ def sequential(
                      at all looks at once, in the limit of a late first look.
 
     A `markov_model` has only "guarded", with each chain's mean as a draw.
+    A `multilevel_model` has only "guarded", plus its bias. Each level starts with `min_samples`.
     A `quasi_model` doubles its nets at each look, from 8,192 evaluations on. Its methods are "t",
     Student's interval from the scrambles, and "guarded", which allows for what they all missed.
 
     Args:
         model: a function from one key to one draw (an array or a pytree), a `host_model`, a
-            `quasi_model`, a `markov_model` or an `importance_model`.
+            `quasi_model`, a `markov_model`, an `importance_model` or a `multilevel_model`.
         atol, rtol: a number, or one for each component.
         statistic: from `halfwidth.stats`, to estimate in place of the mean, or a dict of them by
             name. A quantile or an expected shortfall keeps every draw; the others run in
@@ -82,11 +86,28 @@ def sequential(
     """
     key = checks.typed_key(key)
     rule = _rule_for(model, method, bounds)
-    setup = setup_of(key, model, statistic, confidence, simultaneous, block_size, resume)
+    drawn = model
+    if isinstance(model, MultilevelModel):
+        _check_multilevel_options(rule, statistic, simultaneous)
+        drawn = model.at_level(0)
+    setup = setup_of(key, drawn, statistic, confidence, simultaneous, block_size, resume)
     budget = budget_of(setup, max_samples)
     schedule = Schedule.checked(rule, setup.quantity, setup.level, min_samples, budget)
     goal = options.goal_of(atol, rtol, bounds, setup.quantity.layout, setup.is_costly)
     looks = schedule.looks
+    if isinstance(model, MultilevelModel):
+        checks.count("max_samples", budget, least=FIRST_LEVELS * looks.first)
+        return run_levels(
+            model,
+            MultilevelRule(model.costs, setup.level.least_alpha, looks.first, budget),
+            setup,
+            key,
+            goal,
+            resume=resume,
+            mesh=mesh,
+            progress=progress,
+            checkpoint=checkpoint,
+        )
     if isinstance(rule, NormalRule):
         looks = dataclasses.replace(looks, every=setup.block_size)
     if isinstance(model, QuasiModel):
@@ -103,6 +124,18 @@ def sequential(
         progress=progress,
         checkpoint=checkpoint,
     )
+
+
+def _check_multilevel_options(rule: Rule, statistic: object, simultaneous: str | None) -> None:
+    if statistic is not None:
+        raise ValueError(
+            "statistic needs draws from one law, and a multilevel_model estimates only means; "
+            "return each mean that you need"
+        )
+    if rule.name != "guarded":
+        raise ValueError("a multilevel_model has only method='guarded', which takes no bounds")
+    if simultaneous == "sup-t":
+        raise ValueError("a multilevel_model keeps no covariances for 'sup-t'; use 'bonferroni'")
 
 
 def _rule_for(model: Model, method: str | None, bounds: PyTree) -> Rule:

@@ -21,6 +21,7 @@ from halfwidth._simulation.models import (
     JaxSource,
     MarkovModel,
     MarkovSource,
+    MultilevelModel,
     QuasiSource,
     Source,
 )
@@ -134,6 +135,10 @@ def _least_ratio(source: Source) -> float:
 
 
 def _source_of(key: Key, model: object, resume: Estimate | None) -> Source:
+    if isinstance(model, MultilevelModel):
+        raise ValueError(
+            "a multilevel_model chooses its levels and draws from a tolerance; use sequential"
+        )
     if isinstance(model, ImportanceModel):
         model = model.pairs
     if isinstance(model, QuasiModel):

@@ -80,7 +80,7 @@ def simulate(
     elif isinstance(model, MarkovModel):
         formula = rule_for_chains(method, bounds, model.n_chains)
         n_samples = whole_steps("n_samples", n_samples, setup)
-    elif not isinstance(setup.quantity, Means):
+    elif method == GuardedRule.name or not isinstance(setup.quantity, Means):
         check_kept("n_samples", n_samples, setup)
         formula = _large_sample_method(method, bounds)
     else:
@@ -102,9 +102,7 @@ def simulate(
 
 def _large_sample_method(method: str | None, bounds: PyTree) -> str | Rule:
     if bounds is not None:
-        raise ValueError(
-            "bounds is for a plain mean; with statistic or an importance_model, leave it out"
-        )
+        raise ValueError("bounds is for a plain mean, by method='bernstein' or 'hoeffding'")
     method = GuardedRule.name if method is None else method
     checks.choice("method", method, (GuardedRule.name, "t", "normal"))
     return GuardedRule() if method == GuardedRule.name else method

@@ -1,22 +1,29 @@
 """A simulation run from the host: pieces go to the workers, and float64 totals stay here."""
 
-from collections.abc import Iterator
-from typing import NoReturn
+import functools
+from collections.abc import Callable, Iterator
+from typing import NoReturn, Protocol
 
 import numpy as np
 
-from halfwidth._arrays.types import Array, Namespace, Numeric, PyTree
+from halfwidth._arrays.types import Array, Integers, Namespace, Numeric, PyTree
 from halfwidth._formulas.tally import Evidence, Tally
-from halfwidth._running.job import Job
 from halfwidth._simulation.loop.host_draws import witnesses_with
 from halfwidth._simulation.loop.pieces import Pieces, Spans, seeds_of
 from halfwidth._simulation.loop.state import Run, SimulationSetup, with_looks
 from halfwidth._simulation.models import HostSource
-from halfwidth._simulation.stopping.looks import Looks
-from halfwidth._simulation.stopping.verdicts import Judge, Verdict, take
+from halfwidth._simulation.stopping.base import Goal
+from halfwidth._simulation.stopping.looks import Looks, fixed_size_looks
+from halfwidth._simulation.stopping.verdicts import Judge, Verdict, fixed_size_verdict, take
 
 _MOST_LOOKAHEAD = 16
 _DRAWS_FOR_CHECK = 64
+
+
+class Recorder(Protocol):
+    """A `Job`, or what passes the state of one part of a larger run on to it."""
+
+    def record(self, state: Run, done: int, total: int | None, note: Callable[[], str]) -> None: ...
 
 
 class ConcreteEngine:
@@ -27,7 +34,7 @@ class ConcreteEngine:
         self._buffer = np.empty((0, setup.width))
         self._horizon = self._forecast = 0
         self._note = ""
-        self.job: Job | None = None
+        self.job: Recorder | None = None
 
     def with_origin(self, run: Run) -> Run:
         """The first draws fix the origin, and show whether a user's features can be compiled."""
@@ -54,6 +61,12 @@ class ConcreteEngine:
     def fill(self, run: Run, looks: Looks, judge: Judge) -> Run:
         """`advance` the main stage, for a number of draws that is known before any tracing."""
         return self.advance(run, "main", looks, judge)
+
+    def draw_to(self, run: Run, n: Integers) -> Run:
+        """Extend the main stage to n draws, for a rule that judges several runs together."""
+        goal = Goal(0, 0, -np.inf, np.inf)
+        judge = functools.partial(fixed_size_verdict, np, self.setup.level, goal, n)
+        return self.advance(run, "main", fixed_size_looks(int(n)), judge)
 
     def advance(self, run: Run, stage: str, looks: Looks, judge: Judge) -> Run:
         """Draw until `judge` says stop at a look, or to the last look."""

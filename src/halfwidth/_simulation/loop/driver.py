@@ -35,7 +35,7 @@ from halfwidth._simulation.stopping.base import Goal
 
 Engine = ConcreteEngine | TracedEngine
 
-_ANOTHER_MODEL = "resume was made with another model; pass the original one"
+ANOTHER_MODEL = "resume was made with another model; pass the original one"
 
 
 class Estimator(abc.ABC):
@@ -91,12 +91,10 @@ def run_to_estimate(
 
     def partial(run: Run) -> Estimate:
         with np.errstate(all="ignore"):
-            estimate = finish(run)
-        status = np.full(setup.level.size, Status.INTERRUPTED, np.int32)
-        return dataclasses.replace(estimate, status=setup.quantity.layout.unflatten_status(status))
+            return interrupted(finish(run), setup)
 
     with (
-        _engine_for(setup, mesh) as (engine, spans_hosts),
+        engine_for(setup, mesh) as (engine, spans_hosts),
         Job(
             estimator.name,
             unit="draws",
@@ -113,7 +111,7 @@ def run_to_estimate(
             engine, run := engine.with_origin(run), fresh
         ):
             if job.state is None or checkpoint is None:
-                raise ValueError(_ANOTHER_MODEL)
+                raise ValueError(ANOTHER_MODEL)
             raise refusal(checkpoint, "was written for another model")
         estimator.check_start(run)
         run |= {name: fresh[name] for name in ("model", "statistic")}
@@ -125,8 +123,13 @@ def run_to_estimate(
     return estimate
 
 
+def interrupted(estimate: Estimate, setup: SimulationSetup) -> Estimate:
+    status = np.full(setup.level.size, Status.INTERRUPTED, np.int32)
+    return dataclasses.replace(estimate, status=setup.quantity.layout.unflatten_status(status))
+
+
 @contextlib.contextmanager
-def _engine_for(setup: SimulationSetup, mesh: Mesh | None) -> Iterator[tuple[ConcreteEngine, bool]]:
+def engine_for(setup: SimulationSetup, mesh: Mesh | None) -> Iterator[tuple[ConcreteEngine, bool]]:
     """Also whether the devices are on several hosts."""
     with Workers(mesh) as workers, contextlib.ExitStack() as stack:
         source, host = setup.source, None
@@ -176,7 +179,7 @@ def _traced(
         and isinstance(source, HostSource)
         and replaying.witnesses_verdict(source, run) is False
     ):
-        raise ValueError(_ANOTHER_MODEL)
+        raise ValueError(ANOTHER_MODEL)
     run = resuming.in_trace(resuming.without_host_entries(run), counts)
     if setup.is_costly:  # No cache may keep the user's function.
         return jax.jit(functools.partial(_by_platform, estimator, mesh))(setup, run, goal)

@@ -74,6 +74,10 @@ class TracedEngine:
         made = jnp.maximum(done, jnp.asarray(n, done.dtype))
         return {**run, "main": {"n": made, "tally": total._asdict()}}
 
+    def draw_to(self, run: Run, n: Array) -> Run:
+        """Extend the main stage to n draws, for a rule that judges several runs together."""
+        return {**run, "main": self._extended(run, "main", run["main"]["n"], n)}
+
     def advance(self, run: Run, stage: str, looks: Looks, judge: Judge) -> Run:
         """Draw until `judge` says stop at a look, or to the last look."""
         run = self._prepared(run, stage)

@@ -37,6 +37,8 @@ def verdict_at(
 ) -> Verdict:
     """A sequential rule's verdict, with each component's interval at the error rate `alpha`."""
     half_width = rule.half_width(xp, evidence, alpha, goal)
+    if evidence.bias is not None:
+        half_width = half_width + evidence.bias
     target = rule.target(xp, evidence.value, goal)
     informed = evidence.varied | rule.needs_bounds
     met = (informed & rule.trusts(xp, evidence) & (half_width <= target)) | (target == xp.inf)
