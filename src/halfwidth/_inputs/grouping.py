@@ -7,6 +7,7 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 import numpy as np
 
 from halfwidth._inputs import label_codes, tables
+from halfwidth._inputs.columns import column, index_names, names_of, without
 from halfwidth._inputs.label_codes import MISSING, Coded
 from halfwidth._inputs.tables import Table
 
@@ -88,12 +89,12 @@ def _split_off(
     n = _length(sample[0])
     several, parts = _parts(by, sample, n)
     named = [part for part in parts if _is_name(part)]
-    columns = [_column(sample, part) if _is_name(part) else part for part in parts]
-    for column in columns:
-        _require_a_label_for_each_row(column, sample, n)
-    found = [label_codes.coded(column) for column in columns]
+    labels = [column(sample, part, "by") if _is_name(part) else part for part in parts]
+    for own in labels:
+        _require_a_label_for_each_row(own, sample, n)
+    found = [label_codes.coded(own) for own in labels]
     names = tuple(str(part) if _is_name(part) else tables.series_name(part) for part in parts)
-    rest = tuple(_without(table, named) for table in sample)
+    rest = tuple(without(table, named, "by") for table in sample)
     return rest, label_codes.crossed(found) if several else found[0], names
 
 
@@ -114,7 +115,7 @@ def _parts(by: Table, sample: tuple[Table, ...], n: int) -> tuple[bool, list[Tab
         return False, [by]
     if _are_names(by, sample) or not (_is_name(by[0]) or isinstance(by[0], tuple)):
         return True, list(by)
-    may_be_names = len(by) != n and len(by) <= sum(len(_names(table)) for table in sample)
+    may_be_names = len(by) != n and len(by) <= sum(len(names_of(table)) for table in sample)
     return (True, list(by)) if may_be_names else (False, [by])
 
 
@@ -127,41 +128,11 @@ def _is_name(by: Table) -> bool:
 
 
 def _are_names(by: Table, sample: tuple[Table, ...]) -> bool:
-    names = [name for table in sample for name in (*_names(table), *_index_names(table))]
+    names = [name for table in sample for name in (*names_of(table), *index_names(table))]
     if not isinstance(by, list | tuple) or not 0 < len(by) <= max(len(names), 1):
         return False
     known = all(_is_name(part) and part in names for part in by) and len(set(by)) == len(by)
     return known or (len(by) == 1 and _is_name(by[0]))
-
-
-def _names(table: Table) -> list[Hashable]:
-    return list(table) if isinstance(table, Mapping) else tables.column_labels(table)
-
-
-def _index_names(table: Table) -> list[Hashable]:
-    return [x for x in table.index.names if x is not None] if hasattr(table, "iloc") else []
-
-
-def _column(sample: tuple[Table, ...], name: Hashable) -> Table:
-    for table in sample:
-        if name in _names(table):
-            return table[name]
-        if name in _index_names(table):
-            return table.index.get_level_values(name)
-    names = [name for table in sample for name in _names(table)]
-    has = f"its columns are {names!r:.200}" if names else "pass a label for each row instead"
-    raise ValueError(f"by names the column {name!r}, which the data do not have; {has}")
-
-
-def _without(table: Table, named: list[Hashable]) -> Table:
-    others = [name for name in _names(table) if name not in named]
-    if len(others) == len(_names(table)):
-        return table
-    if not others:
-        raise ValueError("by names every column of a table, so nothing is left to estimate")
-    if isinstance(table, Mapping):
-        return tables.mapping_like(table, [(name, table[name]) for name in others])
-    return table.select(others) if hasattr(table, "num_rows") else table[others]
 
 
 def _length(table: Table) -> int:
@@ -180,9 +151,16 @@ def _require_a_label_for_each_row(column: Table, sample: tuple[Table, ...], n: i
     for table in sample:
         if _length(table) != n:
             raise ValueError(f"paired samples need one length, got {n:,} and {_length(table):,}")
+    require_same_order("by", column, sample)
+
+
+def require_same_order(argument: str, column: Table, sample: tuple[Table, ...]) -> None:
+    """pandas would match the rows by index, where they are matched by position."""
+    for table in sample:
         both = hasattr(table, "iloc") and hasattr(column, "iloc")
         if both and not table.index.equals(column.index) and table.index.isin(column.index).all():
             raise ValueError(
-                "by has the data's index in another order; pass by.reindex(data.index) to match "
-                "rows by index, or by.to_numpy() to match them by position"
+                f"{argument} has the data's index in another order; pass {argument}.reindex"
+                f"(data.index) to match rows by index, or {argument}.to_numpy() to match them by "
+                "position"
             )

@@ -28,8 +28,6 @@ class Groups(NamedTuple):
 
     @classmethod
     def of(cls, labels: Any) -> "Groups":
-        if isinstance(labels, str):
-            raise TypeError(f"labels must be the column itself, such as frame[{labels!r}]")
         xp: Namespace = jnp if has_tracers(labels) else np
         labels = xp.asarray(labels) if xp is jnp else checked_labels(labels, "labels")
         if labels.ndim != 1 or len(labels) == 0:
@@ -44,6 +42,21 @@ class Groups(NamedTuple):
         arrays = (codes, xp.argsort(sortable, stable=True), xp.cumsum(sizes) - sizes, sizes)
         codes, order, starts, sizes = (array.astype(np.int32) for array in arrays)
         return cls(codes, order, starts, sizes, used)
+
+    @classmethod
+    def among(cls, codes: np.ndarray, count: int) -> "Groups":
+        """Some rows of `count` groups. The groups that hold none of them are kept, and empty."""
+        sizes = np.bincount(codes, minlength=count)
+        arrays = (codes, np.argsort(codes, kind="stable"), np.cumsum(sizes) - sizes, sizes)
+        return cls._make([*(array.astype(np.int32) for array in arrays), count])
+
+    def within(self, strata: "Groups") -> "tuple[Groups, Groups]":
+        """These groups numbered stratum by stratum, and the groups of each stratum.
+
+        A label that occurs in two strata stands for two groups.
+        """
+        nested = Groups.of(strata.codes.astype(np.int64) * self.used + self.codes)
+        return nested, Groups.of(strata.codes[nested.order[nested.starts]])
 
     def sums(self, xp: Namespace, values: Any) -> Any:
         """The sum of each group's rows of an (n, width) array."""

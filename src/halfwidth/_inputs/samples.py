@@ -61,7 +61,7 @@ def numbers_only(arrays: Table) -> Table:
         return tuple(map(numbers_only, arrays))
     if not isinstance(arrays, Mapping):
         return arrays
-    kept = [(k, v) for k, v in arrays.items() if isinstance(v, Mapping) or is_numeric(v)]
+    kept = [(k, v) for k, v in arrays.items() if isinstance(v, Mapping | tuple) or is_numeric(v)]
     return collections.OrderedDict((label, numbers_only(column)) for label, column in kept)
 
 

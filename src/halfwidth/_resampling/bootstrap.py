@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from jax.sharding import Mesh
@@ -26,7 +26,6 @@ from halfwidth._resampling.running import Execution, run
 from halfwidth._resampling.splitting import Split, split_by_group
 from halfwidth._results.archive import PathLike
 from halfwidth._running.job import refuse_when_traced
-from halfwidth._statistics.difference import for_paired_rows
 from halfwidth._statistics.recognition import as_statistic
 
 _FIRST_LOOK = 1000
@@ -38,12 +37,13 @@ _MOST_NESTED = 4 * 10**9  # Each has a number of 32 bits.
 def bootstrap(
     key: Key,
     data: object,
-    statistic: UserFunction,
+    statistic: UserFunction | Mapping[Any, UserFunction],
     *,
     n_resamples: int | Literal["auto"] = 9_999,
     paired: bool | None = None,
     scheme: Schemes = None,
     by: object = None,
+    weights: object = None,
     studentize: bool | UserFunction = False,
     calibrate: bool | int = False,
     parameter: PyTree = None,
@@ -63,7 +63,8 @@ def bootstrap(
         key: a JAX PRNG key. Replicate b depends on the key and on b alone.
         data: a table (array, list, dict or data frame) with rows along axis 0, or a tuple of them.
         statistic: one of `halfwidth.stats`, or any function with an argument for each table. It
-            gets the tables as you gave them, and must have no side effects.
+            gets the tables as you gave them, and must have no side effects. A dict of them
+            shares the resamples, and each field of the result is then a dict by those names.
         n_resamples: a count, or "auto" to double it from 1,000 until the Monte Carlo error of each
             end of the default 95% interval is at most `mc_rtol` of its width, or until
             `max_resamples`.
@@ -73,6 +74,8 @@ def bootstrap(
         by: a column's name, a list of names, or a label for each row. Each group is resampled
             within itself, but clusters are drawn once for all, and each field of the result is a
             dict by label. Named columns leave the table.
+        weights: sampling weights: a column's name, or a number for each row. Independent samples
+            may have a tuple of them, one each.
         studentize: keep a standard error for each resample, as `method="studentized"` needs. True
             uses the delta method for functions of means and 100 nested resamples otherwise. A
             function is called like the statistic and returns its standard error.
@@ -109,20 +112,18 @@ def bootstrap(
     is_studentized = callable(studentize) or checks.flag("studentize", studentize)
 
     def split_of(data: object) -> Split:
-        given = read(data, statistic, paired, scheme, nan_policy, by)
+        given = read(data, statistic, paired, scheme, nan_policy, by, weights=weights)
         error = as_statistic(studentize, given.data) if callable(studentize) else None
-        chosen = given.statistic if given.schemes[1:] else for_paired_rows(given.statistic)
+        asked = (is_studentized, error, inner_resamples > 0, by is not None)
         traits.check(
-            traits.Combination(
-                chosen, given.schemes, is_studentized, error, inner_resamples > 0, by is not None
-            )
+            traits.Combination(given.statistic, given.schemes, *asked, weights=given.has_weights)
         )
         given.warn_of_other_orders()
         options = Options(is_studentized, error, inner_resamples)
         return split_by_group(given, functools.partial(problem_of, given, options))
 
     with np.errstate(all="ignore"):
-        is_plain = by is None and not is_studentized and not inner_resamples
+        is_plain = by is None and weights is None and not is_studentized and not inner_resamples
         split = split_in_place(split_of, data, statistic, scheme) if is_plain else split_of(data)
     if split.by is None or split.shares_clusters:  # Independent groups must not share a list.
         split = split.changed(functools.partial(_listed_if_few, most))

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -30,6 +31,7 @@ class Options(NamedTuple):
         inner_resamples: how often calibration resamples each resample; 0 without it.
         shares_clusters: whether other groups draw the same clusters.
         builds_resamples: whether the kernel for any statistic must be used.
+        shares_draws: whether other statistics need the same resamples, as the design draws them.
     """
 
     studentize: bool = False
@@ -37,6 +39,7 @@ class Options(NamedTuple):
     inner_resamples: int = 0
     shares_clusters: bool = False
     builds_resamples: bool = False
+    shares_draws: bool = False
 
 
 class Description(NamedTuple):
@@ -152,6 +155,12 @@ class Replicator(abc.ABC):
     def status(self) -> Numeric:
         """Any doubt about each component that the jackknife shows and the replicates do not."""
         return Status.OK
+
+    def for_each(
+        self, judge: Callable[["Replicator", Problem], Numeric | None], problem: Problem
+    ) -> Numeric | None:
+        """`judge(self, problem)`. For a dict of statistics, that of each for its own components."""
+        return judge(self, problem)
 
 
 class Wrapper(Replicator):

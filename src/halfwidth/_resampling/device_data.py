@@ -16,7 +16,7 @@ from halfwidth._resampling.planner import device_cells
 from halfwidth._resampling.schemes.design import Scheme, Trait
 from halfwidth._resampling.splitting import Split
 from halfwidth._running.workers import Workers
-from halfwidth._statistics.base import Statistic
+from halfwidth._statistics.base import OfColumns, Statistic
 from halfwidth._statistics.difference import innermost
 from halfwidth._statistics.recognition import as_statistic
 
@@ -56,7 +56,8 @@ def _is_large_and_on_a_device(array: object) -> bool:
 
 def _needs_only_shapes(statistic: object, scheme: object) -> bool:
     schemes = scheme if isinstance(scheme, tuple) else (scheme,)
-    return all(map(_reads_no_data, schemes)) and _stays(as_statistic(statistic))
+    is_one = callable(statistic) and not isinstance(statistic, OfColumns)
+    return is_one and all(map(_reads_no_data, schemes)) and _stays(as_statistic(statistic))
 
 
 def _reads_no_data(scheme: object) -> bool:

@@ -35,6 +35,9 @@ def of_statistic(statistic: Statistic, data: Data, outputs: Array | None) -> Rec
         "outputs": np.asarray(outputs, np.float64),
         f"halfwidth {VERSION}": repr(statistic),
     }
+    if statistic.members:
+        each = enumerate(statistic.apart(data).values())
+        return record | {f"member {i}": of_statistic(*own, np.zeros(0)) for i, own in each}
     if statistic.holds_function and (digest := traced_function.digest_of(statistic, data)):
         record[f"program in halfwidth {VERSION} and jax {jax.__version__}"] = digest
     return record

@@ -11,11 +11,12 @@ from halfwidth._inputs.calls import Data
 from halfwidth._inputs.programs import Untraceable
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.combinators.contrast import Contrast
+from halfwidth._resampling.combinators.joint import Joint
 from halfwidth._resampling.combinators.on_device import OnDevice
 from halfwidth._resampling.combinators.rescaled import Rescaled
 from halfwidth._resampling.combinators.with_errors import WithErrors
 from halfwidth._resampling.combinators.with_levels import WithLevels
-from halfwidth._resampling.core import Problem, Replicator
+from halfwidth._resampling.core import Description, Options, Problem, Replicator
 from halfwidth._resampling.kernels.counts.clustered_order import ClusteredRanks
 from halfwidth._resampling.kernels.counts.metrics import Metrics
 from halfwidth._resampling.kernels.general import standard_errors
@@ -44,10 +45,13 @@ from halfwidth._statistics.linear import Ols
 from halfwidth._statistics.means import Features, MeanFunction
 from halfwidth._statistics.metrics.base import Metric
 from halfwidth._statistics.order import OrderStatistic
+from halfwidth._statistics.several import Several
 
 
 def plan(backend: Backend, stream: Stream, problem: Problem) -> Replicator:
     """The fastest exact replicator of a problem that `traits.check` has passed."""
+    if isinstance(problem.statistic, Several):
+        return _joint(backend, stream, problem, problem.statistic)
     replicator = _with_options(backend, stream, problem)
     factor = problem.designs[0].rescaling
     return replicator if factor is None else Rescaled(replicator, factor)
@@ -69,6 +73,26 @@ def device_cells(problem: Problem) -> int:
     return max(sum(array.size for array in tables.arrays_of(data)), tables.row_count(data) * width)
 
 
+def _joint(backend: Backend, stream: Stream, problem: Problem, several: Several) -> Replicator:
+    def alone(statistic: Statistic, data: Data, options: Options) -> tuple[Replicator, Problem]:
+        names = Description(names=statistic.names(data))
+        own = Problem(data, designs, statistic, options, names)
+        return plan(backend, stream, own), own
+
+    designs, options, together = problem.designs, problem.options, None
+    means = None if Trait.FROM_RESIDUALS in designs[0].traits else several.as_means(problem.data)
+    if means is not None:
+        together, options = alone(*means, options)[0], Options()
+    elif len(several.members) > 1:
+        options = options._replace(shares_draws=True)
+        designs = tuple(
+            dataclasses.replace(own, in_turn=True) if isinstance(own, Clustered) else own
+            for own in designs
+        )
+    each = several.apart(problem.data).items()
+    return Joint({name: alone(*own, options) for name, own in each}, together)
+
+
 def _with_options(backend: Backend, stream: Stream, problem: Problem) -> Replicator:
     design, options = problem.designs[0], problem.options
     if isinstance(design, Arrangements):
@@ -88,15 +112,17 @@ def _kernel(backend: Backend, stream: Stream, problem: Problem) -> Replicator:
     statistic, data, design = problem.statistic, problem.data, problem.designs[0]
     contrast = statistic if isinstance(statistic, Difference) else None
     inner = contrast.inner if contrast else statistic
+    is_alone = not problem.options.shares_draws  # Some kernels draw in a way of their own.
     if len(problem.designs) > 1:
-        joined = contrast and _contrast(backend, stream, problem, contrast)
+        joined = is_alone and contrast and _contrast(backend, stream, problem, contrast)
         return joined or AnyStatistic(backend, stream, problem)
     if isinstance(design, Subsets):
         n = tables.row_count(data)
         whole = _kernel(backend, stream, dataclasses.replace(problem, designs=(Uniform(n, n),)))
         return LittleBootstraps(whole, stream, problem, design)
     if (
-        isinstance(statistic, OrderStatistic)
+        is_alone
+        and isinstance(statistic, OrderStatistic)
         and isinstance(design, Uniform)
         and order_statistics.fits(statistic, data)
     ):
@@ -107,7 +133,8 @@ def _kernel(backend: Backend, stream: Stream, problem: Problem) -> Replicator:
         return Metrics(backend, stream, problem, inner, contrast)
     if isinstance(inner, OrderStatistic) and isinstance(design, Clustered):
         return ClusteredRanks(backend, stream, problem, inner, contrast)
-    if type(design) in SUMMERS and (features := _features(statistic, data)):
+    is_summed = type(design) in SUMMERS and (is_alone or isinstance(design, Clustered))
+    if is_summed and (features := _features(statistic, data)):
         return MeanSums(backend, stream, features, data, design)
     return AnyStatistic(backend, stream, problem)
 
@@ -151,6 +178,7 @@ def _calibrated(backend: Backend, stream: Stream, problem: Problem) -> Replicato
     features = [own for side in sides if (own := _features(statistic, side))]
     if (
         features
+        and not problem.options.shares_draws
         and features[0].form.layout == features[-1].form.layout
         and len(features) == len(sides)
     ):

@@ -6,18 +6,22 @@ import jax
 
 from halfwidth._arrays.tracing import is_traced, jax_config
 from halfwidth._inputs import samples, tables
+from halfwidth._inputs.calls import Data
 from halfwidth._resampling.core import Description, Options, Problem, samples_of
 from halfwidth._resampling.kernels.general import inlined
 from halfwidth._resampling.reading import Given
 from halfwidth._resampling.schemes.design import Design, Trait
 from halfwidth._resampling.splitting import UsableSample
 from halfwidth._statistics.arguments import own_objects, with_numbers
+from halfwidth._statistics.base import Statistic
+from halfwidth._statistics.reweighted import carrying, reweighted
+from halfwidth._statistics.several import Several, gathered
 
 
 def problem_of(given: Given, options: Options, parts: list[UsableSample]) -> Problem:
     count, rows = len(parts), sum((part.data for part in parts), ())
     simulates = parts[0].scheme.has(Trait.FROM_MODEL)
-    statistic, data = with_numbers(given.statistic, rows, count, keeps_rows=simulates)
+    statistic, data = _settled(given.statistic, rows, count, simulates)
     # A sampler reads the user's own objects, whatever the statistic does.
     sources = samples_of(own_objects(given.raw, data) if simulates else data, count)
     designs = tuple(
@@ -25,8 +29,14 @@ def problem_of(given: Given, options: Options, parts: list[UsableSample]) -> Pro
         for part, source in zip(parts, sources, strict=True)
     )
     _require_one_share(designs)
-    if is_traced() and statistic.reads_own_objects:
-        data = inlined.for_tracing(statistic, data)
+    data = _traceable(statistic, data)
+    if given.has_weights:
+        data = carrying(data, [part.scheme.per_row["weights"] for part in parts])
+        statistic = (
+            Several(statistic.members, has_weights=True)
+            if statistic.members
+            else reweighted(statistic, count)
+        )
     own = None
     if options.error is not None:
         error = options.error.for_tables(data, count)
@@ -48,6 +58,18 @@ def precision_for(problem: Problem) -> contextlib.AbstractContextManager[object]
     """The context of a concrete call: x64, unless a user's own function has only float32 data."""
     narrow = problem.statistic.reads_own_objects and samples.are_float32(problem.data)
     return jax.enable_x64(jax_config.jax_enable_x64 or not narrow)
+
+
+def _settled(statistic: Statistic, rows: Data, count: int, keeps: bool) -> tuple[Statistic, Data]:
+    if not statistic.members:
+        return with_numbers(statistic, rows, count, keeps_rows=keeps)
+    each = {name: with_numbers(*own, count) for name, own in statistic.apart(rows).items()}
+    return gathered({name: (own[0], _traceable(*own)) for name, own in each.items()}, count)
+
+
+def _traceable(statistic: Statistic, data: Data) -> Data:
+    is_needed = is_traced() and statistic.reads_own_objects
+    return inlined.for_tracing(statistic, data) if is_needed else data
 
 
 def _require_one_share(designs: tuple[Design, ...]) -> None:

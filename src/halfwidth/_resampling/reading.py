@@ -1,20 +1,26 @@
 """Reading a call's data, statistic and schemes, and checking their shapes."""
 
+import dataclasses
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from halfwidth._arrays.tracing import is_traced, jax_config
-from halfwidth._inputs import checks, frames, grouping, tables
+from halfwidth._inputs import checks, columns, frames, grouping, tables
 from halfwidth._inputs.calls import Data
 from halfwidth._inputs.grouping import Grouping
+from halfwidth._inputs.groups import Groups, checked_labels
 from halfwidth._inputs.missing import without_missing
+from halfwidth._inputs.weights import checked_weights
 from halfwidth._resampling.core import samples_of
 from halfwidth._resampling.schemes.design import Scheme
 from halfwidth._resampling.schemes.iid import iid
 from halfwidth._results.status import warn_caller
 from halfwidth._statistics.arguments import read_samples
-from halfwidth._statistics.base import Statistic
+from halfwidth._statistics.base import OfColumns, Statistic
+from halfwidth._statistics.recognition import as_statistic
+from halfwidth._statistics.several import gathered
 
 _MOST_ROWS = 10**9
 _MOST_ROWS_IN_32_BITS = 10**8
@@ -26,7 +32,7 @@ class Given(NamedTuple):
     """A call's inputs, before any row is dropped.
 
     Attributes:
-        raw: the user's own objects, less the columns that `by` names.
+        raw: the user's own objects, with only the columns that the statistic reads.
         data: the tables as the statistic reads them.
         schemes: one for each independent sample.
         groupings: under `by`, the groups of each independent sample.
@@ -41,6 +47,10 @@ class Given(NamedTuple):
     nan_policy: str
     series: str | None
 
+    @property
+    def has_weights(self) -> bool:
+        return "weights" in self.schemes[0].per_row
+
     def complete_samples(self) -> list[tuple[Data, np.ndarray | None]]:
         """Each sample under `nan_policy`, and which of its rows stay if any were dropped."""
         count, found = len(self.schemes), []
@@ -50,10 +60,23 @@ class Given(NamedTuple):
             if not is_traced():
                 takes_infinity = self.statistic.takes_infinity
                 sample, kept = without_missing(sample, self.nan_policy, name, takes_infinity)
+                if self.has_weights:
+                    sample, kept = self._with_known_weights(number, sample, kept)
             if self.groupings is None:
                 tables.require_rows(sample, name)
             found.append((sample, kept))
         return found
+
+    def _with_known_weights(
+        self, number: int, sample: Data, kept: np.ndarray | None
+    ) -> tuple[Data, np.ndarray | None]:
+        weights = self.schemes[number].per_row["weights"]
+        _, known = without_missing(weights, self.nan_policy, "weights", takes_infinity=False)
+        if known is None:
+            return sample, kept
+        if kept is None:
+            return tables.take_rows(sample, known), known
+        return tables.take_rows(sample, known[kept]), known & kept
 
     def warn_of_other_orders(self) -> None:
         """pandas would match such rows by label. An error would refuse a deliberate shuffle."""
@@ -80,19 +103,85 @@ def read(
     scheme: Schemes,
     nan_policy: str,
     by: object = None,
+    **per_row: object,
 ) -> Given:
+    """`per_row` has "weights" or further labels: each a column, a name, one per sample, or None."""
     checks.choice("nan_policy", nan_policy, tables.NAN_POLICIES)
-    raw, count = _checked_samples(data, paired)
-    groupings = None
+    whole, count = _checked_samples(data, paired)
+    named: list[Hashable] = []
+    each = enumerate(zip(_checked_schemes(scheme, count), samples_of(whole, count), strict=True))
+    schemes = tuple(
+        _with_columns(own, sample, _of_sample(per_row, number, count), named)
+        for number, (own, sample) in each
+    )
+    rest, groupings = whole, None
     if by is not None:
-        rests, groupings = grouping.grouped(samples_of(raw, count), by, nan_policy)
-        raw = sum(rests, ())
-    chosen, given = read_samples(statistic, raw, isinstance(data, tuple))
-    lengths = list(map(tables.row_count, given))
-    if count == 1 and len(set(lengths)) > 1:
-        raise ValueError(f"paired samples must have one length, got lengths {lengths}")
-    schemes = _checked_schemes(scheme, count)
-    return Given(raw, given, chosen, schemes, groupings, nan_policy, tables.series_name(data))
+        rests, groupings = grouping.grouped(samples_of(whole, count), by, nan_policy)
+        rest = sum(rests, ())
+
+    def arguments_of(statistic: object) -> tuple[Data, Statistic, Data]:
+        raw = rest
+        if isinstance(statistic, OfColumns):
+            statistic, raw = statistic.inner, statistic.selected(whole)
+        elif named and not as_statistic(statistic, rest).holds_function:
+            raw = tuple(columns.without(table, named, "the design") for table in rest)
+        chosen, given = read_samples(statistic, raw, isinstance(data, tuple))
+        lengths = list(map(tables.row_count, given))
+        if count == 1 and len(set(lengths)) > 1:
+            raise ValueError(f"paired samples must have one length, got lengths {lengths}")
+        return raw, chosen, given
+
+    if isinstance(statistic, Mapping):
+        if not statistic or any(isinstance(own, Mapping) for own in statistic.values()):
+            raise ValueError("a dict of statistics must hold at least one, and no other dict")
+        several, given = gathered({k: arguments_of(own)[1:] for k, own in statistic.items()}, count)
+        return Given(rest, given, several, schemes, groupings, nan_policy, None)
+    raw, chosen, given = arguments_of(statistic)
+    series = tables.series_name(data)
+    if isinstance(statistic, OfColumns) and len(statistic.columns) == 1:
+        series = str(statistic.columns[0])
+    return Given(raw, given, chosen, schemes, groupings, nan_policy, series)
+
+
+def _of_sample(per_row: Mapping[str, object], number: int, count: int) -> dict[str, object]:
+    found = {}
+    for argument, given in per_row.items():
+        if count > 1 and not isinstance(given, str | None):
+            if not isinstance(given, tuple | list) or len(given) != count:
+                raise ValueError(
+                    f"with independent samples, {argument} must name a column that each has, or "
+                    f"be a tuple with a column for each of the {count}"
+                )
+            found[argument] = given[number]
+        elif given is not None:
+            found[argument] = given
+    return found
+
+
+def _with_columns(
+    scheme: Scheme, sample: Data, per_row: Mapping[str, object], named: list[Hashable]
+) -> Scheme:
+    """The scheme with the columns that it and the call ask for. Their names join `named`."""
+
+    def found(argument: str, given: object) -> object:
+        if not isinstance(given, str):
+            return given
+        named.append(given)
+        return columns.column(sample, given, argument)
+
+    if (pending := scheme.pending) is not None:
+        scheme = pending.build(**{k: found(scheme.name, x) for k, x in pending.labels.items()})
+    checked = {}
+    for argument, given in per_row.items():
+        column = found(argument, given)
+        grouping.require_same_order(argument, column, sample)
+        is_weights = argument == "weights"
+        checked[argument] = (
+            checked_weights(column)
+            if is_weights
+            else Groups.of(checked_labels(column, argument)).codes
+        )
+    return dataclasses.replace(scheme, per_row=checked) if checked else scheme
 
 
 def _checked_samples(data: object, paired: bool | None) -> tuple[Data, int]:
@@ -145,6 +234,11 @@ def _require_size(sample: Data, scheme: Scheme, name: str) -> None:
             f"labels must have one label for each of the {n:,} rows, "
             f"got {len(scheme.groups.codes):,}"
         )
+    for argument, column in scheme.per_row.items():
+        if len(column) != n:
+            raise ValueError(
+                f"{argument} must have one entry for each of the {n:,} rows, got {len(column):,}"
+            )
     if n > _MOST_ROWS:
         raise ValueError(f"{name} must have at most {_MOST_ROWS:,} rows; use bootstrap_stream")
     if n > _MOST_ROWS_IN_32_BITS and is_traced() and not jax_config.jax_enable_x64:

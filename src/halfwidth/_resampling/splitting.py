@@ -92,7 +92,9 @@ def split_by_group(given: Given, problem_of: Callable[[list[UsableSample]], Prob
                 problems[label], order[label] = problem_of(samples), None
             else:
                 n, omitted = sum(map(tables.row_count, parts)), sum(s.n_omitted for s in samples)
-                order[label] = TooFewRows(n, omitted, _value(given.statistic, parts))
+                is_plain = not given.statistic.members and not given.has_weights
+                value = _value(given.statistic, parts) if is_plain else None
+                order[label] = TooFewRows(n, omitted, value)
     if not problems:
         raise no_group_is_large_enough(len(order))
     unlabelled = sum(own.n_unlabelled for own in given.groupings)
@@ -104,12 +106,19 @@ def _whole(data: Data, kept: np.ndarray | None, scheme: Scheme) -> UsableSample:
     if kept is None:
         return UsableSample(data, scheme, 0)
     if scheme.groups is not None:
-        scheme = dataclasses.replace(scheme, groups=Groups.of(scheme.groups.codes[kept]))
-    return UsableSample(data, scheme, len(kept) - tables.row_count(data))
+        codes, count = scheme.groups.codes[kept], scheme.groups.used
+        # A survey's cluster was drawn, and counts, even if none of its rows is left.
+        groups = Groups.of(codes) if scheme.strata is None else Groups.among(codes, count)
+        scheme = dataclasses.replace(scheme, groups=groups)
+    return UsableSample(data, scheme.for_rows(kept), len(kept) - tables.row_count(data))
+
+
+def _is_shared(scheme: Scheme) -> bool:
+    return scheme.has(Trait.CLUSTERED) and not scheme.within_groups
 
 
 def _share_clusters(schemes: tuple[Scheme, ...], groups: int) -> bool:
-    clusters = [s.groups for s in schemes if s.has(Trait.CLUSTERED) and s.groups is not None]
+    clusters = [s.groups for s in schemes if _is_shared(s) and s.groups is not None]
     if has_tracers(clusters):
         raise TypeError("with by, the clusters' labels must be known when tracing; close over them")
     if any(groups * own.used > _MOST_GROUPS_TIMES_CLUSTERS for own in clusters):
@@ -139,25 +148,20 @@ def _pieces(
     if kept is not None:
         omitted = np.bincount(groups.codes[~kept] + 1, minlength=len(omitted) + 1)[1:]
         groups = dataclasses.replace(groups, codes=groups.codes[kept])
-        units = None if units is None else units[kept]
+        units, scheme = None if units is None else units[kept], scheme.for_rows(kept)
     clusters, fewest = 0, scheme.design.fewest_rows(scheme)
-    if scheme.has(Trait.CLUSTERED) and units is not None:
+    if scheme.strata is not None:
+        clusters = len(scheme.strata.codes)
+    elif _is_shared(scheme) and units is not None:
         is_used = np.bincount(units, groups.codes >= 0) > 0
         units, clusters = (np.cumsum(is_used) - 1)[units], int(is_used.sum())
     for rows, n_omitted in zip(groups.rows(), omitted.tolist(), strict=True):
-        own, is_enough = scheme, len(rows) >= fewest
+        own, is_enough = scheme.for_rows(rows), len(rows) >= fewest
         if is_enough and units is not None:
-            labels = _among_all(units[rows], clusters) if clusters else Groups.of(units[rows])
-            own = dataclasses.replace(scheme, groups=labels)
-            is_enough = not clusters or labels.sizes.max() < len(rows)
+            labels = Groups.among(units[rows], clusters) if clusters else Groups.of(units[rows])
+            own = dataclasses.replace(own, groups=labels)
+            is_enough = not scheme.has(Trait.CLUSTERED) or labels.sizes.max() < len(rows)
         yield UsableSample(tables.take_rows(data, rows), own, n_omitted), is_enough
-
-
-def _among_all(codes: np.ndarray, clusters: int) -> Groups:
-    """A group's rows by cluster, with the clusters that hold none of them kept, and empty."""
-    sizes = np.bincount(codes, minlength=clusters)
-    arrays = (codes, np.argsort(codes, kind="stable"), np.cumsum(sizes) - sizes, sizes)
-    return Groups._make([*(array.astype(np.int32) for array in arrays), clusters])
 
 
 def _leaves_freedom(statistic: Statistic, parts: list[Data]) -> bool:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from halfwidth._resampling.schemes.design import Scheme, Trait
 from halfwidth._statistics.base import Statistic
-from halfwidth._statistics.difference import innermost
+from halfwidth._statistics.difference import for_paired_rows, innermost
 
 
 class Combination(NamedTuple):
@@ -13,6 +13,7 @@ class Combination(NamedTuple):
 
     Attributes:
         error: the user's function for the standard error, if `studentize` was one.
+        several: whether the statistic is one of a dict.
     """
 
     statistic: Statistic
@@ -22,6 +23,8 @@ class Combination(NamedTuple):
     calibrate: bool = False
     by: bool = False
     jackknife: bool = False
+    weights: bool = False
+    several: bool = False
 
 
 class Refusal(NamedTuple):
@@ -63,6 +66,32 @@ REFUSALS = [
         lambda r, s: r.by and _is_mixed(r, s, Trait.CLUSTERED),
         "with by, all samples or none must be clustered, since groups share their clusters' draws",
         "for a sample whose rows are independent, pass schemes.cluster(np.arange(n))",
+    ),
+    Refusal(
+        lambda r, s: r.weights and not r.statistic.takes_weights,
+        "a plain function cannot be given weights",
+        "use a statistic from halfwidth.stats, or stats.weighted(function) with "
+        "function(data, weights)",
+    ),
+    Refusal(
+        lambda r, s: r.weights and s.has(Trait.FROM_RESIDUALS | Trait.FROM_MODEL),
+        "weights belong to the rows that were sampled, and the {scheme} scheme makes new ones",
+        "use schemes.iid() or schemes.cluster(labels)",
+    ),
+    Refusal(
+        lambda r, s: r.several and s.has(Trait.FROM_MODEL),
+        "the {scheme} scheme simulates one table, where each of a dict of statistics has its own",
+        "pass one function that returns a dict",
+    ),
+    Refusal(
+        lambda r, s: r.error is not None and (r.weights or r.several),
+        "a function for the standard error does not go with weights or a dict of statistics",
+        "pass studentize=True",
+    ),
+    Refusal(
+        lambda r, s: s.strata is not None and (r.jackknife or r.calibrate or r.studentize),
+        "clusters within strata are often too few to leave out, or to resample a resample",
+        "use bootstrap with its default interval",
     ),
     Refusal(
         lambda r, s: s.has(Trait.FRACTIONAL) and not r.statistic.takes_weights,
@@ -124,5 +153,8 @@ def refusal_of(request: Combination) -> tuple[str, str] | None:
 
 
 def check(request: Combination) -> None:
-    if refusal := refusal_of(request):
-        raise ValueError("; ".join(refusal))
+    members = request.statistic.members
+    for name, statistic in members or [(None, request.statistic)]:
+        own = statistic if request.schemes[1:] else for_paired_rows(statistic)
+        if refusal := refusal_of(request._replace(statistic=own, several=bool(members))):
+            raise ValueError(f"statistic {name!r}: " * bool(members) + "; ".join(refusal))

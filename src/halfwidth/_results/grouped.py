@@ -11,7 +11,7 @@ import numpy as np
 from halfwidth._arrays.types import PyTree
 from halfwidth._results.components import Layout, host_status
 from halfwidth._results.estimate import Estimate
-from halfwidth._results.labels import label_text
+from halfwidth._results.labels import joint_names
 from halfwidth._results.status import Status
 from halfwidth._results.summary import Tabular, names_within_groups
 
@@ -61,11 +61,7 @@ def joined_results(
         fields[name] = None if any(part is None for part in own.values()) else own
     names = None
     if any(result.names for result in results.values()):
-        names = tuple(
-            label_text(label) + ("" if name[:1] in ("", "[") else ".") + name
-            for label, result in results.items()
-            for name in result.names or Layout.of(result.value).names()
-        )
+        names = joint_names({k: r.names or Layout.of(r.value).names() for k, r in results.items()})
     fields |= {"names": names, "_by": by, "n_unlabelled": n_unlabelled}
     return dataclasses.replace(first, **fields | others)
 

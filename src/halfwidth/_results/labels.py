@@ -20,6 +20,15 @@ def label_text(label: object) -> str:
     return str(label)
 
 
+def joint_names(names: Mapping[Hashable, tuple[str, ...]]) -> tuple[str, ...]:
+    """The names of the components of several results, each after its result's label."""
+    return tuple(
+        label_text(label) + ("" if name[:1] in ("", "[") else ".") + name
+        for label, own in names.items()
+        for name in own
+    )
+
+
 def is_only_numbered(labelled: PyTree) -> bool:
     """Whether a pandas object has the index that `reset_index` would give it."""
     if not hasattr(labelled, "iloc") or type(labelled.index).__name__ != "RangeIndex":

@@ -2,8 +2,9 @@
 
 import abc
 import collections
+import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import ClassVar
 
 import numpy as np
@@ -11,10 +12,12 @@ import numpy as np
 from halfwidth._arrays.settings import own_settings
 from halfwidth._arrays.tracing import has_tracers, namespace
 from halfwidth._arrays.types import Array, Namespace, PyTree
-from halfwidth._inputs import tables
+from halfwidth._inputs import columns, tables
 from halfwidth._inputs.calls import plain_call
 from halfwidth._inputs.samples import own_sample
 from halfwidth._inputs.tables import Table
+
+Members = tuple[tuple[Hashable, "Statistic"], ...]
 
 
 class Statistic(abc.ABC):
@@ -59,6 +62,25 @@ class Statistic(abc.ABC):
         """Whether it is a user's function, which gets the user's objects and not plain tables."""
         return False
 
+    @property
+    def members(self) -> Members:
+        """For a dict of statistics: each, with its name."""
+        return ()
+
+    def of(self, *columns: Hashable) -> "Statistic":
+        """This statistic of the named columns, in this order. Others may hold text or gaps.
+
+        >>> import halfwidth as hw
+        >>> visits = {"page": ["a", "b"], "views": [2, 6], "clicks": [1, 1]}
+        >>> float(hw.stats.ratio().of("clicks", "views")(visits))
+        0.25
+        """
+        if not columns or not all(isinstance(name, Hashable) for name in columns):
+            raise TypeError("of takes the names of columns, such as .of('clicks', 'views')")
+        if len(set(columns)) < len(columns):
+            raise ValueError(f"of takes each column once, got {columns!r}")
+        return OfColumns(self, columns)
+
     @own_settings()
     def __call__(self, *data: object) -> PyTree:
         """The statistic on the data."""
@@ -86,6 +108,16 @@ class Statistic(abc.ABC):
     def for_tables(self, data: tuple[Table, ...], independent: int) -> "Statistic":
         """Its form for these tables, which make up `independent` samples."""
         return self
+
+    def for_sampling_weights(self) -> "Statistic":
+        """Its form for weights that are not counts of rows, and whose scale must not matter."""
+        return self
+
+    def apart(
+        self, data: tuple[Table, ...]
+    ) -> "dict[Hashable, tuple[Statistic, tuple[Table, ...]]]":
+        """Each of `members`, with its own tables."""
+        return {}
 
     def coefficients(self, data: tuple[Table, ...]) -> int:
         """How many it fits. So many rows would be fitted exactly."""
@@ -130,6 +162,27 @@ class Statistic(abc.ABC):
         return None
 
 
+@dataclasses.dataclass(frozen=True)
+class OfColumns(Statistic):
+    """Resampling picks the columns out first, and so only ever works on `inner`."""
+
+    inner: Statistic
+    columns: tuple[Hashable, ...]
+
+    def __call__(self, *data: object) -> PyTree:
+        is_tuple = len(data) == 1 and isinstance(data[0], tuple)
+        return self.inner(*self.selected(data[0] if is_tuple else data))  # type: ignore[arg-type]
+
+    def selected(self, data: tuple[Table, ...]) -> tuple[Table, ...]:
+        return tuple(columns.selected(table, self.columns) for table in data)
+
+    def evaluate(self, xp: Namespace, data: tuple[Table, ...]) -> PyTree:
+        return self.inner.evaluate(xp, self.selected(data))
+
+    def weighted(self, xp: Namespace, prepared: PyTree, weights: tuple[Array, ...]) -> PyTree:
+        return self.inner.weighted(xp, self.inner.prepare(xp, self.selected(prepared)), weights)
+
+
 def require_paired(independent: int) -> None:
     if independent > 1:
         raise ValueError("this statistic joins its columns row by row, so it needs paired=True")
@@ -149,8 +202,8 @@ def as_matrix(xp: Namespace, data: tuple[Table, ...]) -> PyTree:
     arrays = tables.arrays_of(data)
     if len({len(array) for array in arrays}) > 1:
         raise ValueError("this statistic pairs the rows of its columns, so they need one length")
-    columns = [array.reshape(len(array), -1) for array in arrays]
-    return columns[0] if len(columns) == 1 else xp.concatenate(columns, axis=1)
+    parts = [array.reshape(len(array), -1) for array in arrays]
+    return parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=1)
 
 
 def column_count(data: tuple[Table, ...]) -> int:

@@ -78,6 +78,9 @@ class Difference(Statistic):
         fitted = dataclasses.replace(self, inner=inner)
         return for_paired_rows(fitted) if independent == 1 else fitted
 
+    def for_sampling_weights(self) -> Statistic:
+        return dataclasses.replace(self, inner=self.inner.for_sampling_weights())
+
     def uses_jax(self, data: tuple[Table, ...]) -> bool:
         return self.inner.uses_jax(self.sides(data)[0])
 

@@ -1,13 +1,15 @@
 """The functions of `halfwidth.stats`."""
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
+from typing import ParamSpec
 
 import numpy as np
 
 from halfwidth._arrays.types import Array, PyTree
 from halfwidth._inputs import checks
 from halfwidth._inputs.calls import checked_function
-from halfwidth._statistics.base import Statistic
+from halfwidth._statistics.base import OfColumns, Statistic
 from halfwidth._statistics.columnwise import Mean, TailMean, Variance
 from halfwidth._statistics.difference import Difference, Lift
 from halfwidth._statistics.functions import Plain, Weighted
@@ -20,8 +22,26 @@ from halfwidth._statistics.order import ExpectedShortfall, Quantile
 from halfwidth._statistics.two_column import Correlation, Covariance, Ratio
 
 Levels = float | Sequence[float] | Array
+Arguments = ParamSpec("Arguments")
 
 
+def _takes_no_columns(factory: Callable[Arguments, Statistic]) -> Callable[Arguments, Statistic]:
+    """`mean("a")` is the first call that comes to mind, so its error gives the right one."""
+
+    @functools.wraps(factory)
+    def checked(*arguments: Arguments.args, **options: Arguments.kwargs) -> Statistic:
+        if names := ", ".join(repr(x) for x in arguments if isinstance(x, str)):
+            others = ", ".join(repr(x) for x in arguments if not isinstance(x, str))
+            raise TypeError(
+                f"{factory.__name__} takes options, not columns; to name columns, write "
+                f"stats.{factory.__name__}({others}).of({names})"
+            )
+        return factory(*arguments, **options)
+
+    return checked
+
+
+@_takes_no_columns
 def mean() -> Statistic:
     """The mean of each column.
 
@@ -31,6 +51,7 @@ def mean() -> Statistic:
     return Mean()
 
 
+@_takes_no_columns
 def variance(ddof: int = 1) -> Statistic:
     """The variance of each column, Σ(y - ȳ)² / (n - ddof).
 
@@ -42,6 +63,7 @@ def variance(ddof: int = 1) -> Statistic:
     return Variance(checks.count("ddof", ddof, least=0))
 
 
+@_takes_no_columns
 def std(ddof: int = 1) -> Statistic:
     """The square root of `variance(ddof)`.
 
@@ -51,6 +73,7 @@ def std(ddof: int = 1) -> Statistic:
     return Variance(checks.count("ddof", ddof, least=0), root=True)
 
 
+@_takes_no_columns
 def covariance() -> Statistic:
     """The covariance of two columns, Σ(x - x̄)(y - ȳ) / (n - 1).
 
@@ -60,6 +83,7 @@ def covariance() -> Statistic:
     return Covariance()
 
 
+@_takes_no_columns
 def correlation() -> Statistic:
     """Pearson's correlation of two columns; undefined where either is constant.
 
@@ -69,6 +93,7 @@ def correlation() -> Statistic:
     return Correlation()
 
 
+@_takes_no_columns
 def ratio() -> Statistic:
     """The mean of the first column over the mean of the second.
 
@@ -87,7 +112,7 @@ def difference(statistic: Callable[..., PyTree]) -> Statistic:
     >>> float(difference(mean())([4, 6], [1, 2, 3]))
     3.0
     """
-    return Difference(_of_each_side(statistic))
+    return _contrast(Difference, statistic)
 
 
 def lift(statistic: Callable[..., PyTree]) -> Statistic:
@@ -96,9 +121,10 @@ def lift(statistic: Callable[..., PyTree]) -> Statistic:
     >>> float(lift(mean())([4, 6], [3, 4, 5]))
     0.25
     """
-    return Lift(_of_each_side(statistic))
+    return _contrast(Lift, statistic)
 
 
+@_takes_no_columns
 def median() -> Statistic:
     """`quantile(0.5)`.
 
@@ -140,6 +166,7 @@ def expected_shortfall(q: Levels) -> Statistic:
     return ExpectedShortfall(*_levels(q, "at least 0 and below 1", lambda level: 0 <= level < 1))
 
 
+@_takes_no_columns
 def min_variance_weights() -> Statistic:
     """The weights Σ⁻¹1 / (1ᵀΣ⁻¹1) of the least-variance mix of the columns; they sum to 1.
 
@@ -149,6 +176,7 @@ def min_variance_weights() -> Statistic:
     return MinVarianceWeights()
 
 
+@_takes_no_columns
 def ols(*, intercept: bool = True) -> Statistic:
     """Least-squares coefficients, the intercept first, from `(X, y)` or a table ending in y.
 
@@ -160,6 +188,7 @@ def ols(*, intercept: bool = True) -> Statistic:
     return Ols(checks.flag("intercept", intercept))
 
 
+@_takes_no_columns
 def roc_auc(*, pos_label: Label | None = None) -> Statistic:
     """The area under the ROC curve of `(truth, score)`; tied scores count half.
 
@@ -173,6 +202,7 @@ def roc_auc(*, pos_label: Label | None = None) -> Statistic:
     return RocAuc(checked_label("pos_label", pos_label))
 
 
+@_takes_no_columns
 def average_precision(*, pos_label: Label | None = None) -> Statistic:
     """The mean precision at the scores of the positive rows, for the same data as `roc_auc`.
 
@@ -184,6 +214,7 @@ def average_precision(*, pos_label: Label | None = None) -> Statistic:
     return AveragePrecision(checked_label("pos_label", pos_label))
 
 
+@_takes_no_columns
 def accuracy() -> Statistic:
     """The share of the rows of `(truth, prediction)` whose two labels are equal.
 
@@ -193,6 +224,7 @@ def accuracy() -> Statistic:
     return Accuracy()
 
 
+@_takes_no_columns
 def precision(
     *,
     average: str | None = "binary",
@@ -217,6 +249,7 @@ def precision(
     return class_metric(Precision, average, pos_label, labels)
 
 
+@_takes_no_columns
 def recall(
     *,
     average: str | None = "binary",
@@ -233,6 +266,7 @@ def recall(
     return class_metric(Recall, average, pos_label, labels)
 
 
+@_takes_no_columns
 def f1(
     *,
     average: str | None = "binary",
@@ -276,12 +310,14 @@ def weighted(function: Callable[[PyTree, PyTree], PyTree]) -> Statistic:
     return Weighted(checked_function("function", function))
 
 
-def _of_each_side(statistic: Callable[..., PyTree]) -> Statistic:
+def _contrast(kind: type[Difference], statistic: Callable[..., PyTree]) -> Statistic:
+    if isinstance(statistic, OfColumns):
+        return kind(statistic.inner).of(*statistic.columns)
     if isinstance(statistic, Statistic):
-        return statistic
+        return kind(statistic)
     if getattr(statistic, "__module__", None) == __name__:
         raise TypeError(f"statistic must be built first: write stats.{statistic.__name__}(...)")
-    return Plain(checked_function("statistic", statistic))
+    return kind(Plain(checked_function("statistic", statistic)))
 
 
 def _levels(

@@ -94,6 +94,19 @@ class Quantile(OrderStatistic):
     def window(self, level: float, total: Total) -> tuple[Total, Total | int]:
         return level * (total - 1), 1
 
+    def for_sampling_weights(self) -> Statistic:
+        return InvertedCdf(self.levels, self.shape)
+
+
+@dataclasses.dataclass(frozen=True)
+class InvertedCdf(Quantile):
+    """The least value with a share q of the weight at or below it: NumPy's "inverted_cdf"."""
+
+    def weighted_mean(self, xp: Namespace, level: float, ordered: Array, sizes: Array) -> Array:
+        ends = xp.cumsum(sizes, axis=0)
+        place = xp.argmax((ends / ends[-1] >= level) & (sizes > 0), axis=0)
+        return xp.where(ends[-1] > 0, xp.take_along_axis(ordered, place[None], axis=0)[0], xp.nan)
+
 
 @dataclasses.dataclass(frozen=True)
 class ExpectedShortfall(OrderStatistic):

@@ -12,7 +12,7 @@ import numpy as np
 from halfwidth._inputs import frames
 from halfwidth._inputs.calls import Data, UserFunction, checked_function, name_of
 from halfwidth._statistics import factories
-from halfwidth._statistics.base import Statistic
+from halfwidth._statistics.base import OfColumns, Statistic
 from halfwidth._statistics.difference import Difference
 from halfwidth._statistics.functions import Plain
 from halfwidth._statistics.of_means import OfMeans
@@ -38,6 +38,11 @@ def as_statistic(statistic: object, data: Data | None = None) -> Statistic:
     """
     if inspect.isfunction(statistic) and str(statistic.__module__).startswith(f"{__package__}."):
         raise TypeError(f"statistic must be built first: write stats.{statistic.__name__}(...)")
+    if isinstance(statistic, OfColumns | Mapping):
+        raise TypeError(
+            "named columns and dicts of statistics work only on data in memory that are resampled; "
+            "here, pass one statistic and only the columns that it reads"
+        )
     if isinstance(statistic, Difference):
         sides = data[:1] if data is not None and len(data) == 2 else None
         inner = statistic.inner

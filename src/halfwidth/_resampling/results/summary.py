@@ -6,7 +6,7 @@ from collections.abc import Hashable, Mapping
 
 import numpy as np
 
-from halfwidth._arrays.tracing import has_tracers
+from halfwidth._arrays.tracing import has_tracers, namespace
 from halfwidth._arrays.types import Integers, Numeric, PyTree
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.core import Columns, Point, Problem, Replicator
@@ -41,9 +41,9 @@ class Bootstrapping(Procedure[Bootstrap]):
         left_out = replicator.quick_leave_out() if is_joint else None
         if problem.parameter is not None:
             point = point._replace(parameter=_flat_parameter(replicator, problem, point))
-        worth = point.effective_units
         # With 50 skewed clusters in each arm BCa covers 92%, and the expanded interval 95%.
         are_arms = len(designs) > 1 and all(design.clusters is not None for design in designs)
+        is_survey = any(design.clusters and design.strata for design in designs)
         observed = Observed(
             xp=xp,
             point=point,
@@ -51,11 +51,13 @@ class Bootstrapping(Procedure[Bootstrap]):
             units=functools.reduce(min if xp is np else xp.minimum, map(_units_with_rows, designs)),
             influence=replicator.influence() if accelerates else None,
             is_usable=is_usable(problem) if replicator.backend.is_traced else True,
-            doubt=contrast_status(replicator, stream, problem),
+            doubt=replicator.for_each(
+                lambda *part: contrast_status(part[0], stream, part[1]), problem
+            ),
             left_out=tuple(kept(xp, sample) for sample in left_out) if left_out else None,
-            effective_units=effective_units(xp, problem) if worth is None else worth,
+            effective_units=replicator.for_each(_worth, problem),
             inner_resamples=problem.options.inner_resamples,
-            default_method="expanded" if are_arms else None,
+            default_method="expanded" if are_arms or is_survey else None,
         )
         return BootstrapSummary(observed, self.mc_rtol, designs[0].listed_count)
 
@@ -105,10 +107,19 @@ class BootstrapSummary(Summary[Bootstrap]):
         )
 
 
+def _worth(replicator: Replicator, problem: Problem) -> Numeric | None:
+    own = replicator.point.effective_units
+    return effective_units(replicator.backend.xp, problem) if own is None else own
+
+
 def _units_with_rows(design: Design) -> Numeric:
     if design.clusters is None:
         return design.units
     count = (design.clusters.sizes > 0).sum()
+    if design.strata is not None:  # Each stratum with rows costs a degree of freedom.
+        xp, strata = namespace(design), design.strata
+        filled = (strata.sums(xp, xp.sign(design.clusters.sizes)[:, None] * 1.0) > 0.5).sum()
+        count = xp.maximum(count - filled, 1) + 1
     return count if has_tracers(count) else int(count)
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 from halfwidth._arrays.pytrees import STATIC, pytree
@@ -119,9 +120,23 @@ class Design:
         return spread_about_mean(terms, weights)
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pending:
+    """A scheme that names columns: `build(**labels)`, once the data have given them."""
+
+    build: Callable[..., "Scheme"]
+    labels: Mapping[str, object]
+
+
 @pytree
 class Scheme:
-    """A way of resampling, made by a function of `halfwidth.schemes`."""
+    """A way of resampling, made by a function of `halfwidth.schemes`.
+
+    Attributes:
+        strata: the clusters of each stratum, if it draws clusters within strata.
+        per_row: further columns of the design that the call gave, such as its "weights".
+        within_groups: under `by`, whether each group draws its own clusters alone.
+    """
 
     name: str = dataclasses.field(metadata=STATIC)
     design: type[Design] = dataclasses.field(metadata=STATIC)
@@ -130,12 +145,24 @@ class Scheme:
     # Of the labels, if they came as a pandas series: see `frames.index_order`.
     index: tuple[int, int] | None = dataclasses.field(default=None, metadata=STATIC)
 
+    strata: Groups | None = None
+    pending: Pending | None = dataclasses.field(default=None, metadata=STATIC)
+    per_row: dict[str, Array] = dataclasses.field(default_factory=dict)
+    within_groups: bool = dataclasses.field(default=False, metadata=STATIC)
+
+    def for_rows(self, rows: Array) -> "Scheme":
+        """With only these rows of `per_row`."""
+        return dataclasses.replace(self, per_row={k: x[rows] for k, x in self.per_row.items()})
+
     def has(self, traits: Trait) -> bool:
         """Whether it has any of these."""
         return bool(self.design.traits & traits)
 
     def __repr__(self) -> str:
         arguments = ["labels"] if self.groups is not None else map(repr, self.options)
+        if self.pending is not None:
+            given = (x for x in self.pending.labels.values() if x is not None)
+            arguments = [repr(x) if isinstance(x, str) else "labels" for x in given]
         return f"schemes.{self.name}({', '.join(arguments)})"
 
 

@@ -1,6 +1,7 @@
 """New responses made from a regression's residuals, with the regressors held fixed."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, Self
 
@@ -16,7 +17,7 @@ from halfwidth._inputs import checks, frames
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream
-from halfwidth._resampling.schemes.design import Design, Scheme, Trait
+from halfwidth._resampling.schemes.design import Design, Pending, Scheme, Trait
 
 UNITS_PER_BLOCK = 64  # The signs that one block of the generator holds.
 
@@ -37,12 +38,15 @@ def wild(labels: ArrayLike | None = None, *, weights: str | None = None) -> Sche
     that test (Cameron, Gelbach and Miller, 2008). It suits few clusters, and unequal variances.
 
     Args:
-        labels: a number or text for each row. With none, each row is its own cluster.
+        labels: a column, or its name. With none, each row is its own cluster.
         weights: "rademacher" (signs), "mammen" or "webb". The default is "rademacher", or "webb"
             under ten clusters. If there are at most `n_resamples` patterns of signs, each is
             used once.
     """
     checks.choice("weights", weights, (None, *_DISTRIBUTIONS))
+    if isinstance(labels, str):
+        later = Pending(functools.partial(wild, weights=weights), {"labels": labels})
+        return Scheme("wild", WildWeights, pending=later)
     if has_tracers(labels):
         raise TypeError(
             "labels must be known when tracing, since the number of clusters decides the weights; "

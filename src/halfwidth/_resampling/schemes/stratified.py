@@ -9,14 +9,16 @@ from halfwidth._inputs import frames
 from halfwidth._inputs.groups import Groups
 from halfwidth._inputs.tables import Table
 from halfwidth._random.generator import Stream, uniform_below
-from halfwidth._resampling.schemes.design import Design, Scheme, Trait
+from halfwidth._resampling.schemes.design import Design, Pending, Scheme, Trait
 
 
 def stratified(labels: object) -> Scheme:
-    """Resample within each stratum, keeping its size. `labels` has a number or text for each row.
+    """Resample within each stratum, keeping its size. `labels` is a column, or its name.
 
     A plain function gets each resample with every row in a place of its own stratum.
     """
+    if isinstance(labels, str):
+        return Scheme("stratified", Stratified, pending=Pending(stratified, {"labels": labels}))
     return Scheme("stratified", Stratified, (), Groups.of(labels), frames.index_order(labels))
 
 

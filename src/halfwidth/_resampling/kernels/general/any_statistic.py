@@ -88,7 +88,8 @@ class AnyStatistic(Replicator):
             return self._left_out(sample, lambda n: n if n <= _MOST_EXACT_ROWS else _GROUPS)
 
         xp, strata = self.backend.xp, self._designs[sample].strata
-        if strata is None or self.evaluator.statistic.takes_weights:
+        has_clusters = self._designs[sample].clusters is not None
+        if strata is None or has_clusters or self.evaluator.statistic.takes_weights:
             return deleted(sample)
         # Leaving out a row would move the others, which a stratified resample never does.
         ignores_order = self._ignores_order(sample)

@@ -106,9 +106,10 @@ def left_out_units(
         drawing = _RunLeftOut(sample, lengths, _grouped_order(xp, strata, n, size), size)
         return Units(drawing, ceil_div(n, size), ceil_div(n, size), strata if size == 1 else None)
     unit, units = xp.arange(n) if design.clusters is None else design.clusters.codes, design.units
-    if strata is not None and most < n:
-        group = xp.argsort(_grouped_order(xp, strata, n, ceil_div(n, most))) // ceil_div(n, most)
-        most = ceil_div(n, ceil_div(n, most))
+    if strata is not None and most < (count := design.most_units):
+        size = ceil_div(count, most)
+        group = (xp.argsort(_grouped_order(xp, strata, count, size)) // size)[unit]
+        most = ceil_div(count, size)
         return Units(_Unweighted(sample, lengths, group), most, most)
     group = xp.where(units <= most, unit, uniform_below(_GROUPING.words(0, unit), most))
     used = min(units, most) if xp is np else xp.minimum(units, most)
