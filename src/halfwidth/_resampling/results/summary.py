@@ -2,16 +2,17 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Hashable, Mapping
 
 import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers, namespace
-from halfwidth._arrays.types import Integers, Numeric, PyTree
+from halfwidth._arrays.types import Array, Integers, Numeric, PyTree
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.core import Columns, Point, Problem, Replicator
 from halfwidth._resampling.effective_units import effective_units
-from halfwidth._resampling.influence import kept
+from halfwidth._resampling.influence import kept, widening
 from halfwidth._resampling.kernels.regression.curves import Curves
 from halfwidth._resampling.loop import Summary
 from halfwidth._resampling.results.bootstrap import Bootstrap
@@ -24,6 +25,11 @@ from halfwidth._resampling.schemes.design import Design, Trait
 from halfwidth._resampling.tracing import is_usable
 from halfwidth._results.grouped import ColumnNames, TooFewRows
 from halfwidth._results.status import Status
+from halfwidth._statistics.base import Statistic
+from halfwidth._statistics.difference import innermost
+
+_FEWEST_FOR_BCA = 200
+_MOST_LONE_ROWS = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,9 +47,8 @@ class Bootstrapping(Procedure[Bootstrap]):
         left_out = replicator.quick_leave_out() if is_joint else None
         if problem.parameter is not None:
             point = point._replace(parameter=_flat_parameter(replicator, problem, point))
-        # With 50 skewed clusters in each arm BCa covers 92%, and the expanded interval 95%.
-        are_arms = len(designs) > 1 and all(design.clusters is not None for design in designs)
         is_survey = any(design.clusters and design.strata for design in designs)
+        usual = default_method(problem.statistic, [design.most_units for design in designs])
         observed = Observed(
             xp=xp,
             point=point,
@@ -57,7 +62,9 @@ class Bootstrapping(Procedure[Bootstrap]):
             left_out=tuple(kept(xp, sample) for sample in left_out) if left_out else None,
             effective_units=replicator.for_each(_worth, problem),
             inner_resamples=problem.options.inner_resamples,
-            default_method="expanded" if are_arms or is_survey else None,
+            widening=replicator.for_each(_widening, problem),  # type: ignore[arg-type]
+            has_lone_strata=_has_lone_strata(designs),
+            default_method="expanded" if is_survey else usual if accelerates else None,
         )
         return BootstrapSummary(observed, self.mc_rtol, designs[0].listed_count)
 
@@ -110,6 +117,29 @@ class BootstrapSummary(Summary[Bootstrap]):
 def _worth(replicator: Replicator, problem: Problem) -> Numeric | None:
     own = replicator.point.effective_units
     return effective_units(replicator.backend.xp, problem) if own is None else own
+
+
+def _widening(replicator: Replicator, problem: Problem) -> Array | None:
+    """Clusters within strata are drawn with the right variance, and need none."""
+    strata = [None if design.clusters else design.strata for design in problem.designs]
+    samples = replicator.quick_leave_out() if any(strata) else None
+    return widening(replicator.backend.xp, samples, strata) if samples else None
+
+
+def default_method(statistic: Statistic, units: list[int]) -> str | None:
+    """The interval that covers best, of those that need a jackknife. None stands for BCa.
+
+    Between samples of like size the skewness cancels, and BCa's estimate of it only adds noise.
+    """
+    each = [own for _, own in statistic.members] or [statistic]
+    if all(innermost(own) is not own for own in each) and max(units) <= 2 * min(units):
+        return "expanded"
+    return "expanded-bca" if min(units) < _FEWEST_FOR_BCA else None
+
+
+def _has_lone_strata(designs: tuple[Design, ...]) -> Array | bool:
+    shares = [(own.strata.sizes == 1).sum() / own.size for own in designs if own.strata is not None]
+    return functools.reduce(operator.or_, (share > _MOST_LONE_ROWS for share in shares), False)
 
 
 def _units_with_rows(design: Design) -> Numeric:
