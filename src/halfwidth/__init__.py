@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from halfwidth._formulas.moments import Moments
     from halfwidth._loading import load
     from halfwidth._resampling.bootstrap import bootstrap
+    from halfwidth._resampling.comparing.compare import compare
+    from halfwidth._resampling.comparing.result import Comparison
     from halfwidth._resampling.jackknife import Jackknife, jackknife
     from halfwidth._resampling.permutation.permutation_test import permutation_test
     from halfwidth._resampling.permutation.result import PermutationTest
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     from halfwidth._resampling.streams.bootstrap_stream import bootstrap_stream
     from halfwidth._resampling.streams.state import BootstrapStream
     from halfwidth._results.estimate import Estimate
+    from halfwidth._results.selection import Selection
     from halfwidth._results.status import Status, StatusWarning
     from halfwidth._simulation.brownian import brownian_path
     from halfwidth._simulation.chain_interval import chain_interval
@@ -36,18 +39,21 @@ __version__ = VERSION
 __all__ = [
     "Bootstrap",
     "BootstrapStream",
+    "Comparison",
     "Coverage",
     "Estimate",
     "Jackknife",
     "Moments",
     "Monitor",
     "PermutationTest",
+    "Selection",
     "Status",
     "StatusWarning",
     "bootstrap",
     "bootstrap_stream",
     "brownian_path",
     "chain_interval",
+    "compare",
     "coverage",
     "host_model",
     "jackknife",
@@ -69,18 +75,21 @@ _MODULES = ("compat", "dask", "plot", "schemes", "stats")
 _HOMES = {
     "Bootstrap": "_resampling.results.bootstrap",
     "BootstrapStream": "_resampling.streams.state",
+    "Comparison": "_resampling.comparing.result",
     "Coverage": "_simulation.coverage",
     "Estimate": "_results.estimate",
     "Jackknife": "_resampling.jackknife",
     "Moments": "_formulas.moments",
     "Monitor": "_simulation.monitor.monitor",
     "PermutationTest": "_resampling.permutation.result",
+    "Selection": "_results.selection",
     "Status": "_results.status",
     "StatusWarning": "_results.status",
     "bootstrap": "_resampling.bootstrap",
     "bootstrap_stream": "_resampling.streams.bootstrap_stream",
     "brownian_path": "_simulation.brownian",
     "chain_interval": "_simulation.chain_interval",
+    "compare": "_resampling.comparing.compare",
     "coverage": "_simulation.coverage",
     "host_model": "_simulation.models.host_model",
     "jackknife": "_resampling.jackknife",

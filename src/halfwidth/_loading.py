@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 from halfwidth._formulas.moments import Moments
+from halfwidth._resampling.comparing.result import Comparison
 from halfwidth._resampling.jackknife import Jackknife
 from halfwidth._resampling.permutation.result import PermutationTest
 from halfwidth._resampling.results.bootstrap import Bootstrap
@@ -12,17 +13,20 @@ from halfwidth._resampling.streams.state import BootstrapStream
 from halfwidth._results import archive
 from halfwidth._results.components import host_status
 from halfwidth._results.estimate import Estimate
+from halfwidth._results.selection import Selection
 from halfwidth._simulation.coverage import Coverage
 from halfwidth._simulation.monitor.monitor import Monitor
 
 _CLASSES = (
     Bootstrap,
+    Comparison,
     Coverage,
     Estimate,
     Jackknife,
     Moments,
     Monitor,
     PermutationTest,
+    Selection,
     WildBootstrap,
 )
 _KINDS: dict[str, type] = {cls._kind: cls for cls in _CLASSES}

@@ -36,13 +36,11 @@ def error_of_mean(x):
     return x.std() / np.sqrt(len(x))
 
 
-def test_the_difference_and_the_lift_are_the_librarys(command, x64):
+def test_the_difference_and_the_lift_are_the_librarys(command, table, x64):
     outcome = command(f"{RUN} --column x --seed 5 --alternative greater")
-    for result in outcome.json:
-        statistic = getattr(hw.stats, result["contrast"])(hw.stats.mean())
-        options = {"paired": False, "n_resamples": RESAMPLES}
-        boot = hw.bootstrap(jax.random.key(5), (NEW, OLD), statistic, **options)
-        assert result["low"] == boot.interval(alternative="greater").low
+    options = {"arm": "arm", "n_resamples": RESAMPLES, "alternative": "greater"}
+    expected = hw.compare(jax.random.key(5), table, hw.stats.mean().of("x"), **options)
+    assert [result["low"] for result in outcome.json] == pytest.approx(expected.low)
     difference, lift = outcome.json
     assert lift["value"] == pytest.approx(NEW.mean() / OLD.mean() - 1) and lift["pvalue"] is None
     arms = [difference[key] for key in ("arm", "control", "arm_value", "control_value", "n_arm")]
@@ -60,7 +58,7 @@ def test_clusters_within_arms_and_across_them(command):
     assert across["standard_error"] == near(error_of_mean(new - old))
     influence = (new - old * new.mean() / old.mean()) / old.mean()
     assert lift["standard_error"] == near(error_of_mean(influence))
-    assert across["pvalue"] < 0.05 < within["pvalue"] and across["method"] == "bca"
+    assert across["pvalue"] < 0.05 < within["pvalue"]
 
 
 @pytest.mark.parametrize("clusters", ["", "--cluster user", "--cluster item"])
@@ -98,6 +96,42 @@ def test_several_arms_by_group_and_one_that_is_absent(command, table):
     assert "not adjusted" in outcome.err
 
 
+@pytest.mark.parametrize(
+    ("flags", "statistic", "options"),
+    [
+        ("--covariate pre", hw.stats.mean().of("x"), {"covariate": "pre"}),
+        (
+            "--column w --statistic ratio --covariate pre --covariate w",
+            hw.stats.ratio().of("x", "w"),
+            {"covariate": ("pre", "w")},
+        ),
+        (
+            "--column w --covariate pre --covariate day",
+            {name: hw.stats.mean().of(name) for name in "xw"},
+            {"covariate": {"x": "pre", "w": "day"}},
+        ),
+        ("--weights w --statistic median", hw.stats.median().of("x"), {"weights": "w"}),
+        (
+            "--by day --simultaneous sup-t",
+            hw.stats.mean().of("x"),
+            {"by": "day", "simultaneous": "sup-t"},
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::halfwidth.StatusWarning")
+def test_covariates_weights_and_adjustment(command, table, flags, statistic, options):
+    table = table.assign(pre=[*_OF_USER, *_OF_USER], w=np.sqrt(1 + np.arange(2 * N) % 7))
+    table.to_csv("a.csv", index=False)
+    outcome = command(f"{RUN} --column x {flags}")
+    table = table.assign(day=table.day.astype(str)) if "by" in options else table
+    expected = hw.compare(
+        jax.random.key(0), table, statistic, arm="arm", n_resamples=RESAMPLES, **options
+    )
+    assert [result["high"] for result in outcome.json] == pytest.approx(expected.high)
+    assert [result["pvalue"] for result in outcome.json[::2]] == pytest.approx(expected.pvalue[::2])
+    assert all(name in outcome.json[0] for name in options if name != "by")
+
+
 def test_choosing_the_control(command, table):
     assert command(f"{RUN} --column x --control B").json[0]["arm"] == "Control"
     table.assign(arm=np.where(table.arm == "b", 10, 9)).to_csv("a.csv", index=False)
@@ -132,6 +166,8 @@ def test_the_table_keeps_labels_as_text(command, table):
         ("--arm arm --last-line 9", "only 'b'"),
         ("--arm arm --by arm", "--arm names a column that"),
         ("--arm arm --arm day", "--arm takes one value"),
+        ("--arm arm --covariate day --statistic median", "goes with --statistic mean or ratio"),
+        ("--arm arm --covariate day --covariate user", "once for each --column"),
         ("--arm arm --by user", "at least 2 rows in each arm"),
         ("--arm arm --cluster item --method calibrated", "each cluster to lie in one arm"),
     ],

@@ -148,3 +148,24 @@ def test_without_axes_a_new_figure_is_made(boot):
 def test_refusals(boot, draw, message):
     with pytest.raises((TypeError, ValueError), match=message):
         draw(boot)
+
+
+def test_the_forest_of_a_comparison():
+    pyplot.switch_backend("agg")
+    arm = np.arange(300) % 3
+    data = {"arm": np.array(["control", "a", NAME])[arm], NAME: 10.0 + arm + np.sin(np.arange(300))}
+    data["b"] = 30 - data[NAME]
+    result = hw.compare(KEY, data, np.mean, arm="arm", simultaneous="holm", n_resamples=999)
+    first, second = plot.forest(result, sort=True).figure.axes
+    first.figure.canvas.draw()
+    assert (first.get_title("left"), second.get_title("left")) == (NAME, "b")
+    assert [[x.get_text() for x in ax.get_yticklabels()] for ax in (first, second)] == [
+        [NAME, "a"],
+        ["a", NAME],
+    ]
+    beside = first.child_axes[0].get_yticklabels()[0].get_text()
+    row = result.to_pandas().query("arm == @NAME and name == @NAME").iloc[1]
+    assert beside == f"{row.value:+.1%} [{row.low:+.1%}, {row.high:+.1%}]"
+    assert all(x.get_text().endswith("%") for x in first.get_xticklabels())
+    assert second.get_xlabel() == "lift over control, with simultaneous 95% intervals"
+    pyplot.close(first.figure)

@@ -1,6 +1,7 @@
 import runpy
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pytest
 from sampling import SIGMAS
@@ -32,3 +33,14 @@ def test_beyond_the_mean():
         assert 1 / 3 < boot.mse / mse < 3
         interval = boot.interval(0.999, method="basic")
         assert interval.low < truth < interval.high
+
+
+@pytest.mark.slow
+def test_experiment(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("Agg")
+    names = runpy.run_path(str(EXAMPLES / "experiment.py"))
+    means = names["pupils"].query("sex == 'boy'").groupby("classk").tmathssk.mean()
+    row = names["result"].to_pandas().query("arm == 'small.class'").iloc[0]
+    assert row.value == pytest.approx(means["small.class"] - means["regular"]) and row.low > 0
+    assert (tmp_path / "experiment.png").exists()

@@ -233,6 +233,7 @@ def test_a_part_of_a_survey_keeps_the_clusters_that_it_lacks():
     assert gaps.standard_error == pytest.approx(expected, rel=4 / np.sqrt(2 * 4000))
 
 
+@pytest.mark.slow
 def test_under_jit(x64):
     several = {"ratio": RATIO, "q": stats.median().of("x")}
     several["own"] = stats.weighted(lambda x, w: jnp.average(x, weights=w)).of("x")

@@ -115,7 +115,7 @@ SCHEMES: dict[str, Choice[Scheme]] = {
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ResamplingOptions(SharedOptions):
-    """Those with a default are flags of `bootstrap` alone."""
+    """Those with a default are flags of only one of the subcommands."""
 
     statistic: str
     quantile: float | None
@@ -134,10 +134,19 @@ class ResamplingOptions(SharedOptions):
     stream: bool | None = None
     checkpoint: str | None = None
     plot: str | None = None
+    covariate: tuple[str, ...] = ()
+    weights: str | None = None
+    simultaneous: str | None = None
 
     @property
     def choice(self) -> StatisticChoice:
         return STATISTICS[self.statistic]
+
+    @property
+    def further_columns(self) -> tuple[str, ...]:
+        """The columns of numbers that follow the statistic's own."""
+        named = dict.fromkeys((*self.covariate, self.weights))
+        return tuple(name for name in named if name is not None and name not in self.columns)
 
     def check(self) -> None:
         self._check_choice("statistic", STATISTICS)
@@ -149,6 +158,12 @@ class ResamplingOptions(SharedOptions):
             raise click.UsageError(
                 f"--statistic {self.statistic} takes {takes}{order}; repeat --column"
             )
+        if self.further_columns and not self.columns:
+            raise click.UsageError("--covariate and --weights need --column")
+        if self.covariate and self.statistic not in ("mean", "ratio"):
+            raise click.UsageError("--covariate goes with --statistic mean or ratio")
+        if len(self.covariate) not in (0, 1, columns):
+            raise click.UsageError("give --covariate once, or once for each --column")
         if self.pos_label is not None and self.average not in (None, "binary"):
             raise click.UsageError(f"--pos-label goes with --average binary, not {self.average}")
         if self.method == "wild" and self.scheme != "wild":
@@ -186,6 +201,9 @@ class ResamplingOptions(SharedOptions):
             f"{statistic} with {scheme}": self.choice.ranks and self.scheme != "iid",
             f"--method {self.method}": self.method in ("studentized", "calibrated"),
             "--resamples auto": self.resamples == "auto",
+            "--covariate": bool(self.covariate),
+            "--weights": self.weights is not None,
+            "--simultaneous sup-t": self.simultaneous == "sup-t",
         }
         return next((flag for flag, holds in bars.items() if holds), None)
 

@@ -1,85 +1,89 @@
-"""`halfwidth compare`: the bootstraps of one arm against the control."""
+"""`halfwidth compare`: the library's comparisons of the arms that have enough rows."""
 
-import dataclasses
 import functools
-from collections.abc import Iterator
-from typing import NamedTuple
+import itertools
+from collections.abc import Iterator, Mapping
 
-import jax
 import numpy as np
+import pyarrow as pa
 
 import halfwidth as hw
-from halfwidth._arrays.types import Key, PyTree
 from halfwidth._cli.dataset import Dataset
-from halfwidth._cli.resampling import in_memory, key_of, shows_bar
-from halfwidth._cli.rows import Group
-from halfwidth._inputs.tables import Table, take_rows
-from halfwidth._results.grouped import group_of
+from halfwidth._cli.resampling import key_of, shows_bar
+from halfwidth._cli.rows import Group, naming
+from halfwidth._inputs.tables import Table
+from halfwidth._resampling.comparing.compare import RESAMPLES_OF_CONTROL
+from halfwidth._resampling.comparing.pairs import Contrasts, Pair, Reading, comparison_of
 from halfwidth._statistics.difference import Difference, Lift
 
-_RESAMPLES_OF_CONTROL = 1999  # Only to see whether it may be 0.
+
+def comparisons(data: Dataset, control: str) -> Iterator[hw.Comparison]:
+    """One for each group, which bounds the memory; or one for all, if they are adjusted."""
+    options, calls = data.options, []
+    large = (group for group in data.groups if group.n >= 2 and not data.has_one_cluster(group))
+    for _, members in itertools.groupby(large, lambda group: group.labels[:-1]):
+        arms = list(members)
+        if arms[1:] and any(arm.labels[-1] == control for arm in arms):
+            calls.append(arms)
+    if not calls:
+        units = "rows" if options.cluster is None else "clusters"
+        raise ValueError(f"a comparison needs at least 2 {units} in each arm, and none has them")
+    for arms in [[*itertools.chain(*calls)]] if options.simultaneous else calls:
+        streams = data.streams(arms, None if options.cluster is None else "--cluster")
+        with naming(() if options.simultaneous else arms[0].labels[:-1]):
+            yield (_streamed if streams else _in_memory)(data, arms, control)
 
 
-class Contrasts(NamedTuple):
-    difference: hw.Bootstrap
-    lift: hw.Bootstrap
-    control: hw.Bootstrap
-
-
-def contrasts(data: Dataset, arm: Group, control: Group) -> Iterator[Contrasts]:
-    """They share the components among them."""
-    options = data.options
-    key = key_of(options, arm.labels[:-1])
-    if data.streams([arm, control], None if options.cluster is None else "--cluster"):
-        yield from (_streamed(data, key, arm, control, part) for part in data.streamed_parts())
-        return
-    table, units = data.load([arm, control])
-    if units is not None and np.isin(units[: arm.n], units[arm.n :]).any():
-        yield _of_shared_clusters(data, key, table, units, arm, control)
-        return
-    sides = np.split(np.arange(arm.n + control.n), [arm.n])
-    samples = tuple(take_rows(table, rows) for rows in sides)
-    schemes = tuple(options.build_scheme(None if units is None else units[rows]) for rows in sides)
-    progress = shows_bar(options, [arm, control])
-    difference, lift = (
-        in_memory(
-            options, key, samples, kind(data.statistic), schemes, paired=False, progress=progress
-        )
-        for kind in (Difference, Lift)
+def _in_memory(data: Dataset, arms: list[Group], control: str) -> hw.Comparison:
+    options, (table, units) = data.options, data.load(arms)
+    arrays = table.values() if isinstance(table, Mapping) else table.reshape(len(table), -1).T
+    columns = {str(place): array for place, array in enumerate(arrays)}
+    place = dict(zip(options.columns + options.further_columns, columns, strict=False))
+    own = list(columns)[: len(columns) - len(options.further_columns)]
+    statistic: Table = data.statistic.of(*own)
+    covariate: Table = tuple(place[name] for name in options.covariate) or None
+    if options.statistic == "mean" and len(options.covariate) > 1:
+        statistic = {name: data.statistic.of(name) for name in own}
+        covariate = dict(zip(own, covariate, strict=True))
+    rows = np.repeat(np.arange(len(arms)), [arm.n for arm in arms])
+    *by, arm = (
+        pa.array(labels).dictionary_encode().take(rows)
+        for labels in zip(*(arm.labels for arm in arms), strict=True)
     )
-    quick = dataclasses.replace(options, resamples=_RESAMPLES_OF_CONTROL, method=None)
-    yield Contrasts(difference, lift, in_memory(quick, key, samples[1], data.statistic, schemes[1]))
-
-
-def _of_shared_clusters(
-    data: Dataset, key: Key, table: Table, units: np.ndarray, arm: Group, control: Group
-) -> Contrasts:
-    """A cluster that both arms have, such as a question put to two models, is drawn for both."""
-    options = data.options
-    if options.method in ("studentized", "calibrated"):
-        raise ValueError(
-            f"--method {options.method} needs each cluster to lie in one arm, and some lie in "
-            "both; choose another method"
-        )
-    boot = in_memory(
-        options,
-        key,
-        table,
-        data.statistic,
-        options.build_scheme(units),
-        by=np.repeat([0, 1], [arm.n, control.n]),
-        progress=shows_bar(options, [arm, control]),
+    return hw.compare(
+        key_of(options, ()),
+        columns,
+        statistic,
+        arm=arm,
+        control=control,
+        cluster=units,
+        covariate=covariate,
+        weights=options.weights and place[options.weights],
+        by=by,
+        simultaneous=options.simultaneous,
+        confidence=options.confidence,
+        method=options.method,
+        alternative=options.alternative,
+        n_resamples=options.resamples,
+        progress=shows_bar(options, arms),
     )
 
-    def between(kind: type[Difference], arms: PyTree) -> PyTree:
-        return jax.tree.map(functools.partial(kind.contrast, np), arms[0], arms[1])
 
-    difference, lift = (boot.map(functools.partial(between, kind)) for kind in (Difference, Lift))
-    return Contrasts(difference, lift, group_of(boot, 1))
+def _streamed(data: Dataset, arms: list[Group], control: str) -> hw.Comparison:
+    options, pairs = data.options, []
+    controls = {arm.labels[:-1]: arm for arm in arms if arm.labels[-1] == control}
+    for arm in (arm for arm in arms if arm.labels[-1] != control):
+        other = controls[arm.labels[:-1]]
+        for column in data.streamed_parts():
+            names = data.components if column is None else [data.components[column]]
+            found = _contrasts(data, arm, other, column)
+            pairs.append(Pair(arm.labels, tuple(names), (arm.n, other.n), 0, found))
+    asked = Reading(options.confidence, options.method, options.alternative, options.simultaneous)
+    return comparison_of(pairs, asked, options.by, control, options.scheme)
 
 
-def _streamed(data: Dataset, key: Key, arm: Group, control: Group, column: int | None) -> Contrasts:
-    options = data.options
+def _contrasts(data: Dataset, arm: Group, control: Group, column: int | None) -> Contrasts:
+    options, key = data.options, key_of(data.options, arm.labels[:-1])
     assert options.resamples != "auto"
     sources = tuple(functools.partial(data.chunks, side, column) for side in (arm, control))
     difference, lift = (
@@ -94,7 +98,7 @@ def _streamed(data: Dataset, key: Key, arm: Group, control: Group, column: int |
         )
         for kind in (Difference, Lift)
     )
-    resamples = min(options.resamples, _RESAMPLES_OF_CONTROL)
+    resamples = min(options.resamples, RESAMPLES_OF_CONTROL)
     alone = hw.bootstrap_stream(
         key, sources[1], data.statistic, n_rows=control.n, n_resamples=resamples
     )

@@ -18,7 +18,16 @@ from halfwidth._statistics.base import Statistic
 from halfwidth._statistics.metrics.base import Metric
 
 _COPIES_IN_MEMORY = 3  # The columns, and the work of sorting or summing them.
-_ECHOED = ("quantile", "threshold", "average", "cluster", "strata", "wild_weights")
+_ECHOED = (
+    "quantile",
+    "threshold",
+    "average",
+    "cluster",
+    "strata",
+    "wild_weights",
+    "weights",
+    "simultaneous",
+)
 
 
 @contextlib.contextmanager
@@ -27,7 +36,8 @@ def open_dataset(options: ResamplingOptions, *arm: str) -> Iterator["Dataset"]:
     count = {"none": 0, "first": 1, "all": len(options.columns)}[options.choice.classes]
     groups = (*options.by, *arm)
     units = tuple(name for name in (options.cluster, options.strata) if name is not None)
-    request = options.request(options.columns[count:], groups + options.columns[:count] + units)
+    numbers = options.columns[count:] + options.further_columns
+    request = options.request(numbers, groups + options.columns[:count] + units)
     classes = Classes(range(len(groups), len(groups) + count))
     with Spool() as kept:
         with open_rows(options, request, len(groups), classes.read) as rows:
@@ -50,7 +60,9 @@ class Dataset:
         self.labelled = rows.labelled
         self.n_unlabelled = rows.n_unlabelled
         self.width = len(rows.names)
-        self.components = options.choice.names(class_names + rows.names)
+        self.components = options.choice.names(
+            class_names + rows.names[: self.width - len(options.further_columns)]
+        )
         self._kept = kept
         self._classes = classes
         self._class_columns = len(class_names)

@@ -15,12 +15,12 @@ from halfwidth._results.estimate import Estimate
 from halfwidth._results.status import Status
 from halfwidth._results.summary import _digits, printable
 
-_ESTIMATED = ("value", "standard_error", "low", "high", "half_width")
+ESTIMATED = ("value", "standard_error", "low", "high", "half_width")
 _HIDDEN_IF_ZERO = ("n_omitted", "n_undefined")
 # The fields that are columns even where all rows agree: text, figures and counts.
 _COLUMNS = (
     ("arm", "name", "contrast"),
-    (*_ESTIMATED, "pvalue", "arm_value", "control_value"),
+    (*ESTIMATED, "pvalue", "arm_value", "control_value"),
     ("n", "n_arm", "n_control", *_HIDDEN_IF_ZERO, "n_required", "n_more"),
 )
 _AS_FLAGS = {
@@ -67,14 +67,14 @@ def component(estimate: Estimate, index: int, n_omitted: int) -> Estimate:
     """One number's part of an estimate. A scalar stands for every number."""
     parts: dict[str, PyTree] = {
         field: np.take(flat(getattr(estimate, field)), index, mode="clip")
-        for field in (*_ESTIMATED, "status")
+        for field in (*ESTIMATED, "status")
     }
     return dataclasses.replace(estimate, **parts, n_omitted=n_omitted, names=None)
 
 
 def too_few_rows(n: int, n_omitted: int, confidence: float, method: str) -> Estimate:
     """What a group with fewer than two rows or clusters gets, so that it stays in the output."""
-    unknown: dict[str, PyTree] = dict.fromkeys(_ESTIMATED, np.float64(np.nan))
+    unknown: dict[str, PyTree] = dict.fromkeys(ESTIMATED, np.float64(np.nan))
     return Estimate(
         **unknown,
         n=n,
@@ -82,13 +82,6 @@ def too_few_rows(n: int, n_omitted: int, confidence: float, method: str) -> Esti
         confidence=confidence,
         method=method,
         status=Status.DEGENERATE if n < 2 else Status.TOO_FEW_ROWS,
-    )
-
-
-def unbounded(estimate: Estimate) -> Estimate:
-    infinity = np.float64(np.inf)
-    return dataclasses.replace(
-        estimate, low=-infinity, high=infinity, half_width=infinity, status=Status.UNBOUNDED
     )
 
 

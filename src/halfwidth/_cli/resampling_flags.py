@@ -8,7 +8,17 @@ from halfwidth._cli import options
 from halfwidth._cli.options import Decorator, Number
 from halfwidth._resampling.loop import MOST_RESAMPLES
 
-_ONCE = ("statistic", "quantile", "threshold", "pos_label", "cluster", "strata", "arm", "control")
+_ONCE = (
+    "statistic",
+    "quantile",
+    "threshold",
+    "pos_label",
+    "cluster",
+    "strata",
+    "arm",
+    "control",
+    "weights",
+)
 
 
 class Command(click.Command):

@@ -99,3 +99,11 @@ def _integration_points(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     number = np.arange(each * size, dtype=np.int32)
     normals = np.random.RandomState(0).standard_normal((len(number), size))
     return normals, (number + 0.5) / len(number), number % size
+
+
+def holm(xp: Namespace, pvalues: Array) -> Array:
+    """Holm's (1979) step-down adjustment. NaN stays, and is not counted."""
+    order, is_known = xp.argsort(pvalues), ~xp.isnan(pvalues)
+    scaled = pvalues[order] * (is_known.sum() - xp.arange(len(pvalues)))
+    rising = np.maximum.accumulate(scaled) if xp is np else jax.lax.cummax(scaled)
+    return xp.minimum(rising, 1)[xp.argsort(order)]

@@ -91,7 +91,7 @@ def _split_off(
     named = [part for part in parts if _is_name(part)]
     labels = [column(sample, part, "by") if _is_name(part) else part for part in parts]
     for own in labels:
-        _require_a_label_for_each_row(own, sample, n)
+        require_a_label_for_each_row("by", own, sample)
     found = [label_codes.coded(own) for own in labels]
     names = tuple(str(part) if _is_name(part) else tables.series_name(part) for part in parts)
     rest = tuple(without(table, named, "by") for table in sample)
@@ -143,15 +143,17 @@ def _length(table: Table) -> int:
     return table.shape[0] if hasattr(table, "shape") else len(table)
 
 
-def _require_a_label_for_each_row(column: Table, sample: tuple[Table, ...], n: int) -> None:
+def require_a_label_for_each_row(argument: str, column: Table, sample: tuple[Table, ...]) -> None:
+    n = _length(sample[0])
     if len(column) != n or getattr(column, "ndim", 1) != 1:
         raise ValueError(
-            f"by must hold one label for each of the {n:,} rows, got {len(column):,} of them"
+            f"{argument} must hold one label for each of the {n:,} rows, "
+            f"got {len(column):,} of them"
         )
     for table in sample:
         if _length(table) != n:
             raise ValueError(f"paired samples need one length, got {n:,} and {_length(table):,}")
-    require_same_order("by", column, sample)
+    require_same_order(argument, column, sample)
 
 
 def require_same_order(argument: str, column: Table, sample: tuple[Table, ...]) -> None:

@@ -40,6 +40,18 @@ def axes_or_new(ax: Axes | None, height: float = HEIGHT) -> Axes:
     return _only_axes(pyplot.figure(figsize=(_WIDTH, height), layout="constrained"))
 
 
+def panels(sizes: Sequence[int]) -> list[Axes]:
+    """A new figure with axes one below another, for so many rows each."""
+    from matplotlib import pyplot
+
+    height = 0.5 + sum(0.65 + 0.28 * rows for rows in sizes)
+    figure = pyplot.figure(figsize=(_WIDTH, height), layout="constrained")
+    axes = list(figure.subplots(len(sizes), height_ratios=[rows + 0.2 for rows in sizes]))
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
 def new_axes(height: float = HEIGHT) -> Axes:
     """Axes for a file, which need no screen and which pyplot does not keep."""
     return _only_axes(Figure(figsize=(_WIDTH, height), layout="constrained"))
@@ -77,6 +89,14 @@ def label_rows(ax: Axes, names: Sequence[str]) -> None:
     ax.tick_params(axis="y", length=0)
     ax.grid(axis="x", alpha=0.25)
     ax.set_axisbelow(True)
+
+
+def write_beside(ax: Axes, texts: Sequence[str]) -> None:
+    """A text to the right of each row."""
+    side = ax.secondary_yaxis("right")
+    side.set_yticks(range(len(texts)), texts, fontsize="small", **LITERAL)
+    side.tick_params(length=0)
+    side.spines[:].set_visible(False)
 
 
 def add_legend(ax: Axes, **options: Any) -> None:

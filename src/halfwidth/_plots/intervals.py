@@ -1,15 +1,17 @@
 """Intervals drawn one below another: estimates, and measured coverages."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from halfwidth._inputs import checks
 from halfwidth._plots import canvas
 from halfwidth._plots.canvas import Axes
+from halfwidth._resampling.comparing.result import Comparison
 from halfwidth._results.estimate import Estimate
 from halfwidth._results.labels import label_text
+from halfwidth._results.summary import interval_text
 from halfwidth._simulation.coverage import Coverage
 
 Label = TypeVar("Label", bound=Hashable)
@@ -25,36 +27,87 @@ class _Row(NamedTuple):
 
 
 def forest(
-    estimates: Estimate | Mapping[Label, Estimate] | Sequence[Estimate],
+    estimates: Estimate | Comparison | Mapping[Label, Estimate] | Sequence[Estimate],
     *,
     reference: float | None = None,
+    sort: bool = False,
+    contrast: str = "lift",
     ax: Axes | None = None,
 ) -> Axes:
     """A row for each component of each estimate. One whose status is not OK says so.
 
+    A `Comparison` gets a panel for each metric, unless `ax` is given. The first panel is returned.
+
     Args:
-        estimates: one `Estimate`, a dict of them by name, or a list. 200 rows at most.
+        estimates: one `Estimate`, a dict of them by name, a list, or a `Comparison`. 200 rows at
+            most.
         reference: a value to mark with a line, such as 0.
+        sort: put the rows in order of value, the greatest first.
+        contrast: what to show of a `Comparison`: "lift", as a percentage, or "difference".
     """
     reference = None if reference is None else checks.number("reference", reference, "a number")
-    named = _named("estimates", estimates, Estimate)
-    rows = []
-    for label, estimate in named:
-        names, columns = estimate._columns()
-        for index, name in enumerate(names):
-            value, low, high = (columns[field][index] for field in ("value", "low", "high"))
-            alone = label is not None and len(names) == 1
-            full_name = label if alone else name if label is None else f"{label}, {name}"
-            status = columns["status"][index]
-            remark = "" if status == "OK" else f" ({status.lower().replace('_', ' ')})"
-            rows.append(_Row(f"{full_name}{remark}", value, low, high, status != "OK"))
-    ax = _draw(rows, [] if reference is None else [reference], ax)
-    if reference is not None:
-        ax.axvline(reference, color=canvas.INK, linewidth=1, linestyle="--", zorder=1)
-    levels = sorted({estimate.confidence for _, estimate in named})
-    label = f"estimate and {' or '.join(map(canvas.percent, levels))} interval"
-    ax.set_xlabel(label, **canvas.LITERAL)
-    return ax
+    checks.choice("contrast", contrast, ("lift", "difference"))
+    if isinstance(estimates, Comparison):
+        panels = _panels(estimates, contrast, together=ax is not None)
+        as_percent, reference = contrast == "lift", reference or 0.0
+        level = _level([estimates.confidence], estimates.simultaneous is not None)
+        label = f"{contrast} over {canvas.shown(label_text(estimates.control))}, with {level}"
+    else:
+        named = _named("estimates", estimates, Estimate)
+        panels, as_percent = {"": [row for pair in named for row in _rows(*pair)]}, False
+        are_joint = [own.method.endswith((", sup-t", ", bonferroni")) for _, own in named]
+        label = f"estimate and {_level([own.confidence for _, own in named], all(are_joint))}"
+        label += ", within each estimate" * (all(are_joint) and len(named) > 1)
+    sizes = list(map(len, panels.values()))
+    canvas.require_room(sum(sizes))
+    axes = (
+        canvas.panels(sizes) if sizes[1:] else [canvas.axes_or_new(ax, canvas.height_for(*sizes))]
+    )
+    for own, (title, rows) in zip(axes, panels.items(), strict=True):
+        if checks.flag("sort", sort):
+            rows.sort(key=lambda row: (np.isnan(row.value), -row.value))
+        _draw(rows, [] if reference is None else [reference], own)
+        if reference is not None:
+            own.axvline(reference, color=canvas.INK, linewidth=1, linestyle="--", zorder=1)
+        if as_percent:
+            own.xaxis.set_major_formatter(
+                lambda x, _: f"{100 * x:+.6g}%" if abs(x) > 1e-12 else "0%"
+            )
+        if title:
+            own.set_title(canvas.shown(title), loc="left", fontsize="medium", **canvas.LITERAL)
+        canvas.write_beside(own, [interval_text(*row[1:4], as_percent) for row in rows])
+    axes[-1].set_xlabel(label, **canvas.LITERAL)
+    return axes[0]
+
+
+def _row(name: str, columns: Mapping[str, Sequence[Any]], index: int) -> _Row:
+    value, low, high, status = (columns[x][index] for x in ("value", "low", "high", "status"))
+    remark = "" if status == "OK" else f" ({status.lower().replace('_', ' ')})"
+    return _Row(name + remark, value, low, high, status != "OK")
+
+
+def _rows(label: str | None, estimate: Estimate) -> Iterator[_Row]:
+    names, columns = estimate._columns()
+    for index, name in enumerate(names):
+        yield _row(
+            name if label is None else f"{label}, {name}" if names[1:] else label, columns, index
+        )
+
+
+def _panels(result: Comparison, contrast: str, together: bool) -> dict[str, list[_Row]]:
+    panels: dict[str, list[_Row]] = {}
+    columns, is_mixed = result.to_dict(), together and len(set(result.names)) > 1
+    for index, metric in enumerate(result.names):
+        if result.contrast[index] == contrast:
+            labels = (*[metric] * is_mixed, *result.group[index], result.arm[index])
+            row = _row(", ".join(map(label_text, labels)), columns, index)
+            panels.setdefault("" if is_mixed else metric, []).append(row)
+    return panels
+
+
+def _level(confidences: Sequence[float], are_simultaneous: bool) -> str:
+    levels = " or ".join(map(canvas.percent, sorted(set(confidences))))
+    return f"simultaneous {levels} intervals" if are_simultaneous else f"{levels} interval"
 
 
 def coverage(

@@ -11,12 +11,12 @@ from halfwidth._inputs.calls import Data
 from halfwidth._inputs.programs import Untraceable
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.combinators.contrast import Contrast
-from halfwidth._resampling.combinators.joint import Joint
+from halfwidth._resampling.combinators.joint import Joint, Member
 from halfwidth._resampling.combinators.on_device import OnDevice
 from halfwidth._resampling.combinators.rescaled import Rescaled
 from halfwidth._resampling.combinators.with_errors import WithErrors
 from halfwidth._resampling.combinators.with_levels import WithLevels
-from halfwidth._resampling.core import Description, Options, Problem, Replicator
+from halfwidth._resampling.core import Description, Problem, Replicator
 from halfwidth._resampling.kernels.counts.clustered_order import ClusteredRanks
 from halfwidth._resampling.kernels.counts.metrics import Metrics
 from halfwidth._resampling.kernels.general import standard_errors
@@ -32,6 +32,8 @@ from halfwidth._resampling.kernels.ranks.order_statistics import Ranks
 from halfwidth._resampling.kernels.regression.fit import Regression
 from halfwidth._resampling.kernels.regression.replicators import Residual, Wild
 from halfwidth._resampling.kernels.shuffles import SubsetSums
+from halfwidth._resampling.kernels.unit_sums import UnitSums
+from halfwidth._resampling.schemes.allotments import Allotments
 from halfwidth._resampling.schemes.arrangements import Arrangements, Partitions, Swaps
 from halfwidth._resampling.schemes.cluster import Clustered
 from halfwidth._resampling.schemes.design import Trait
@@ -86,23 +88,21 @@ def device_cells(problem: Problem) -> int:
 
 
 def _joint(backend: Backend, stream: Stream, problem: Problem, several: Several) -> Replicator:
-    def alone(statistic: Statistic, data: Data, options: Options) -> tuple[Replicator, Problem]:
-        names = Description(names=statistic.names(data))
-        own = Problem(data, designs, statistic, options, names)
-        return plan(backend, stream, own), own
-
     designs, options, together = problem.designs, problem.options, None
     means = None if Trait.FROM_RESIDUALS in designs[0].traits else several.as_means(problem.data)
     if means is not None:
-        together, options = alone(*means, options)[0], Options()
+        together = plan(backend, stream, Problem(means[1], designs, means[0], options))
     elif len(several.members) > 1:
         options = options._replace(shares_draws=True)
         designs = tuple(
             dataclasses.replace(own, in_turn=True) if isinstance(own, Clustered) else own
             for own in designs
         )
-    each = several.apart(problem.data).items()
-    return Joint({name: alone(*own, options) for name, own in each}, together)
+    parts = {}
+    for name, (statistic, data) in several.apart(problem.data).items():
+        own = Problem(data, designs, statistic, options, Description(names=statistic.names(data)))
+        parts[name] = Member(together, name) if together else plan(backend, stream, own), own
+    return Joint(parts, together)
 
 
 def _with_options(backend: Backend, stream: Stream, problem: Problem) -> Replicator:
@@ -220,10 +220,12 @@ def _shuffled(
 ) -> Replicator:
     statistic, data = problem.statistic, problem.data
     contrast, features = None, None
-    if isinstance(design, Partitions) and isinstance(statistic, Difference):
+    if isinstance(design, Partitions | Allotments) and isinstance(statistic, Difference):
         contrast, features = statistic, _features(statistic.inner, data[:1])
     elif isinstance(design, Swaps) and len(design.lengths) == 2:
         features = _features(for_paired_rows(statistic), data)
+    if features and contrast and isinstance(design, Allotments):
+        return UnitSums(backend, stream, problem, features, contrast)
     if features:
         return SubsetSums(backend, stream, problem, features, contrast)
     return rearranged(backend, stream, problem, design)

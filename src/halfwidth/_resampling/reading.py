@@ -12,7 +12,7 @@ from halfwidth._arrays.tracing import is_traced, jax_config
 from halfwidth._inputs import checks, columns, frames, grouping, tables
 from halfwidth._inputs.calls import Data
 from halfwidth._inputs.grouping import Grouping
-from halfwidth._inputs.groups import Groups, checked_labels
+from halfwidth._inputs.groups import checked_labels
 from halfwidth._inputs.missing import columns_with_gaps, without_missing
 from halfwidth._inputs.weights import checked_weights
 from halfwidth._resampling.core import samples_of
@@ -201,9 +201,7 @@ def _with_columns(
         grouping.require_same_order(argument, column, sample)
         is_weights = argument == "weights"
         checked[argument] = (
-            checked_weights(column)
-            if is_weights
-            else Groups.of(checked_labels(column, argument)).codes
+            checked_weights(column) if is_weights else checked_labels(column, argument)
         )
     return dataclasses.replace(scheme, per_row=checked) if checked else scheme
 

@@ -206,6 +206,18 @@ def names_within_groups(value: Mapping[object, PyTree], names: list[str]) -> lis
     ]
 
 
+def interval_text(value: float, low: float, high: float, as_percent: bool = False) -> str:
+    """`value [low, high]`, with enough decimals for two digits of the half-width."""
+    numbers = [x * (100 if as_percent else 1) for x in (value, low, high)]
+    reach = min((d for x in numbers[1:] if 0 < (d := abs(x - numbers[0])) < math.inf), default=0)
+    decimals = max(0, 1 - math.floor(math.log10(reach))) if reach else None
+    form = ".4g" if decimals is None else f".{_digits(numbers[0], reach)}g"
+    form = f",.{decimals}f" if decimals is not None and decimals <= 6 and reach < 1e9 else form
+    sign, unit = ("+", "%") if as_percent else ("", "")
+    first, *ends = (f"{x:{sign}{form}}{unit}" if math.isfinite(x) else str(x) for x in numbers)
+    return first if all(map(math.isnan, numbers[1:])) else f"{first} [{', '.join(ends)}]"
+
+
 def printable(text: str) -> str:
     """`text` with control characters spelt out, so that it cannot steer a terminal."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)

@@ -4,10 +4,12 @@ import functools
 from collections.abc import Callable, Hashable, Iterable, Mapping
 
 import jax
+import numpy as np
 
 from halfwidth._arrays.types import Array, Numeric
-from halfwidth._resampling.core import Columns, Point, Problem, Replicator
+from halfwidth._resampling.core import Columns, Point, Problem, Replicator, Wrapper
 from halfwidth._resampling.influence import InfluenceSums, LeftOut
+from halfwidth._results.components import Layout
 from halfwidth._results.labels import joint_names
 from halfwidth._running.batching import Batching
 from halfwidth._statistics.several import joint_layout
@@ -88,3 +90,35 @@ class Joint(Replicator):
 
     def _joined(self, arrays: Iterable[Array | None]) -> Array:
         return self.backend.xp.concatenate(jax.tree.leaves(list(arrays)), axis=-1)
+
+
+class Member(Wrapper):
+    """The components of one statistic, in a replicator whose value is a dict of several."""
+
+    def __init__(self, inner: Replicator, name: Hashable) -> None:
+        super().__init__(inner)
+        whole = inner.point
+        places = whole.layout.unflatten(np.arange(whole.layout.size))[name]
+        layout = Layout.of(places)
+        self._own = own = layout.flatten(np, places)
+        self.point = Point(layout, whole.value[own], whole.parameter[own], whole.eps)
+
+    def draw(self, numbers: Array) -> Columns:
+        return {name: own[:, self._own] for name, own in self.inner.draw(numbers).items()}
+
+    def leave_out(self, groups: int | None = None) -> list[LeftOut]:
+        return self._of_member(self.inner.leave_out(groups))
+
+    def quick_leave_out(self) -> list[LeftOut] | None:
+        return self._of_member(self.inner.quick_leave_out() or []) or None
+
+    def influence(self) -> InfluenceSums:
+        return InfluenceSums(*(field[self._own] for field in self.inner.influence()))
+
+    def status(self) -> Numeric:
+        return self.backend.xp.broadcast_to(self.inner.status(), self.inner.point.value.shape)[
+            self._own
+        ]
+
+    def _of_member(self, samples: list[LeftOut]) -> list[LeftOut]:
+        return [sample._replace(shifts=sample.shifts[:, self._own]) for sample in samples]

@@ -32,6 +32,8 @@ def permutation_test(
     alternative: str = "two-sided",
     n_resamples: float | Literal["auto"] = 9_999,
     by: object = None,
+    cluster: object = None,
+    strata: object = None,
     alpha: float = 0.05,
     risk: float = 0.001,
     max_resamples: int = 128_000,
@@ -60,6 +62,9 @@ def permutation_test(
             it is settled on which side of `alpha` each p-value lies, or until `max_resamples`.
         by: a column's name, a list of names, or a label for each row. Each group gets a test of
             its own, and each field of the result is a dict by label.
+        cluster: what was randomised, whose rows move together: a column's name, or a tuple with
+            the labels of each independent sample. Paired samples have one column of labels.
+        strata: likewise, the blocks within which independent samples exchange rows or clusters.
         risk: for "auto", the greatest chance of reaching another decision than endless resamples
             would.
         nan_policy: "raise", or "omit" to drop and count rows that hold NaN or an infinity.
@@ -88,7 +93,7 @@ def permutation_test(
     if resume is not None and resume.permutation_type != permutation_type:
         raise resuming.refusal("permutation_type")
     with np.errstate(all="ignore"):
-        split = set_up(data, statistic, permutation_type, most, nan_policy, by)
+        split = set_up(data, statistic, permutation_type, most, nan_policy, by, cluster, strata)
 
     listed = [problem.designs[0].listed_count for problem in split.problems.values()]
     stops = automatic and None in listed

@@ -2,18 +2,19 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from halfwidth._arrays.tracing import is_traced
-from halfwidth._arrays.types import PyTree
+from halfwidth._arrays.tracing import has_tracers, is_traced
+from halfwidth._arrays.types import Array, PyTree
 from halfwidth._inputs import checks, samples, tables
 from halfwidth._inputs.calls import Data
 from halfwidth._resampling.core import Description, Problem
 from halfwidth._resampling.kernels.general import inlined
 from halfwidth._resampling.loop import MOST_RESAMPLES
 from halfwidth._resampling.reading import read
+from halfwidth._resampling.schemes.allotments import Allotments, ClusterSwaps
 from halfwidth._resampling.schemes.arrangements import BY_TYPE, Arrangements
 from halfwidth._resampling.schemes.pooling import require_alike
 from halfwidth._resampling.splitting import Split, UsableSample, split_by_group
@@ -30,10 +31,18 @@ def checked_resamples(n_resamples: object) -> float:
 
 
 def arrangements_for(
-    kind: str, lengths: tuple[int, ...], most: float, staying: int = 0
+    kind: str,
+    lengths: tuple[int, ...],
+    most: float,
+    staying: int = 0,
+    labels: Sequence[Mapping[str, Array]] = ({},),
 ) -> Arrangements:
-    """They are listed if they are no more than `most`."""
+    """They are listed if they are no more than `most`. `labels` are each sample's `per_row`."""
     arrangements = BY_TYPE[kind].over(lengths, staying)
+    if labels[0] and kind == "independent":
+        arrangements = Allotments.of_samples(labels, lengths)
+    elif labels[0]:
+        arrangements = ClusterSwaps.of_rows(labels[0]["cluster"], lengths, staying)
     if min(arrangements.count(), most) > MOST_RESAMPLES:
         raise ValueError(
             f"n_resamples must be at most {MOST_RESAMPLES:,} where the arrangements are too many "
@@ -49,6 +58,8 @@ def set_up(
     most: float,
     nan_policy: str,
     by: object,
+    cluster: object = None,
+    strata: object = None,
 ) -> Split:
     raw = data if isinstance(data, tuple) else (data,)
     if len(raw) < (2 if kind == "independent" else 1) or any(map(np.isscalar, raw)):
@@ -56,7 +67,18 @@ def set_up(
             "data must be a tuple of two or more samples, such as (a, b). One sample, as a list "
             "or an array, needs permutation_type='samples' or 'pairings'"
         )
-    given = read(data, statistic, kind != "independent", None, nan_policy, by)
+    if isinstance(statistic, Mapping):
+        raise TypeError("permutation_test takes one statistic; a function may return a dict")
+    if (kind != "independent" and strata is not None) or (
+        kind == "pairings" and cluster is not None
+    ):
+        raise ValueError(
+            "strata go with permutation_type='independent', and cluster with that or 'samples'"
+        )
+    if has_tracers(cluster, strata):
+        raise TypeError("cluster and strata must be known when tracing; close over them")
+    paired = kind != "independent"
+    given = read(data, statistic, paired, None, nan_policy, by, cluster=cluster, strata=strata)
     _require_suited(given.statistic, kind, len(given.data))
     if kind == "samples" and samples.has_frames(given.data):
         _require_one_order(given.data)
@@ -77,7 +99,8 @@ def _problem_of(statistic: Statistic, kind: str, most: float, parts: list[Usable
     staying = int(shares_first or (kind == "pairings" and len(data) > 1))
     lengths = tuple(map(tables.row_count, data[staying:]))
     flips = kind == "samples" and len(data) == 1
-    arrangements = arrangements_for(kind, lengths * 2 if flips else lengths, most, staying)
+    labels = [part.scheme.per_row for part in parts]
+    arrangements = arrangements_for(kind, lengths * 2 if flips else lengths, most, staying, labels)
     if arrangements.pools:
         require_alike(data[staying:])
     n = sum(tables.row_count(part.data) for part in parts)

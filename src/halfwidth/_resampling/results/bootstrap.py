@@ -10,16 +10,19 @@ import numpy as np
 from halfwidth._arrays.settings import own_settings
 from halfwidth._arrays.tracing import namespace
 from halfwidth._arrays.types import Namespace, PyTree
+from halfwidth._formulas.simultaneous import holm
 from halfwidth._inputs import checks
 from halfwidth._resampling.intervals import reading
 from halfwidth._resampling.intervals.family import IntervalFamily
 from halfwidth._resampling.intervals.fields import BootstrapFields
+from halfwidth._resampling.results.best import selection
 from halfwidth._resampling.results.mapping import mapped_fields
 from halfwidth._resampling.results.observed import warn_about_replicates
 from halfwidth._results.components import Layout
 from halfwidth._results.estimate import Estimate
 from halfwidth._results.exporting import exported
-from halfwidth._results.status import warn_about
+from halfwidth._results.selection import Selection
+from halfwidth._results.status import Status, first_status, warn_about
 
 
 @exported
@@ -120,8 +123,11 @@ class Bootstrap(BootstrapFields, kind="bootstrap"):
             null: one number, or one for each component in the structure of `value`. A dict or a
                 pandas object is matched by label.
             alternative: "less" tests whether the truth is below `null`, "greater" above it.
-            method, simultaneous: as in `interval`. The latter adjusts for the many components.
+            method, simultaneous: as in `interval`. The latter adjusts for the many components,
+                and may also be "holm", which rejects whatever "bonferroni" does, and often more.
         """
+        if simultaneous == "holm":
+            return self._by_holm(self.pvalue(null, alternative=alternative, method=method))
         with np.errstate(all="ignore"):
             family = self._family(method, alternative, simultaneous, namespace(self, null))
             pvalue, status = reading.pvalue(self, family, null)
@@ -146,6 +152,32 @@ class Bootstrap(BootstrapFields, kind="bootstrap"):
         if namespace(result) is np:
             warn_about_replicates(result)
         return result
+
+    @own_settings()
+    def best(self, confidence: float = 0.95, *, lowest: bool = False) -> Selection:
+        """The components or groups among which the true best lies, with this confidence.
+
+        >>> import halfwidth as hw
+        >>> scores = {"a": [1, 2, 3, 2] * 9, "b": [6, 9, 7, 8] * 9, "c": [9, 6, 7, 7] * 9}
+        >>> hw.bootstrap(jax.random.key(0), scores, hw.stats.mean()).best().contenders
+        ('b', 'c')
+        """
+        if self._batch_axes:
+            raise ValueError("best takes one Bootstrap, got a batch of them; call it inside vmap")
+        with np.errstate(all="ignore"):
+            estimate = self._interval(confidence, "expanded", "two-sided", None)
+            found = selection(self._interval_inputs(), estimate, checks.flag("lowest", lowest))
+        if namespace(self) is np:
+            warn_about(found.status)
+        return found
+
+    def _by_holm(self, pvalues: PyTree) -> PyTree:
+        xp, layout = namespace(pvalues), Layout.of(self.value)
+        adjusted = holm(xp, alone := layout.flatten(xp, pvalues))
+        if xp is np:  # One at its floor, times their number, may hide a clear effect.
+            is_hidden = (alone <= 2.001 / (self.n_resamples + 1)) & (adjusted >= 0.05)
+            warn_about(first_status(np, (is_hidden, Status.TOO_FEW_RESAMPLES)))
+        return layout.unflatten(adjusted)
 
     def _interval(
         self, confidence: float, method: str | None, alternative: str, simultaneous: str | None

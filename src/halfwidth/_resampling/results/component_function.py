@@ -29,7 +29,9 @@ class ComponentFunction:
         given: Layout,
         labels: Labels | None,
         value: Array,
+        vectorized: bool = False,
     ) -> None:
+        self._vectorized = vectorized
         if labels is not None:
             function = functools.partial(_with_labels, function, labels)
         self._xp, self._function, self._given = xp, function, given
@@ -46,6 +48,8 @@ class ComponentFunction:
         """From (rows, given components) to (rows, mapped components)."""
         if self._xp is not np:
             return jax.vmap(self._traced)(self._given.unflatten(rows))
+        if self._vectorized:
+            return self.layout.flatten(np, self._function(self._given.unflatten(rows)))
         structure, template = self._given.structure, self._template
         columns = structure.flatten_up_to(self._given.unflatten(rows.copy()))
         results = np.empty((len(rows), self.layout.size))

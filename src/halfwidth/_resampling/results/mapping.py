@@ -33,7 +33,7 @@ _MOST_UNITS = 10_000
 
 
 def mapped_fields(
-    source: BootstrapFields, function: Callable[[PyTree], PyTree]
+    source: BootstrapFields, function: Callable[[PyTree], PyTree], vectorized: bool = False
 ) -> dict[str, PyTree]:
     if not callable(function):
         raise TypeError(f"map takes a function of the value, got {type(function).__name__}")
@@ -43,7 +43,7 @@ def mapped_fields(
     with np.errstate(all="ignore"):
         inputs = source._interval_inputs(xp)
         call = ComponentFunction(
-            xp, function, Layout.of(source.value), source._labels, inputs.value
+            xp, function, Layout.of(source.value), source._labels, inputs.value, vectorized
         )
         require_room(source.n_resamples, call.layout.size)
         drawn = call.on_each(inputs.replicates.values.T, "replicate")

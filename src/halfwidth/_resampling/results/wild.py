@@ -47,7 +47,7 @@ class WildBootstrap(Bootstrap, kind="wild bootstrap"):
         They are drawn with `null` imposed. The data count as one more, unless all signs were
         used. The arguments are those of `Bootstrap.pvalue`.
         """
-        if not _is_wild(method):
+        if not _is_wild(method) or simultaneous == "holm":
             return Bootstrap.pvalue(
                 self, null, alternative=alternative, method=method, simultaneous=simultaneous
             )

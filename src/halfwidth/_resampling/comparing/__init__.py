@@ -1,0 +1,1 @@
+"""Experiments: each arm set against the control."""

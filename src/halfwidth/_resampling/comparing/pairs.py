@@ -1,0 +1,168 @@
+"""From the bootstraps of each arm against its control to the rows of a `Comparison`."""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from halfwidth._arrays.tracing import namespace
+from halfwidth._arrays.types import Array, Namespace, PyTree
+from halfwidth._formulas.simultaneous import holm
+from halfwidth._inputs import checks
+from halfwidth._resampling.comparing.result import Comparison
+from halfwidth._resampling.intervals import endpoints, reading
+from halfwidth._resampling.results.bootstrap import Bootstrap
+from halfwidth._resampling.results.joining import joined
+from halfwidth._results.archive import storable
+from halfwidth._results.components import Layout
+from halfwidth._results.status import Status
+
+ADJUSTMENTS = ("sup-t", "holm", "bonferroni")
+_ESTIMATED = ("value", "standard_error", "low", "high", "half_width", "status")
+_Table = dict[str, Array]
+
+
+class Contrasts(NamedTuple):
+    difference: Bootstrap
+    lift: Bootstrap
+    control: Bootstrap
+
+
+class Pair(NamedTuple):
+    """One arm against the control, within one group.
+
+    Attributes:
+        label: the group's labels, and then the arm's.
+        names, covariates: those of each component. The latter may be empty.
+        rows: those of the arm, and of the control.
+        contrasts: None if either is too small.
+    """
+
+    label: tuple[Hashable, ...]
+    names: tuple[str, ...]
+    rows: tuple[int, int]
+    n_omitted: int
+    contrasts: Contrasts | None
+    covariates: tuple[str | None, ...] = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    confidence: float
+    method: str | None
+    alternative: str
+    simultaneous: str | None
+
+    def __post_init__(self) -> None:
+        checks.fraction("confidence", self.confidence)
+        checks.choice("method", self.method, (None, *endpoints.METHODS))
+        checks.choice("alternative", self.alternative, checks.ALTERNATIVES)
+        checks.choice("simultaneous", self.simultaneous, (None, *ADJUSTMENTS))
+
+
+def comparison_of(
+    pairs: Sequence[Pair],
+    asked: Reading,
+    by: tuple[str | None, ...],
+    control: Hashable,
+    scheme: str,
+    n_unlabelled: int = 0,
+) -> Comparison:
+    found = [pair.contrasts for pair in pairs if pair.contrasts is not None]
+    if not found:
+        units = "clusters" if scheme == "cluster" else "rows"
+        raise ValueError(f"a comparison needs at least 2 {units} in each arm, and none has them")
+    xp, method = namespace(found), asked.method or _default_method(pairs)
+    with np.errstate(all="ignore"):
+        table = _table(xp, found, dataclasses.replace(asked, method=method))
+    # The table has the differences, then the lifts, then one row for all that are too small.
+    size, start, places, labels = len(table["value"]) // 2, 0, [], []
+    for pair in pairs:
+        for i, name in enumerate(pair.names):
+            places += [start + i, size + start + i] if pair.contrasts else [-1, -1]
+            covariate = pair.covariates[i] if pair.covariates else None
+            labels += [(pair, name, contrast, covariate) for contrast in ("difference", "lift")]
+        start += len(pair.names) if pair.contrasts else 0
+    owners, names, contrasts, covariates = zip(*labels, strict=True)
+    return Comparison(
+        **{field: column[np.array(places)] for field, column in table.items()},
+        n_arm=np.array([pair.rows[0] for pair in owners]),
+        n_control=np.array([pair.rows[1] for pair in owners]),
+        n_omitted=np.array([pair.n_omitted for pair in owners]),
+        names=names,
+        contrast=contrasts,
+        covariate=covariates,
+        group=tuple(tuple(map(storable, pair.label[:-1])) for pair in owners),
+        arm=tuple(storable(pair.label[-1]) for pair in owners),
+        control=storable(control),
+        by=by,
+        confidence=float(asked.confidence),
+        method=method,
+        alternative=asked.alternative,
+        simultaneous=asked.simultaneous,
+        scheme=scheme,
+        n_unlabelled=n_unlabelled,
+    )
+
+
+def _default_method(pairs: Sequence[Pair]) -> str:
+    """Between arms of like size the skewness cancels, and BCa's estimate of it only adds noise."""
+    known = [(pair.rows, pair.contrasts.difference) for pair in pairs if pair.contrasts]
+    are_alike = all(max(rows) <= 2 * min(rows) for rows, _ in known)
+    if are_alike or any(boot.acceleration is None for _, boot in known):
+        return "expanded"
+    return "expanded-bca"
+
+
+def _table(xp: Namespace, found: Sequence[Contrasts], asked: Reading) -> _Table:
+    differences = _read(xp, [own.difference for own in found], asked, tests=True)
+    lifts = _read(xp, [own.lift for own in found], asked, tests=False)
+    alone = Reading(asked.confidence, "percentile", "two-sided", None)
+    controls = _read(xp, [own.control for own in found], alone, tests=False)
+    # No finite interval covers a ratio whose denominator may be 0 (Fieller, 1954).
+    is_open = (controls["low"] < 0) & (controls["high"] > 0)
+    opened = {"low": -np.inf, "high": np.inf, "half_width": np.inf}
+    for field, value in (opened | {"status": int(Status.BASELINE_NEAR_ZERO)}).items():
+        lifts[field] = xp.where(is_open, value, lifts[field])
+    sides = {
+        "arm_value": controls["value"] + differences["value"],
+        "control_value": controls["value"],
+    }
+    blank = {"status": int(Status.TOO_FEW_ROWS), "n_undefined": 0, "n_resamples": 0}
+    return {
+        field: xp.append(xp.concatenate([own, (lifts | sides)[field]]), blank.get(field, np.nan))
+        for field, own in (differences | sides).items()
+    }
+
+
+def _read(xp: Namespace, boots: Sequence[Bootstrap], asked: Reading, tests: bool) -> _Table:
+    """The components of all, as one family."""
+    confidence, joint = asked.confidence, None
+    count = sum(Layout.of(boot.value).size for boot in boots)
+    if asked.simultaneous == "sup-t":
+        boots, joint = [joined(dict(enumerate(boots)))], "sup-t"
+    elif asked.simultaneous:
+        confidence = 1 - (1 - confidence) / count
+
+    def of_one(boot: Bootstrap) -> _Table:
+        def flat(tree: PyTree) -> Array:
+            return Layout.of(boot.value).flatten(xp, tree)
+
+        family = boot._family(asked.method, asked.alternative, joint, xp)
+        estimate = reading.estimate(boot, family, confidence)
+        table = {field: flat(getattr(estimate, field)) for field in _ESTIMATED}
+        unknown = xp.full_like(table["value"], np.nan)
+        return table | {
+            "pvalue": reading.pvalue(boot, family, 0.0)[0] if tests else unknown,
+            "n_undefined": flat(boot.n_undefined),
+            "n_resamples": np.full(len(unknown), boot.n_resamples),
+        }
+
+    each = list(map(of_one, boots))
+    table = {field: xp.concatenate([own[field] for own in each]) for field in each[0]}
+    if asked.simultaneous == "holm":
+        table["pvalue"] = holm(xp, table["pvalue"])
+    elif asked.simultaneous == "bonferroni":
+        table["pvalue"] = xp.minimum(count * table["pvalue"], 1)
+    return table
