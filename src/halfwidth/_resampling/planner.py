@@ -11,11 +11,12 @@ from halfwidth._inputs.calls import Data
 from halfwidth._inputs.programs import Untraceable
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.combinators.contrast import Contrast
+from halfwidth._resampling.combinators.joint import Joint, Member
 from halfwidth._resampling.combinators.on_device import OnDevice
 from halfwidth._resampling.combinators.rescaled import Rescaled
 from halfwidth._resampling.combinators.with_errors import WithErrors
 from halfwidth._resampling.combinators.with_levels import WithLevels
-from halfwidth._resampling.core import Problem, Replicator
+from halfwidth._resampling.core import Description, Problem, Replicator
 from halfwidth._resampling.kernels.counts.clustered_order import ClusteredRanks
 from halfwidth._resampling.kernels.counts.metrics import Metrics
 from halfwidth._resampling.kernels.general import standard_errors
@@ -31,6 +32,8 @@ from halfwidth._resampling.kernels.ranks.order_statistics import Ranks
 from halfwidth._resampling.kernels.regression.fit import Regression
 from halfwidth._resampling.kernels.regression.replicators import Residual, Wild
 from halfwidth._resampling.kernels.shuffles import SubsetSums
+from halfwidth._resampling.kernels.unit_sums import UnitSums
+from halfwidth._resampling.schemes.allotments import Allotments
 from halfwidth._resampling.schemes.arrangements import Arrangements, Partitions, Swaps
 from halfwidth._resampling.schemes.cluster import Clustered
 from halfwidth._resampling.schemes.design import Trait
@@ -44,12 +47,15 @@ from halfwidth._statistics.linear import Ols
 from halfwidth._statistics.means import Features, MeanFunction
 from halfwidth._statistics.metrics.base import Metric
 from halfwidth._statistics.order import OrderStatistic
+from halfwidth._statistics.several import Several
 
 _FEW_UNITS = 128  # A part this small costs less in NumPy than a compiled call does.
 
 
 def plan(backend: Backend, stream: Stream, problem: Problem) -> Replicator:
     """The fastest exact replicator of a problem that `traits.check` has passed."""
+    if isinstance(problem.statistic, Several):
+        return _joint(backend, stream, problem, problem.statistic)
     replicator = _with_options(backend, stream, problem)
     factor = problem.designs[0].rescaling
     return replicator if factor is None else Rescaled(replicator, factor)
@@ -81,6 +87,24 @@ def device_cells(problem: Problem) -> int:
     return max(sum(array.size for array in tables.arrays_of(data)), tables.row_count(data) * width)
 
 
+def _joint(backend: Backend, stream: Stream, problem: Problem, several: Several) -> Replicator:
+    designs, options, together = problem.designs, problem.options, None
+    means = None if Trait.FROM_RESIDUALS in designs[0].traits else several.as_means(problem.data)
+    if means is not None:
+        together = plan(backend, stream, Problem(means[1], designs, means[0], options))
+    elif len(several.members) > 1:
+        options = options._replace(shares_draws=True)
+        designs = tuple(
+            dataclasses.replace(own, in_turn=True) if isinstance(own, Clustered) else own
+            for own in designs
+        )
+    parts = {}
+    for name, (statistic, data) in several.apart(problem.data).items():
+        own = Problem(data, designs, statistic, options, Description(names=statistic.names(data)))
+        parts[name] = Member(together, name) if together else plan(backend, stream, own), own
+    return Joint(parts, together)
+
+
 def _with_options(backend: Backend, stream: Stream, problem: Problem) -> Replicator:
     design, options = problem.designs[0], problem.options
     if isinstance(design, Arrangements):
@@ -100,15 +124,17 @@ def _kernel(backend: Backend, stream: Stream, problem: Problem) -> Replicator:
     statistic, data, design = problem.statistic, problem.data, problem.designs[0]
     contrast = statistic if isinstance(statistic, Difference) else None
     inner = contrast.inner if contrast else statistic
+    is_alone = not problem.options.shares_draws  # Some kernels draw in a way of their own.
     if len(problem.designs) > 1:
-        joined = contrast and _contrast(backend, stream, problem, contrast)
+        joined = is_alone and contrast and _contrast(backend, stream, problem, contrast)
         return joined or AnyStatistic(backend, stream, problem)
     if isinstance(design, Subsets):
         n = tables.row_count(data)
         whole = _kernel(backend, stream, dataclasses.replace(problem, designs=(Uniform(n, n),)))
         return LittleBootstraps(whole, stream, problem, design)
     if (
-        isinstance(statistic, OrderStatistic)
+        is_alone
+        and isinstance(statistic, OrderStatistic)
         and isinstance(design, Uniform)
         and order_statistics.fits(statistic, data)
     ):
@@ -119,7 +145,8 @@ def _kernel(backend: Backend, stream: Stream, problem: Problem) -> Replicator:
         return Metrics(backend, stream, problem, inner, contrast)
     if isinstance(inner, OrderStatistic) and isinstance(design, Clustered):
         return ClusteredRanks(backend, stream, problem, inner, contrast)
-    if type(design) in SUMMERS and (features := _features(statistic, data)):
+    is_summed = type(design) in SUMMERS and (is_alone or isinstance(design, Clustered))
+    if is_summed and (features := _features(statistic, data)):
         return MeanSums(backend, stream, features, data, design)
     return AnyStatistic(backend, stream, problem)
 
@@ -163,6 +190,7 @@ def _calibrated(backend: Backend, stream: Stream, problem: Problem) -> Replicato
     features = [own for side in sides if (own := _features(statistic, side))]
     if (
         features
+        and not problem.options.shares_draws
         and features[0].form.layout == features[-1].form.layout
         and len(features) == len(sides)
     ):
@@ -192,10 +220,12 @@ def _shuffled(
 ) -> Replicator:
     statistic, data = problem.statistic, problem.data
     contrast, features = None, None
-    if isinstance(design, Partitions) and isinstance(statistic, Difference):
+    if isinstance(design, Partitions | Allotments) and isinstance(statistic, Difference):
         contrast, features = statistic, _features(statistic.inner, data[:1])
     elif isinstance(design, Swaps) and len(design.lengths) == 2:
         features = _features(for_paired_rows(statistic), data)
+    if features and contrast and isinstance(design, Allotments):
+        return UnitSums(backend, stream, problem, features, contrast)
     if features:
         return SubsetSums(backend, stream, problem, features, contrast)
     return rearranged(backend, stream, problem, design)
