@@ -22,6 +22,7 @@ PACKAGES = [
     "tsbootstrap",
     "qmcpy",
     "rapidstats",
+    "sim-tools",
     "tea-tasting",
     "wildboottest",
 ]

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from halfwidth._simulation.models.quasi_source import quasi_model
     from halfwidth._simulation.monitor.monitor import Monitor
     from halfwidth._simulation.required_samples import required_samples
+    from halfwidth._simulation.select_best import select_best
     from halfwidth._simulation.sequential import sequential
     from halfwidth._simulation.simulate import simulate
     from halfwidth._simulation.two_stage import two_stage
@@ -68,6 +69,7 @@ __all__ = [
     "quasi_model",
     "required_samples",
     "schemes",
+    "select_best",
     "sequential",
     "simulate",
     "stats",
@@ -105,6 +107,7 @@ _HOMES = {
     "permutation_test": "_resampling.permutation.permutation_test",
     "quasi_model": "_simulation.models.quasi_source",
     "required_samples": "_simulation.required_samples",
+    "select_best": "_simulation.select_best",
     "sequential": "_simulation.sequential",
     "simulate": "_simulation.simulate",
     "two_stage": "_simulation.two_stage",

@@ -21,7 +21,7 @@ def scheme(bias=lambda level: 0.5**level, noise=lambda level: 0.5**level, lag=1)
     def function(key, level):
         z = jax.random.normal(key, (2,))
         return [
-            z[0] + np.array([bias(at), noise(at)]) @ jnp.array([1, z[1]])
+            z[0] + (np.array([bias(at), noise(at)]) * jnp.array([1, z[1]])).sum()
             for at in (level, level - lag)
         ]
 

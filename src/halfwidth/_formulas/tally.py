@@ -126,8 +126,8 @@ class Tally(NamedTuple):
             matrix_product(xp, units.T, units) if crossed else None,
         )
 
-    def columns(self, chosen: slice) -> "Tally":
-        cross = None if self.cross is None else self.cross[..., chosen, chosen]
+    def columns(self, chosen: slice | np.ndarray) -> "Tally":
+        cross = None if self.cross is None else self.cross[..., chosen][..., chosen, :]
         of_each = jax.tree.map(lambda field: field[..., chosen], self._replace(cross=None))
         return of_each._replace(cross=cross)
 

@@ -21,6 +21,7 @@ from halfwidth._results.summary import Tabular
 class Selection(Tabular, kind="selection"):
     """The candidates among which the true best lies, with the stated confidence. A pytree.
 
+    From `select_best`, it is a candidate within `indifference` of the best that lies among them.
     `best` and `contenders` are labels, so read them outside `jit`.
 
     Attributes:
@@ -39,6 +40,7 @@ class Selection(Tabular, kind="selection"):
     labels: tuple[Hashable, ...] = dataclasses.field(metadata=STATIC)
     confidence: float = dataclasses.field(metadata=STATIC)
     lowest: bool = dataclasses.field(metadata=STATIC)
+    _run: PyTree = dataclasses.field(default=None, repr=False)  # What `select_best` resumes from.
 
     _overall = ("confidence", "lowest")
 

@@ -68,6 +68,20 @@ class ConcreteEngine:
         judge = functools.partial(fixed_size_verdict, np, self.setup.level, goal, n)
         return self.advance(run, "main", fixed_size_looks(int(n)), judge)
 
+    def draws(self, run: Run, start: int, stop: int) -> tuple[Run, np.ndarray]:
+        """Some draws of the main stage, for a rule that compares them with other models'."""
+        base, spans = run["streams"]["main"], np.array([[start, stop, True]])
+        if self.setup.is_costly:
+            ((_, made),) = self._pieces.made(base, iter([spans]), None)
+            draws = np.asarray(made)
+            witnesses = witnesses_with(run.get("witnesses"), seeds_of(base, spans), draws)
+            run = {**run, "witnesses": witnesses}
+        else:
+            draws = self._pieces.draws(base, start, stop)
+        if not np.isfinite(draws).all():
+            _refuse_non_finite(self.setup, "main", start, draws, draws)
+        return run, draws
+
     def advance(self, run: Run, stage: str, looks: Looks, judge: Judge) -> Run:
         """Draw until `judge` says stop at a look, or to the last look."""
         n, origin = int(run[stage]["n"]), run["origin"]

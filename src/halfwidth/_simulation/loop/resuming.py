@@ -59,10 +59,8 @@ def without_host_entries(run: Run) -> Run:
     return {name: entry for name, entry in run.items() if name not in _ONLY_ON_HOST}
 
 
-def resumed(earlier: Run, fresh: Run, setup: SimulationSetup) -> Run:
-    """The earlier state, once it is known to belong to this call."""
-    if np.ndim(earlier["main"]["n"]):
-        raise ValueError("resume must be one result, got a batch of them; use jax.vmap")
+def check_identity(earlier: Run, fresh: Run) -> None:
+    """Refuse a state that was made with another key, model or statistic."""
     if not has_tracers(earlier["streams"], fresh["streams"]) and not np.array_equal(
         earlier["streams"]["main"], fresh["streams"]["main"]
     ):
@@ -71,6 +69,13 @@ def resumed(earlier: Run, fresh: Run, setup: SimulationSetup) -> Run:
         if not has_tracers(earlier[name]) and _digests_differ(earlier[name], fresh[name]):
             also = ", or in another x64 mode" if name == "model" else ""
             raise ValueError(f"resume was made with another {name}{also}; pass the original one")
+
+
+def resumed(earlier: Run, fresh: Run, setup: SimulationSetup) -> Run:
+    """The earlier state, once it is known to belong to this call."""
+    if np.ndim(earlier["main"]["n"]):
+        raise ValueError("resume must be one result, got a batch of them; use jax.vmap")
+    check_identity(earlier, fresh)
     if "pilot" in fresh and "pilot" not in earlier:
         raise ValueError("resume has no pilot, as two_stage did not make it; use sequential")
     kind = setup.quantity.keeps

@@ -26,6 +26,12 @@ _DRAWS_PER_KURTOSIS = 25  # A pilot then knows its variance to 20%.
 _PLANNING_MARGIN = 2.5  # In standard errors.
 
 
+def variance_allowance(xp: Namespace, evidence: Evidence) -> Array:
+    """The share by which the variance is raised."""
+    allowance = xp.sqrt((evidence.kurtosis - 1) / evidence.n)
+    return allowance + _SKEW_ALLOWANCE * evidence.squared_skewness / evidence.n
+
+
 @dataclasses.dataclass(frozen=True)
 class GuardedRule(Rule):
     name = "guarded"
@@ -33,9 +39,7 @@ class GuardedRule(Rule):
     patience = 128
 
     def half_width(self, xp: Namespace, evidence: Evidence, alpha: Numeric, goal: Goal) -> Array:
-        n = evidence.n
-        allowance = xp.sqrt((evidence.kurtosis - 1) / n)
-        allowance = allowance + _SKEW_ALLOWANCE * evidence.squared_skewness / n
+        allowance = variance_allowance(xp, evidence)
         z, df = self.normal_score(xp, evidence, alpha), self.degrees_of_freedom(xp, evidence)
         return t_from_normal(z, df) * evidence.standard_error(xp) * xp.sqrt(1 + allowance)
 
