@@ -11,11 +11,11 @@ from simulation.models import KEY, draws_of, normal, uniform
 
 import halfwidth as hw
 
-MEANS = np.array([0, 0.2, -1.0])
+MEANS = (0, 0.2, -1.0)
 
 
 def three(key):
-    return MEANS + jax.random.normal(key, (3,))
+    return jnp.array(MEANS) + jax.random.normal(key, (3,))
 
 
 def test_it_stops_where_kim_and_nelsons_guarded_bound_is_first_crossed(x64):
@@ -91,19 +91,19 @@ def test_ties_and_constants_end():
 
 @pytest.mark.parametrize("model", [three, hw.host_model(lambda rng: rng.normal(MEANS))])
 def test_a_spent_budget_leaves_contenders_and_resumes(model, tmp_path):
-    options = {"indifference": 0.05, "checkpoint": tmp_path / "checkpoint"}
+    options = {"indifference": 0.02, "checkpoint": tmp_path / "checkpoint"}
     with pytest.warns(hw.StatusWarning, match="BUDGET_SPENT"):
-        early = hw.select_best(KEY, model, max_samples=512, **options)
+        early = hw.select_best(KEY, model, max_samples=768, **options)
     assert early.contenders == (1, 0)
     early.save(tmp_path / "early")
-    whole = hw.select_best(KEY, model, indifference=0.05)
-    resumed = hw.select_best(KEY, model, indifference=0.05, resume=hw.load(tmp_path / "early"))
+    whole = hw.select_best(KEY, model, indifference=0.02)
+    resumed = hw.select_best(KEY, model, indifference=0.02, resume=hw.load(tmp_path / "early"))
     for found in (resumed, hw.select_best(KEY, model, progress=True, **options)):
         assert found.to_dict() == whole.to_dict()
     for key, given, indifference, message in [
         (KEY, model, 0.01, "another indifference"),
-        (jax.random.key(1), model, 0.05, "another key"),
-        (KEY, hw.host_model(lambda rng: rng.normal(-MEANS)), 0.05, "another model"),
+        (jax.random.key(1), model, 0.02, "another key"),
+        (KEY, hw.host_model(lambda rng: rng.normal(MEANS[::-1])), 0.02, "another model"),
     ]:
         with pytest.raises(ValueError, match=message):
             hw.select_best(key, given, indifference=indifference, resume=early)

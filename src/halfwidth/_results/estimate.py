@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from halfwidth._arrays.pytrees import STATIC
-from halfwidth._arrays.types import PyTree
+from halfwidth._arrays.types import Array, PyTree
 from halfwidth._results.components import Layout
 from halfwidth._results.exporting import exported
 from halfwidth._results.summary import Tabular
@@ -105,7 +105,7 @@ class Estimate(Tabular, kind="estimate"):
         layout = Layout.of(self.value)
         means, variances = (layout.flatten(np, self.levels[name]) for name in ("mean", "variance"))
 
-        def shown(row: np.ndarray) -> str:
+        def shown(row: Array) -> str:
             return " ".join(f"{x:.4g}" for x in row[:_MOST_SHOWN]) + " …" * (len(row) > _MOST_SHOWN)
 
         lines = [

@@ -60,7 +60,7 @@ def run_levels(
     """`coarsest` is the setup of level 0."""
     xp = jnp if is_traced() else np
     levels = _Levels(model, coarsest, key, xp)
-    run = coarsest.new_run(xp, resuming.identity_of(key, coarsest), ()) | {"levels": {}}
+    run: Run = coarsest.new_run(xp, resuming.identity_of(key, coarsest), ()) | {"levels": {}}
     first = np.where(np.arange(len(rule.costs)) < FIRST_LEVELS, rule.first, 0)
     run |= {"main": {"n": np.int64(0)}, "planned": {"n": first}}
     if resume is not None:
@@ -173,7 +173,7 @@ def _traced(
     def proceed(inline: Inline) -> Estimate:
         engines = [TracedEngine(setup, mesh, inline.wide, rule.budget) for setup in setups]
 
-        def one_round(state: tuple[Run, Array]) -> tuple[Run, Array]:
+        def one_round(state: tuple[Run, jax.Array]) -> tuple[Run, jax.Array]:
             run, planned = state[0], state[0]["planned"]["n"]
             for level, engine in enumerate(engines):
                 own = engine.draw_to(run["levels"][str(level)], planned[level])

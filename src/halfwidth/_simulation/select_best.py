@@ -27,7 +27,7 @@ from halfwidth._simulation.loop.derivatives import forward_only
 from halfwidth._simulation.loop.driver import ANOTHER_MODEL, engine_for
 from halfwidth._simulation.loop.state import Run, SimulationSetup
 from halfwidth._simulation.loop.traced import count_type
-from halfwidth._simulation.models import HostSource, Model
+from halfwidth._simulation.models import HostSource, Model, Source
 from halfwidth._simulation.models.quasi_source import QuasiModel
 from halfwidth._simulation.setup import budget_of, setup_of
 from halfwidth._simulation.stopping.elimination import Elimination
@@ -87,17 +87,12 @@ def select_best(
     run = fresh if resume is None else _resumed(resume._run, fresh, setups)
     if traced:
         refuse_when_traced(progress=progress, checkpoint=checkpoint)
-        models = {name: resuming.without_host_entries(own) for name, own in run["models"].items()}
-        run = resuming.in_trace(
-            run | {"models": models}, count_type("max_samples", int(rule.looks.last))
-        )
-        # No cache may keep the function of a host_model.
-        compiled = (
-            jax.jit(functools.partial(_traced, rule))
-            if rule.is_costly
-            else functools.partial(_compiled, rule)
-        )
-        return forward_only(_selection(jnp, rule, labels, compiled(setups, run, indifference)))
+        run = resuming.in_trace(run, count_type("max_samples", int(rule.looks.last)))
+        if rule.is_costly:  # No cache may keep the user's function.
+            run = jax.jit(functools.partial(_traced, rule))(setups, run, indifference)
+        else:
+            run = _compiled(rule, setups, run, indifference)
+        return forward_only(_selection(jnp, rule, labels, run))
 
     def partial(run: Run) -> Selection:
         with np.errstate(all="ignore"):
@@ -115,6 +110,9 @@ def select_best(
         options: PyTree = {"progress": progress, "checkpoint": checkpoint, "partial": partial}
         job = stack.enter_context(Job("select_best", unit="draws", identity=identity, **options))
         run = resuming.on_host(run if job.state is None else _resumed(job.state, fresh, setups))
+        stored = (run["models"][str(number)] for number in range(len(engines)))
+        if not all(map(replaying.starts_alike, engines, stored)):
+            raise ValueError(ANOTHER_MODEL)
         run = contest_on_host(rule, engines, notes, run, indifference, job)
         selection = _selection(np, rule, labels, run)
     warn_about(selection.status)
@@ -208,16 +206,16 @@ def _resumed(earlier: Run, fresh: Run, setups: Sequence[SimulationSetup]) -> Run
     for number, setup in enumerate(setups):
         stored, source = earlier["models"][str(number)], setup.source
         resuming.check_identity(stored, fresh["models"][str(number)])
-        if (
-            isinstance(source, HostSource)
-            and not has_tracers(stored)
-            and (
-                not replaying.reads_the_same(source, stored)
-                or replaying.witnesses_verdict(source, stored) is False
-            )
-        ):
+        if ("parameters" in stored) != setup.is_costly or not _may_be_the_same(source, stored):
             raise ValueError(ANOTHER_MODEL)
     return earlier
+
+
+def _may_be_the_same(source: Source, stored: Run) -> bool:
+    if not isinstance(source, HostSource) or has_tracers(stored):
+        return True
+    is_refuted = replaying.witnesses_verdict(source, stored) is False
+    return replaying.reads_the_same(source, stored) and not is_refuted
 
 
 def _traced(

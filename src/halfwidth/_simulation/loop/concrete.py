@@ -78,6 +78,7 @@ class ConcreteEngine:
             run = {**run, "witnesses": witnesses}
         else:
             draws = self._pieces.draws(base, start, stop)
+            run = {"first_draws": draws[:_DRAWS_FOR_CHECK].copy(), **run}
         if not np.isfinite(draws).all():
             _refuse_non_finite(self.setup, "main", start, draws, draws)
         return run, draws

@@ -5,7 +5,8 @@ The state is a dict, kept in `Selection._run` and in checkpoints:
     main          {"n", "tally"}: the draws so far, and the tally that `Elimination` describes.
     counts        {"n"}: the draws of each system when it was ruled out, or so far.
     is_contender  for each system.
-    models        by number: "streams", "model", "witnesses" and "parameters", as in `state.py`.
+    models        by number: "streams", "model", "witnesses" and "parameters", as in `state.py`,
+                  and for a JAX model in a concrete call its "first_draws".
     settings      the indifference, the confidence and `lowest`, on which eliminations rest.
 """
 
@@ -47,7 +48,7 @@ def contest_on_host(
         look = rule.looks.after(n)
         stop = min(look, n + max(_HOST_CELLS // len(live), _FEWEST_ROWS))
         models, columns = dict(run["models"]), []
-        for number in np.flatnonzero(is_contender) if len(engines) > 1 else [0]:
+        for number in np.flatnonzero(is_contender).tolist() if len(engines) > 1 else [0]:
             try:
                 models[str(number)], draws = engines[number].draws(models[str(number)], n, stop)
             except Exception as error:

@@ -31,6 +31,15 @@ def is_same_model(engine: ConcreteEngine, stored: Run, fresh: Run) -> bool:
     return _replays(engine, stored, fresh, share, in_doubt) or _is_erratic(source, stored)
 
 
+def starts_alike(engine: ConcreteEngine, stored: Run) -> bool:
+    """For a JAX model whose draws were compared with others', and so left no history."""
+    if "first_draws" not in stored:
+        return True
+    first = stored["first_draws"]
+    again = engine.draws(stored, 0, len(first))[1]
+    return np.allclose(again, first, 1e-5, 1e-5 * np.abs(first).max())
+
+
 def reads_the_same(source: HostSource, stored: Run) -> bool:
     return np.array_equal(stored.get("parameters", source.parameters), source.parameters)
 

@@ -63,7 +63,7 @@ class MultilevelRule:
 
     def evidence(self, xp: Namespace, ladder: Ladder, n: Array) -> Evidence:
         """As if from one sample of all the draws, whose mean has the moments of the levels' sum."""
-        each, finest = ladder.corrections, (n > 0).sum() - 1
+        each, finest = ladder.corrections, xp.sum(n > 0) - 1
         total, errors = n.astype(each.value.dtype).sum(keepdims=True), each.standard_error(xp)
         unit = unit_of(xp, errors.max(axis=0))
         variance = ((errors / unit) ** 2).sum(axis=0)
