@@ -99,3 +99,18 @@ def test_sampler():
     pytest.importorskip("blackjax")
     found = example("sampler")["main"]().values()
     assert all(map(agrees, found, (2 / 3, 0.86492, 2 / 3)))
+
+
+def test_tail_risk():
+    script = example("tail_risk")
+    found = script["main"]()
+    for name, exact in script["exact"]().items():
+        assert abs(found.value[name] - exact) < 3.5 * found.standard_error[name]
+
+
+def test_best_reorder_level():
+    script = example("best_reorder_level")
+    choice, keys = script["main"](), jax.random.split(jax.random.key(1), 20_000)
+    costs = jax.jit(jax.vmap(script["daily_cost"], (None, 0)))
+    means = {level: costs(level, keys).mean() for level in choice.labels}
+    assert means[choice.best] < min(means.values()) + 0.1

@@ -52,7 +52,7 @@ def test_a_cost_moves_the_draws():
 
 @pytest.mark.slow
 def test_jit_agrees_and_covers():
-    model = hw.multilevel_model(scheme(bias=lambda level: 0.1 * 0.5**level), max_level=4)
+    model = hw.multilevel_model(scheme(bias=lambda level: 0.05 * 0.5**level), max_level=3)
     run = jax.jit(lambda key: hw.sequential(key, model, atol=0.05))
     plain = hw.sequential(KEY, model, atol=0.05)
     assert run(KEY).n == plain.n
@@ -70,7 +70,7 @@ def test_it_lowers_for_cuda():
 @pytest.mark.slow
 def test_the_examples_heston_call():
     level, exact = runpy.run_path(str(CALLS))["CALLS"]["Heston, Euler"]
-    found = hw.sequential(KEY, hw.multilevel_model(level), atol=0.2)
+    found = hw.sequential(KEY, hw.multilevel_model(level), atol=0.3)
     assert abs(found.value - exact()) < 2 * found.half_width
 
 

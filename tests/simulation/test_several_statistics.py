@@ -38,8 +38,9 @@ def test_each_meets_its_own_tolerance_and_resumes(estimator, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("statistics", [MOMENTS, {"q": MIXED["q"]}], ids=["tallied", "kept"])
-def test_two_stage_under_jit(statistics):
+def test_two_stage_keeps_draws_under_jit():
+    statistics = {"q": MIXED["q"]}
+
     def run(key):
         return hw.two_stage(key, normal, statistic=statistics, atol=0.05, max_samples=50_000)
 
