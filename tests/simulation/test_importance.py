@@ -101,6 +101,13 @@ def test_a_shift_far_past_the_event_is_flagged(statistic):
         hw.sequential(KEY, model, statistic=statistic, atol=0.1, max_samples=5000)
 
 
+def test_a_mean_whose_other_half_is_never_drawn_is_flagged():
+    with pytest.warns(hw.StatusWarning, match="FEW_RATIOS"):
+        hw.simulate(KEY, model_of(3.0, jnp.square), 2000)
+    # These ratios are as uneven, but they suit the function.
+    assert not hw.simulate(KEY, model_of(3.0, lambda z: jnp.exp(3.1 * z)), 2000).status
+
+
 @pytest.mark.parametrize("statistic", [None, RISK["var"]])
 def test_underflow_is_flagged(statistic):
     with pytest.warns(hw.StatusWarning, match="RATIOS_UNDERFLOW"):

@@ -25,6 +25,7 @@ from halfwidth._statistics.order import Quantile
 # Few ratios carry an estimate if its terms have both a small effective size and a variance that
 # rests on a handful of them. Either alone is common in a sound run.
 _FEW_TERMS, _FEW_SQUARES = 100, 12
+_BLOCKS = 5
 
 
 def weighted_quantity_of(statistic: object, pair: DrawShape, tiny: float) -> Quantity:
@@ -44,20 +45,24 @@ def weighted_quantity_of(statistic: object, pair: DrawShape, tiny: float) -> Qua
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class WeightedTerms(PlainFeatures):
-    """For each column y: w y, then |w y|, then |y| where the ratio w has underflowed."""
+    """For the columns y and the ratio w: w y, and four more blocks that serve the checks.
+
+    They are |w y|, then |y| where w has underflowed, then w where y is not 0, then w |w y|.
+    """
 
     tiny: float = dataclasses.field(repr=False)
 
     @property
     def size(self) -> int:
-        return 3 * self.columns
+        return _BLOCKS * self.columns
 
     def rows(self, xp: Namespace, draws: Array, origin: Array) -> Array:
         draws = draws.astype(np.float64) if xp is np else draws
         values, ratios = draws[:, :-1], draws[:, -1:]
         terms = ratios * values
         lost = xp.where(ratios < self.tiny, xp.abs(values), 0)
-        return xp.concatenate([terms, xp.abs(terms), lost], axis=1)
+        sizes, counted = xp.abs(terms), xp.where(values != 0, ratios, 0)
+        return xp.concatenate([terms, sizes, lost, counted, ratios * sizes], axis=1)
 
 
 @pytree
@@ -68,16 +73,19 @@ class WeightedMeans(Quantity):
         self, xp: Namespace, kept: Tally, n: Integers, origin: Array | None, crossed: bool
     ) -> Evidence:
         size = self.layout.size
-        terms, sizes, lost = (
+        terms, sizes, lost, ratios, products = (
             kept.columns(slice(part * size, (part + 1) * size)).scaled_evidence(xp)
-            for part in range(3)
+            for part in range(_BLOCKS)
         )
         # A ratio of 0 may be a true one. It matters only if what it could hide is not negligible.
         has_underflowed = (lost.most > 0) & (terms.standard_error(xp) / self.tiny <= 4 * lost.most)
+        # The largest ratios lie at the edge of where the draws reach. If there are few of them and
+        # their terms are large, much of the mean may lie beyond, however even the other terms are.
+        is_cut_off = _are_few(xp, ratios) & (products.value > 2 * ratios.value * sizes.value)
         doubt = first_status(
             xp,
             (has_underflowed, Status.RATIOS_UNDERFLOW),
-            (_are_few(xp, sizes), Status.FEW_RATIOS),
+            (_are_few(xp, sizes) | is_cut_off, Status.FEW_RATIOS),
         )
         return terms._replace(doubt=doubt)
 
