@@ -47,7 +47,7 @@ def assert_centre(replicates, exact):
 
 
 def assert_endpoints(
-    boot, expected, confidence=0.95, method=None, reference_resamples=np.inf, rounding=0.0
+    boot, expected, confidence=0.95, method="bca", reference_resamples=np.inf, rounding=0.0
 ):
     interval = boot.interval(confidence, method=method)
     errors = boot.monte_carlo_error(confidence, method=method)

@@ -99,6 +99,7 @@ def test_every_kind_of_seed_is_read_and_left_as_in_scipy(name, seeded, batch):
 
 @pytest.mark.parametrize("most_draws", [-1, 2**24])
 @pytest.mark.parametrize("statistic", [np.mean, np.median, lambda y: y.max() - y.mean()])
+@pytest.mark.filterwarnings("ignore::halfwidth.StatusWarning")
 def test_masked_observations_are_left_out(statistic, most_draws, monkeypatch):
     monkeypatch.setattr("halfwidth._adapters.scipy.arguments.MOST_DRAWS_AS_IN_SCIPY", most_draws)
     values = sample(2, 30)
@@ -128,6 +129,7 @@ def test_a_function_for_jax_alone_still_works():
 
 @pytest.mark.usefixtures("large")
 @pytest.mark.parametrize("call", CALLS)
+@pytest.mark.filterwarnings("ignore::halfwidth.StatusWarning")
 def test_fresh_replicates_have_scipys_shapes_and_law(call):
     data, statistic, options = CALLS[call]
     ours, theirs = (

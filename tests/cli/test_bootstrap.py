@@ -124,7 +124,11 @@ def test_a_large_file_streams_and_gives_the_exact_bootstrap(command, table, larg
     monkeypatch.delattr(hw, "bootstrap")
     results = command(f"{RUN} --column x --by arm --omit-missing").json
     for result, (_, part) in zip(results, table.groupby("arm").x, strict=True):
-        assert (result["scheme"], result["method"], result["n"]) == ("iid", "bca", part.count())
+        assert (result["scheme"], result["method"][-3:], result["n"]) == (
+            "iid",
+            "bca",
+            part.count(),
+        )
         assert result["standard_error"] == near(part.std(ddof=0) / np.sqrt(part.count()))
 
 

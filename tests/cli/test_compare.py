@@ -60,7 +60,7 @@ def test_clusters_within_arms_and_across_them(command):
     assert across["standard_error"] == near(error_of_mean(new - old))
     influence = (new - old * new.mean() / old.mean()) / old.mean()
     assert lift["standard_error"] == near(error_of_mean(influence))
-    assert across["pvalue"] < 0.05 < within["pvalue"] and across["method"] == "bca"
+    assert across["pvalue"] < 0.05 < within["pvalue"] and across["method"] == "expanded-bca"
 
 
 @pytest.mark.parametrize("clusters", ["", "--cluster user", "--cluster item"])

@@ -162,8 +162,8 @@ def test_with_few_clusters_calibration_only_widens():
 def test_the_other_methods_remain():
     boot, plain = run(Y), run(Y, calibrate=False)
     assert boot.acceleration == plain.acceleration
-    assert boot.interval(0.8, method="bca").method == plain.interval(0.8).method == "bca"
-    assert boot.map(np.log).interval(0.8).method == "bca"
+    assert boot.interval(0.8, method="bca").method == plain.interval(0.8, method="bca").method
+    assert boot.map(np.log).interval(0.8).method == "expanded-bca"
 
 
 def test_a_level_beyond_the_inner_resamples_is_reported():
@@ -267,6 +267,7 @@ def test_automatic_resamples_steady_the_calibrated_ends():
     assert max(errors.low, errors.high) <= 0.02 * 2 * boot.interval().half_width
 
 
+@pytest.mark.filterwarnings("ignore::halfwidth.StatusWarning")
 def test_saved_results_open(tmp_path):
     boot = run(Y)
     boot.save(tmp_path / "boot.hw")

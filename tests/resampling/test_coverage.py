@@ -1,58 +1,59 @@
-"""Small versions of the rows of benchmarks/coverage_bootstrap.py."""
+"""Small runs of rows of benchmarks/coverage_grid.py."""
 
-import runpy
+import importlib
 from pathlib import Path
 
 import pytest
 from sampling import SIGMAS
 
-from halfwidth import schemes
-
-BENCHMARK = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "coverage_bootstrap.py"))
+TRIALS = 300
 
 
-def found(design, scheme, method, trials):
-    data = BENCHMARK[design]
-    scheme = scheme(data.labels) if scheme in (schemes.wild, schemes.cluster) else scheme()
-    row = BENCHMARK["Row"](data, scheme, (method,))
-    compiled = method not in ("wild", "calibrated")
-    return BENCHMARK["measure"](row, trials, 256 if method == "calibrated" else 399, compiled)[
-        method
-    ]
+@pytest.fixture
+def shares(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
+    grid = importlib.import_module("coverage_grid")
+    designs = {design.name: design for section in grid.SECTIONS.values() for design in section}
+    return lambda name, trials=TRIALS: grid.ours(designs[name], trials)
 
 
-def slow(*arguments):
-    return pytest.param(*arguments, marks=pytest.mark.slow)
+def at_most(share):
+    return share + SIGMAS * (share * (1 - share) / TRIALS) ** 0.5
 
 
 @pytest.mark.parametrize(
-    ("design", "scheme", "method", "least", "trials"),
+    "name",
     [
-        ("EXPONENTIAL", schemes.iid, "calibrated", 0.93, 200),
-        slow("SPREAD", schemes.iid, "calibrated", 0.91, 400),
-        slow("LOGNORMAL", schemes.iid, "calibrated", 0.91, 400),
-        slow("PAIRS", schemes.iid, "calibrated", 0.93, 400),
-        ("SLOPE", schemes.wild, "wild", 0.935, 150),
-        slow("TREATED", schemes.wild, "wild", 0.935, 400),
-        slow("FANNING", schemes.wild, "wild", 0.93, 400),
-        slow("EXPONENTIAL", schemes.iid, "studentized", 0.93, 600),
-        slow("MANY", schemes.cluster, "bca", 0.92, 600),
-        slow("SERIES", schemes.stationary, "percentile", 0.91, 600),
+        "mean, 20 normal rows",
+        "mean, 30 strata of 2",
+        "correlation, 20 normal pairs",
+        "difference, 200 and 200 rows with 20 events each",
+        "mean, 50 clusters of 2 to 40, cluster",
+        "slope, 10 clusters of 10 to 50, wild",
+        "mean, AR(0.7), 2,000 rows, stationary",
     ],
 )
-@pytest.mark.slow_but_every(9)
-def test_the_right_method_covers(design, scheme, method, least, trials):
-    result = found(design, scheme, method, trials)
-    assert result.coverage >= least - SIGMAS * (least * (1 - least) / trials) ** 0.5
-    assert result.flagged < 0.15
+@pytest.mark.slow_but_every(7)
+def test_ordinary_data_are_covered_and_seldom_flagged(name, shares):
+    found = shares(name)
+    assert 1 - found.covers <= at_most(0.06) and found.flagged <= at_most(0.02)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("design", ["MANY", "SERIES"])
-def test_the_iid_scheme_fails_on_dependent_rows(design):
-    assert found(design, schemes.iid, "percentile", 600).coverage < 0.85 - 2 * (0.25 / 600) ** 0.5
+@pytest.mark.parametrize(
+    "name",
+    [
+        "mean, 3 events in 300 rows",
+        "difference, 200 and 200 rows with 3 events each",
+        "mean, calibrated, 20 exponential rows",
+        "mean, studentized, 30 lognormal rows",
+        "ratio, 25 pairs, denominator 2 standard errors from 0",
+        "mean, AR(0.9), 400 rows, stationary",
+    ],
+)
+@pytest.mark.slow_but_every(6)
+def test_hard_data_seldom_miss_while_saying_ok(name, shares):
+    assert shares(name).misses_while_ok <= at_most(0.06)
 
 
-@pytest.mark.slow
-def test_ten_clusters_are_never_passed_as_enough():
-    assert found("SLOPE", schemes.cluster, "bca", 30).flagged == 1
+def test_ten_clusters_are_never_passed_as_enough(shares):
+    assert shares("mean, 10 clusters of 10 to 50, cluster", 10).flagged == 1

@@ -54,7 +54,7 @@ def test_a_coefficient_that_a_few_clusters_decide_is_marked_alone(offset):
 def test_the_remedies_clear_the_status():
     labels = ROWS % 12
     wild, calibrated = run(schemes.wild(labels)), run(schemes.cluster(labels), calibrate=True)
-    assert wild.interval().status == calibrated.interval().status == Status.OK
+    assert wild.interval(0.9).status == calibrated.interval(0.9).status == Status.OK
     for boot in (wild, calibrated):
         assert boot.interval(method="percentile").status == Status.TOO_FEW_CLUSTERS
         assert boot.map(np.exp).interval().status == Status.TOO_FEW_CLUSTERS

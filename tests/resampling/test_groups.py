@@ -32,7 +32,7 @@ def gap(value):
 
 def test_each_group_is_resampled_within_itself():
     boot = run(FRAME, stats.mean(), by="carrier")
-    table = boot.interval(simultaneous="sup-t").to_pandas()
+    table = boot.interval(0.9, simultaneous="sup-t").to_pandas()
     assert list(boot.value) == list(table.index) == LABELS
     for label, own in FRAME.groupby("carrier")["delay"]:
         assert boot.value[label] == {"delay": pytest.approx(own.mean())}

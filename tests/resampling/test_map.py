@@ -74,7 +74,7 @@ def test_many_rows_keep_few_leave_out_values():
 def test_a_monotone_function_of_one_number_carries_the_bca_interval_along(function):
     boot = run(PAIRS[:, 0], np.mean)
     before, after = boot.interval(), boot.map(function).interval()
-    assert after.method == "bca"
+    assert after.method == before.method == "expanded-bca"
     ends = sorted(map(function, (before.low, before.high)))
     assert [after.low, after.high] == pytest.approx(ends, rel=1e-5)
 

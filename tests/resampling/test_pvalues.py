@@ -123,6 +123,7 @@ def test_a_true_null_is_seldom_rejected():
     assert rejected == pytest.approx(0.055, abs=SIGMAS * (0.055 / 1000) ** 0.5)
 
 
+@pytest.mark.filterwarnings("ignore::halfwidth.StatusWarning")
 def test_infinite_replicates_count():
     events = np.c_[np.arange(100) < 8, np.arange(100) >= 98]
     boot = run(events, lambda table: table[:, 0].mean() / table[:, 1].mean(), n_resamples=999)

@@ -142,7 +142,9 @@ def test_columns_keep_the_users_order():
 
 
 def test_collinear_columns_are_undefined():
-    assert np.isnan(stats.ols()(np.c_[TABLE[:, 0], 3 * TABLE[:, 0]], TABLE[:, 1])).all()
+    intercept, *slopes = stats.ols()(np.c_[TABLE[:, 0], 3 * TABLE[:, 0]], TABLE[:, 1])
+    assert np.isnan(slopes).all()
+    assert intercept == pytest.approx(np.polyfit(TABLE[:, 0], TABLE[:, 1], 1)[1])
 
 
 @pytest.mark.parametrize("kind", ["distinct", "tied", "periodic"])

@@ -118,7 +118,10 @@ def bias_corrected(inputs: IntervalInputs, p: Numeric) -> Endpoint:
     return _corrected(inputs, normal_quantile(p), 0)
 
 
-def _corrected(inputs: IntervalInputs, score: Numeric, acceleration: Numeric) -> Endpoint:
+def _corrected(
+    inputs: IntervalInputs, score: Numeric, acceleration: Numeric, wider: Numeric | None = None
+) -> Endpoint:
+    """`wider` replaces `score`, but alone never takes a tail below a twentieth of the nominal."""
     xp = inputs.xp
     share = xp.where(inputs.one_sided, 0.5, inputs.share_below)
     bias = normal_quantile(share)
@@ -126,6 +129,10 @@ def _corrected(inputs: IntervalInputs, score: Numeric, acceleration: Numeric) ->
     # Past the formula's pole the endpoint is the most extreme replicate.
     stretch = 1 / xp.maximum(1 - acceleration * shifted, 1e-6)
     z = bias + shifted * stretch
+    if wider is not None:
+        wanted = bias + (bias + wider) / xp.maximum(1 - acceleration * (bias + wider), 1e-6)
+        limit = -normal_quantile(normal_cdf(-abs(score)) / 20)
+        z = xp.clip(wanted, xp.minimum(z, -limit), xp.maximum(z, limit))
     level = normal_cdf(z)
     # The share below the value is itself a Monte Carlo estimate, and moves the level with it.
     slope = xp.exp((bias**2 - z**2) / 2) * (1 + stretch**2)
@@ -144,8 +151,9 @@ def expanded_bca(inputs: IntervalInputs, p: Numeric) -> Endpoint:
     n = inputs.units
     freedom = inputs.xp.minimum(2 * inputs.carriers, n - 1)
     assert inputs.acceleration is not None
-    score = (n / (n - 1)) ** 0.5 * t_from_normal(normal_quantile(p), freedom)
-    return _corrected(inputs, score, inputs.acceleration)
+    score = normal_quantile(p)
+    wider = (n / (n - 1)) ** 0.5 * t_from_normal(score, freedom)
+    return _corrected(inputs, score, inputs.acceleration, wider)
 
 
 METHODS: dict[str, Callable[[IntervalInputs, Numeric], Endpoint]] = {
