@@ -94,6 +94,14 @@ KERNELS = {
         resampling(hw.stats.quantile(0.9), scheme=hw.schemes.cluster(np.arange(10**5) // 10)),
         (10**5,),
     ),
+    "weighted survey, n = 10⁵": (
+        resampling(
+            {"mean": hw.stats.mean(), "median": hw.stats.median()},
+            weights=1 + np.arange(10**5) % 3,
+            scheme=hw.schemes.cluster(np.arange(10**5) // 10, strata=np.arange(10**5) // 50),
+        ),
+        (10**5,),
+    ),
     "wild regression, n = 10⁵, 50 clusters": (
         resampling(hw.stats.ols(), scheme=hw.schemes.wild(np.arange(10**5) % 50)),
         (10**5, 6),

@@ -13,16 +13,17 @@ ROWS, USERS, REPEATS = 10**6, 10**5, 3
 
 def main():
     rng = np.random.default_rng(0)
-    data = {name: rng.gamma(2, size=ROWS) for name in ("a", "b", "c", "d", "e", "weight")}
+    data = {name: rng.gamma(2, size=ROWS) for name in [*"abcdefg", "weight"]}
     data["user"] = rng.integers(USERS, size=ROWS)
     five = {name: stats.mean().of(name) for name in "abc"}
     five |= {"d/e": stats.ratio().of("d", "e"), "a/b": stats.ratio().of("a", "b")}
     calls = {
         "one mean": (five["a"], None),
         "one ratio": (five["d/e"], None),
-        "five": (five, None),
+        "five, of five columns": (five, None),
+        "five, of seven columns": (five | {"a/b": stats.ratio().of("f", "g")}, None),
         "one mean, weighted": (five["a"], "weight"),
-        "five, weighted": (five, "weight"),
+        "five, of five columns, weighted": (five, "weight"),
     }
     seconds = {name: [] for name in calls}
     for _ in range(1 + REPEATS):  # The first round compiles.

@@ -150,6 +150,18 @@ def test_an_absent_arm_and_a_control_that_may_be_zero():
     assert len(caught) == 1 and result.high[3] == np.inf and np.isnan(result.pvalue[0])
 
 
+@quietly
+def test_a_rare_event_is_doubted_beside_a_quantile():
+    rng, n = np.random.default_rng(2), 6000
+    data = {"arm": np.arange(n) % 2, "x": rng.gamma(9, size=n)}
+    data["sale"] = np.isin(np.arange(n), [0, 1, 3, 5, 7, 9, 11])
+    alone = compare(data, stats.mean().of("sale"), n_resamples=200)
+    both = compare(
+        data, {"q": stats.median().of("x"), "sale": stats.mean().of("sale")}, n_resamples=200
+    )
+    assert both.status[0] == hw.Status.OK != alone.status[0] == both.status[2]
+
+
 def test_labels_stay_text():
     result = compare(TWO.replace({"b": "<b>\x1b"}).rename(columns={"day": "value"}), by="value")
     assert "<b>" not in result._repr_html_() and "\x1b" not in repr(result)

@@ -173,6 +173,9 @@ class OfColumns(Statistic):
         is_tuple = len(data) == 1 and isinstance(data[0], tuple)
         return self.inner(*self.selected(data[0] if is_tuple else data))  # type: ignore[arg-type]
 
+    def of(self, *columns: Hashable) -> Statistic:
+        return self.inner.of(*columns)
+
     def selected(self, data: tuple[Table, ...]) -> tuple[Table, ...]:
         return tuple(columns.selected(table, self.columns) for table in data)
 

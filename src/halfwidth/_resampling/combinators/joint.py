@@ -59,7 +59,20 @@ class Joint(Replicator):
         return found
 
     def quick_leave_out(self) -> list[LeftOut] | None:
-        return self._side_by_side([own.quick_leave_out() for own in self._drawing])
+        each = [own.quick_leave_out() for own in self._drawing]
+        if None in each:
+            return None
+        if found := self._side_by_side(each):
+            return found
+        # Then each statistic has units of its own. That is exact for a function of one of them,
+        # and for a function of several it only blurs an acceleration that is small by now.
+        found, start, size = [], 0, self.point.layout.size
+        for samples, own in zip(each, self._drawing, strict=True):
+            widths = [(0, 0), (start, size - (start := start + own.point.layout.size))]
+            found += [
+                s._replace(shifts=self.backend.xp.pad(s.shifts, widths)) for s in samples or ()
+            ]
+        return found
 
     def influence(self) -> InfluenceSums:
         fields = zip(*(own.influence() for own in self._drawing), strict=True)

@@ -63,14 +63,13 @@ class Covariates:
         self.with_metrics: Any = (
             self._metrics | extra if is_dict or extra else self._metrics[_ALONE]
         )
-        self._is_wrapped = bool(extra) and not is_dict
+        self._is_alone = not is_dict
 
     def metric_names(self, names: Sequence[str]) -> tuple[str, ...]:
         """From the names of all the components of `with_metrics`."""
-        if not self._is_wrapped:
-            return tuple(names[: len(names) - len(self._keys)])
-        each = _terms(self._metrics[_ALONE])
-        return tuple("value" if own[1:] else label_text(own[0]) for own in each)
+        if self._is_alone and (each := _terms(self._metrics[_ALONE])):
+            return tuple(" / ".join(map(label_text, own)) for own in each)
+        return tuple(names[: len(names) - len(self._keys)])
 
     def used(self, value: PyTree) -> tuple[str | None, ...]:
         """The covariate of each component of the metrics in a value of `with_metrics`."""

@@ -47,7 +47,16 @@ class MeanSums(Replicator):
 
     @functools.cached_property
     def _summer(self) -> Summer:
-        return summer_for(self._design, self.backend, self._stream, self._units)
+        return summer_for(self._design, self.backend, self._stream, self._distinct[0])
+
+    @functools.cached_property
+    def _distinct(self) -> tuple[FeatureRows, list[int] | slice]:
+        """The clusters' sums less repeats, such as a shared denominator, and each one's place."""
+        if self._design.clusters is None or self.backend.is_traced:
+            return self._units, slice(None)
+        table, seen = self._units.whole(), dict[bytes, int]()
+        places = [seen.setdefault(column.tobytes(), len(seen)) for column in table.T]
+        return FeatureRows.of(table[:, np.unique(places, return_index=True)[1]]), places
 
     @functools.cached_property
     def batching(self) -> Batching:  # type: ignore[override]
@@ -55,10 +64,14 @@ class MeanSums(Replicator):
 
     def draw(self, numbers: Array) -> Columns:
         if not self.backend.is_traced:
-            return {"values": self.batching.map(lambda b: self._values(*self._summer(b)), numbers)}
+            return {"values": self.batching.map(self._of_batch, numbers)}
         batches, units = self.batching.stacked(numbers), (self._units.whole(), self._units.column)
         sums = linear_sums(self.backend, self._design, self._stream, batches, *units)
         return {"values": self._values(*sums).reshape(batches.size, -1)[: len(numbers)]}
+
+    def _of_batch(self, numbers: Array) -> Array:
+        sums, counts = self._summer(numbers)
+        return self._values(sums[:, self._distinct[1]], counts)
 
     def leave_out(self, groups: int | None = None) -> list[LeftOut]:
         shifts = self.backend.xp.concatenate([self._shifts(part) for part in self._parts()])
