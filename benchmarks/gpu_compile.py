@@ -65,9 +65,11 @@ def of_scores(statistic):
     return run
 
 
-def permuting(statistic, kind):
+def permuting(statistic, kind, **options):
     def run(key, table):
-        return hw.permutation_test(key, tuple(table.T), statistic, permutation_type=kind).pvalue
+        return hw.permutation_test(
+            key, tuple(table.T), statistic, permutation_type=kind, **options
+        ).pvalue
 
     return run
 
@@ -107,6 +109,10 @@ KERNELS = {
         (10**5, 6),
     ),
     "calibrated mean, n = 100": (resampling(hw.stats.mean(), calibrate=True), (100,)),
+    "permuted clusters, 10³ each": (
+        permuting(DIFFERENCE, "independent", cluster=(np.arange(10**4) // 10,) * 2),
+        (10**4, 2),
+    ),
     "permuted arms, 10⁴ each": (permuting(DIFFERENCE, "independent"), (10**4, 2)),
     "permuted signs, n = 10⁴": (permuting(DIFFERENCE, "samples"), (10**4, 2)),
     "permuted pairings, n = 10⁴": (permuting(hw.stats.correlation(), "pairings"), (10**4, 2)),

@@ -35,7 +35,7 @@ RESAMPLING_ROWS = [
     ["running"],
     ["results", "permutation", "jackknife"],
     ["bootstrap"],
-    ["streams"],
+    ["streams", "comparing"],
 ]
 DEPTHS = {folder: depth for depth, row in enumerate(ROWS) for folder in row}
 

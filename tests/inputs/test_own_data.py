@@ -509,7 +509,6 @@ def test_a_block_length_is_chosen_from_the_numbers():
         (lambda: run(((Y, Y), (Y, Y)), lambda a, b: 0.0, paired=False), "tuple of columns"),
         (lambda: run(pl.LazyFrame(MONEY), np.mean), "collect"),
         (lambda: run(pd.Series(pd.to_timedelta(Y, "s")), lambda s: s.mean()), "to a unit"),
-        (lambda: schemes.cluster("user"), "the column itself"),
         (lambda: stats.of_means(lambda s: s / s.median(), abs)(pd.Series(Y)), "each row alone"),
     ],
 )

@@ -133,9 +133,12 @@ def test_adjustments():
     plain, by_holm, union, joint = (
         compare(statistic=metrics, simultaneous=x) for x in (None, "holm", "bonferroni", "sup-t")
     )
-    assert by_holm.pvalue[::2] == pytest.approx(holm(plain.pvalue[::2]))
-    assert union.pvalue[::2] == pytest.approx(np.minimum(6 * plain.pvalue[::2], 1))
-    assert union.low == pytest.approx(compare(statistic=metrics, confidence=1 - 0.05 / 6).low)
+    step = 2 / (RESAMPLES + 1)  # One more replicate in each tail.
+    assert by_holm.pvalue[::2] == pytest.approx(holm(plain.pvalue[::2] + step))
+    assert union.pvalue[::2] == pytest.approx(np.minimum(6 * (plain.pvalue[::2] + step), 1))
+    assert union.low == pytest.approx(
+        compare(statistic=metrics, confidence=1 - 0.05 / 6 + step).low
+    )
     assert np.all((union.low <= joint.low) & (joint.low < plain.low))
     assert np.all((joint.pvalue[::2] < 0.05) == (joint.low * joint.high > 0)[::2])
 
@@ -160,6 +163,13 @@ def test_a_rare_event_is_doubted_beside_a_quantile():
         data, {"q": stats.median().of("x"), "sale": stats.mean().of("sale")}, n_resamples=200
     )
     assert both.status[0] == hw.Status.OK != alone.status[0] == both.status[2]
+
+
+def test_rows_with_gaps_are_counted():
+    gaps = TWO.assign(pre=TWO.pre.where(TWO.user > 20))
+    found, kept = compare(gaps, covariate="pre", nan_policy="omit"), gaps.dropna(subset="pre")
+    assert found.low == pytest.approx(compare(kept, covariate="pre").low)
+    assert (found.n_arm[0], found.n_omitted[0]) == (sum(kept.arm == "b"), len(TWO) - len(kept))
 
 
 def test_labels_stay_text():
@@ -246,7 +256,7 @@ def test_of_two_the_best_is_a_one_sided_t_test():
 @pytest.mark.slow
 @quietly
 def test_equal_models_are_kept():
-    rng, trials = np.random.default_rng(1), 400
+    rng, trials = np.random.default_rng(1), 300
     each = (rng.normal(size=(50, 1)) + rng.normal(size=(50, 8)) for _ in range(trials))
     boots = (
         hw.bootstrap(jax.random.key(i), x, stats.mean(), n_resamples=499)

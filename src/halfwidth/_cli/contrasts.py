@@ -13,7 +13,7 @@ from halfwidth._cli.resampling import key_of, shows_bar
 from halfwidth._cli.rows import Group, naming
 from halfwidth._inputs.tables import Table
 from halfwidth._resampling.comparing.compare import RESAMPLES_OF_CONTROL
-from halfwidth._resampling.comparing.pairs import Contrasts, Pair, Reading, comparison_of
+from halfwidth._resampling.comparing.pairs import Contrasts, Pair, Inference, comparison_of
 from halfwidth._statistics.difference import Difference, Lift
 
 
@@ -78,7 +78,7 @@ def _streamed(data: Dataset, arms: list[Group], control: str) -> hw.Comparison:
             names = data.components if column is None else [data.components[column]]
             found = _contrasts(data, arm, other, column)
             pairs.append(Pair(arm.labels, tuple(names), (arm.n, other.n), 0, found))
-    asked = Reading(options.confidence, options.method, options.alternative, options.simultaneous)
+    asked = Inference(options.confidence, options.method, options.alternative, options.simultaneous)
     return comparison_of(pairs, asked, options.by, control, options.scheme)
 
 

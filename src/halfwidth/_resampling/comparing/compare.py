@@ -18,7 +18,7 @@ from halfwidth._inputs.grouping import naming
 from halfwidth._resampling.bootstrap import bootstrap
 from halfwidth._resampling.comparing.covariates import Covariates
 from halfwidth._resampling.comparing.experiment import Experiment, Label
-from halfwidth._resampling.comparing.pairs import Contrasts, Pair, Reading, comparison_of
+from halfwidth._resampling.comparing.pairs import Contrasts, Pair, Inference, comparison_of
 from halfwidth._resampling.comparing.result import Comparison
 from halfwidth._resampling.results.bootstrap import Bootstrap
 from halfwidth._resampling.results.joining import joined
@@ -84,7 +84,7 @@ def compare(
     >>> result.contrast, result.value.round(4).tolist()
     (('difference', 'lift'), [1.0, 0.0204])
     """
-    key, reading = checks.typed_key(key), Reading(confidence, method, alternative, simultaneous)
+    key, reading = checks.typed_key(key), Inference(confidence, method, alternative, simultaneous)
     checks.choice("nan_policy", nan_policy, tables.NAN_POLICIES)
     if isinstance(data, tuple):
         raise TypeError("data must be one table with the rows of all arms, such as a data frame")
@@ -134,13 +134,12 @@ def _all_at_once(
         raise ValueError("the statistic must have the same components in every arm and group")
     used = covariates.used(next(iter(large.values())).value)
     for sides in experiment.pairs():
-        rows = [boot.n.get(side, 0) for side in sides]
-        omitted = sum(boot.n_omitted.get(side, 0) for side in sides)
         found = None
         if all(side in large for side in sides):
             source = boot if experiment.shares_clusters else joined({k: large[k] for k in sides})
             found = _contrasts(source, sides, covariates, large[sides[1]])
-        yield Pair(sides[0], next(iter(names)), (rows[0], rows[1]), omitted, found, used)
+        counts = _counts(experiment, sides, [boot.n_omitted.get(side, 0) for side in sides])
+        yield Pair(sides[0], next(iter(names)), *counts, found, used)
 
 
 def _contrasts(
@@ -164,6 +163,15 @@ def _contrasts(
     return Contrasts(contrast(Difference), contrast(Lift), control)
 
 
+def _counts(
+    experiment: Experiment, sides: tuple[Label, Label], omitted: list[int]
+) -> tuple[tuple[int, int], int]:
+    """The rows of each side, and those dropped. A traced call drops none, and traces its counts."""
+    first, second = (0, 0) if is_traced() else omitted
+    rows = [len(experiment.rows_of(side)) for side in sides]
+    return (rows[0] - first, rows[1] - second), first + second
+
+
 def _is_too_small(group: Bootstrap) -> bool:
     """Such a group's status is known even when tracing."""
     status = jax.tree.leaves(group.status)[0]
@@ -171,7 +179,7 @@ def _is_too_small(group: Bootstrap) -> bool:
 
 
 def _require_independent_pairs(
-    experiment: Experiment, covariates: Covariates, reading: Reading
+    experiment: Experiment, covariates: Covariates, reading: Inference
 ) -> None:
     needs = {
         "each cluster to lie in one arm, and some lie in both": experiment.shares_clusters,
@@ -216,9 +224,7 @@ def _pair_by_pair(
         found[sides] = Contrasts(contrasts[0], contrasts[1], control)
     names = next((tuple(own.control._names()) for own in found.values()), ())
     for sides in experiment.pairs():
-        first, second = (len(experiment.rows_of(side)) for side in sides)
-        if (pair := found.get(sides)) is None:
-            yield Pair(sides[0], names, (first, second), 0, None)
-        else:
-            counts = pair.difference.n - pair.control.n, pair.control.n
-            yield Pair(sides[0], names, counts, pair.difference.n_omitted, pair)
+        omitted = [0, 0]
+        if pair := found.get(sides):
+            omitted = [pair.difference.n_omitted - pair.control.n_omitted, pair.control.n_omitted]
+        yield Pair(sides[0], names, *_counts(experiment, sides, omitted), pair)

@@ -48,7 +48,7 @@ class Pair(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Reading:
+class Inference:
     confidence: float
     method: str | None
     alternative: str
@@ -63,7 +63,7 @@ class Reading:
 
 def comparison_of(
     pairs: Sequence[Pair],
-    asked: Reading,
+    asked: Inference,
     by: tuple[str | None, ...],
     control: Hashable,
     scheme: str,
@@ -115,10 +115,10 @@ def _default_method(pairs: Sequence[Pair]) -> str:
     return "expanded-bca"
 
 
-def _table(xp: Namespace, found: Sequence[Contrasts], asked: Reading) -> _Table:
+def _table(xp: Namespace, found: Sequence[Contrasts], asked: Inference) -> _Table:
     differences = _read(xp, [own.difference for own in found], asked, tests=True)
     lifts = _read(xp, [own.lift for own in found], asked, tests=False)
-    alone = Reading(asked.confidence, "percentile", "two-sided", None)
+    alone = Inference(asked.confidence, "percentile", "two-sided", None)
     controls = _read(xp, [own.control for own in found], alone, tests=False)
     # No finite interval covers a ratio whose denominator may be 0 (Fieller, 1954).
     is_open = (controls["low"] < 0) & (controls["high"] > 0)
@@ -136,21 +136,28 @@ def _table(xp: Namespace, found: Sequence[Contrasts], asked: Reading) -> _Table:
     }
 
 
-def _read(xp: Namespace, boots: Sequence[Bootstrap], asked: Reading, tests: bool) -> _Table:
+def _read(xp: Namespace, boots: Sequence[Bootstrap], asked: Inference, tests: bool) -> _Table:
     """The components of all, as one family."""
-    confidence, joint = asked.confidence, None
+    alpha, joint = 1 - asked.confidence, None
     count = sum(Layout.of(boot.value).size for boot in boots)
+    # An interpolated quantile leaves one replicate too many in each tail. That is nothing at 2.5%,
+    # but a third too many at 2.5% / 15 of 2,000, so an adjusted level allows for it.
+    step = 0.0
+    if asked.simultaneous and asked.method != "normal":
+        sides = 2 if asked.alternative == "two-sided" else 1
+        step = sides / (min(boot.n_resamples for boot in boots) + 1)
+        alpha = max(alpha - count * step, alpha / 2)
     if asked.simultaneous == "sup-t":
         boots, joint = [joined(dict(enumerate(boots)))], "sup-t"
     elif asked.simultaneous:
-        confidence = 1 - (1 - confidence) / count
+        alpha /= count
 
     def of_one(boot: Bootstrap) -> _Table:
         def flat(tree: PyTree) -> Array:
             return Layout.of(boot.value).flatten(xp, tree)
 
         family = boot._family(asked.method, asked.alternative, joint, xp)
-        estimate = reading.estimate(boot, family, confidence)
+        estimate = reading.estimate(boot, family, 1 - alpha)
         table = {field: flat(getattr(estimate, field)) for field in _ESTIMATED}
         unknown = xp.full_like(table["value"], np.nan)
         return table | {
@@ -161,8 +168,11 @@ def _read(xp: Namespace, boots: Sequence[Bootstrap], asked: Reading, tests: bool
 
     each = list(map(of_one, boots))
     table = {field: xp.concatenate([own[field] for own in each]) for field in each[0]}
+    pvalues = table["pvalue"]
+    if asked.simultaneous:
+        pvalues = pvalues + xp.minimum(pvalues, step * (count if joint else 1))
     if asked.simultaneous == "holm":
-        table["pvalue"] = holm(xp, table["pvalue"])
+        pvalues = holm(xp, pvalues)
     elif asked.simultaneous == "bonferroni":
-        table["pvalue"] = xp.minimum(count * table["pvalue"], 1)
-    return table
+        pvalues = count * pvalues
+    return table | {"pvalue": xp.minimum(pvalues, 1)}

@@ -148,6 +148,6 @@ class Comparison(Tabular, kind="comparison"):
     def _pvalue_text(self, pvalue: float, resamples: int) -> str:
         """One at the least that the resamples can show is only a bound."""
         least = (2 if self.alternative == "two-sided" else 1) / (resamples + 1)
-        least *= len(self.arm) // 2 if self.simultaneous else 1
+        least *= len(self.arm) if self.simultaneous else 1
         is_bound = self.method != "normal" and pvalue <= 1.001 * least
         return "≤ " * (is_bound and pvalue < 1) + f"{pvalue:.3g}"
