@@ -7,7 +7,7 @@ from collections.abc import Hashable, Mapping
 
 import numpy as np
 
-from halfwidth._arrays.tracing import has_tracers
+from halfwidth._arrays.tracing import has_tracers, namespace
 from halfwidth._arrays.types import Array, Integers, Numeric, PyTree
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.core import Columns, Point, Problem, Replicator
@@ -47,9 +47,8 @@ class Bootstrapping(Procedure[Bootstrap]):
         left_out = replicator.quick_leave_out() if is_joint else None
         if problem.parameter is not None:
             point = point._replace(parameter=_flat_parameter(replicator, problem, point))
-        worth = point.effective_units
-        strata = [design.strata for design in designs]
-        samples = replicator.quick_leave_out() if any(own is not None for own in strata) else None
+        is_survey = any(design.clusters and design.strata for design in designs)
+        usual = default_method(problem.statistic, [design.most_units for design in designs])
         observed = Observed(
             xp=xp,
             point=point,
@@ -57,15 +56,15 @@ class Bootstrapping(Procedure[Bootstrap]):
             units=functools.reduce(min if xp is np else xp.minimum, map(_units_with_rows, designs)),
             influence=replicator.influence() if accelerates else None,
             is_usable=is_usable(problem) if replicator.backend.is_traced else True,
-            doubt=contrast_status(replicator, stream, problem),
+            doubt=replicator.for_each(
+                lambda *part: contrast_status(part[0], stream, part[1]), problem
+            ),
             left_out=tuple(kept(xp, sample) for sample in left_out) if left_out else None,
-            effective_units=effective_units(xp, problem) if worth is None else worth,
+            effective_units=replicator.for_each(_worth, problem),
             inner_resamples=problem.options.inner_resamples,
-            widening=widening(xp, samples, strata) if samples else None,
+            widening=replicator.for_each(_widening, problem),  # type: ignore[arg-type]
             has_lone_strata=_has_lone_strata(designs),
-            default_method=default_method(problem.statistic, [d.most_units for d in designs])
-            if accelerates
-            else None,
+            default_method="expanded" if is_survey else usual if accelerates else None,
         )
         return BootstrapSummary(observed, self.mc_rtol, designs[0].listed_count)
 
@@ -115,12 +114,25 @@ class BootstrapSummary(Summary[Bootstrap]):
         )
 
 
+def _worth(replicator: Replicator, problem: Problem) -> Numeric | None:
+    own = replicator.point.effective_units
+    return effective_units(replicator.backend.xp, problem) if own is None else own
+
+
+def _widening(replicator: Replicator, problem: Problem) -> Array | None:
+    """Clusters within strata are drawn with the right variance, and need none."""
+    strata = [None if design.clusters else design.strata for design in problem.designs]
+    samples = replicator.quick_leave_out() if any(strata) else None
+    return widening(replicator.backend.xp, samples, strata) if samples else None
+
+
 def default_method(statistic: Statistic, units: list[int]) -> str | None:
     """The interval that covers best, of those that need a jackknife. None stands for BCa.
 
     Between samples of like size the skewness cancels, and BCa's estimate of it only adds noise.
     """
-    if innermost(statistic) is not statistic and max(units) <= 2 * min(units):
+    each = [own for _, own in statistic.members] or [statistic]
+    if all(innermost(own) is not own for own in each) and max(units) <= 2 * min(units):
         return "expanded"
     return "expanded-bca" if min(units) < _FEWEST_FOR_BCA else None
 
@@ -134,6 +146,10 @@ def _units_with_rows(design: Design) -> Numeric:
     if design.clusters is None:
         return design.units
     count = (design.clusters.sizes > 0).sum()
+    if design.strata is not None:  # Each stratum with rows costs a degree of freedom.
+        xp, strata = namespace(design), design.strata
+        filled = (strata.sums(xp, xp.sign(design.clusters.sizes)[:, None] * 1.0) > 0.5).sum()
+        count = xp.maximum(count - filled, 1) + 1
     return count if has_tracers(count) else int(count)
 
 
