@@ -1,6 +1,5 @@
 """The series of the coverage grid, each with a known mean."""
 
-
 import numpy as np
 from grid_design import Design, given
 from scipy import signal, stats

@@ -148,3 +148,29 @@ def test_a_traced_bootstrap_keeps_the_same_leave_out_values(x64, n):
         )
 
     assert jax.jit(acceleration)(pairs) == pytest.approx(acceleration(pairs), abs=1e-4)
+
+
+def test_a_vectorized_function_gives_what_calls_one_by_one_give():
+    boot = run(PAIRS, stats.mean())
+    each = boot.map(lambda v: {"ratio": v[0] / v[1], "top": v.max()})
+    at_once = boot.map(
+        lambda v: {"ratio": v[:, 0] / v[:, 1], "top": v.max(axis=1)}, vectorized=True
+    )
+    assert at_once.interval().to_dict() == each.interval().to_dict()
+    traced = jax.jit(lambda b: b.map(lambda v: v[:, 0] / v[:, 1], vectorized=True).standard_error)
+    assert traced(boot) == pytest.approx(each.standard_error["ratio"], rel=1e-3)
+
+
+@pytest.mark.parametrize("function", [lambda v: v.max(), lambda v: v[0], lambda v: v - v.mean()])
+def test_a_vectorized_function_must_keep_the_replicates_apart(function):
+    with pytest.raises(ValueError, match="must keep axis 0"):
+        run(PAIRS, stats.mean()).map(function, vectorized=True)
+
+
+def test_a_contrast_among_many_groups_has_the_acceleration_of_its_two():
+    y, labels = np.random.default_rng(3).lognormal(size=800), np.arange(800) % 40
+    contrast = run(y, stats.mean(), by=labels).map(lambda v: v[7] - v[31])
+    influence = np.r_[y[7::40] - y[7::40].mean(), y[31::40].mean() - y[31::40]]
+    expected = (influence**3).sum() / 6 / (influence**2).sum() ** 1.5
+    # The groups are weighed by their standard errors, which have Monte Carlo error.
+    assert contrast.acceleration == pytest.approx(expected, rel=SIGMAS / contrast.n_resamples**0.5)

@@ -27,6 +27,11 @@ ON_EVERY_BACKEND = [
 ]
 
 
+@pytest.fixture(autouse=True)
+def jackknife_of_the_record(monkeypatch):
+    monkeypatch.setattr("halfwidth._resampling.bootstrap._FEWEST_LEFT_OUT", 128)
+
+
 def assert_recorded(name, found):
     numbers, statuses = map(flat, found)
     expected_statuses, expected = np.split(RECORDED[name], [len(statuses)])

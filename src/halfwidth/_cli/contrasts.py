@@ -13,7 +13,7 @@ from halfwidth._cli.resampling import key_of, shows_bar
 from halfwidth._cli.rows import Group, naming
 from halfwidth._inputs.tables import Table
 from halfwidth._resampling.comparing.compare import RESAMPLES_OF_CONTROL
-from halfwidth._resampling.comparing.pairs import Contrasts, Pair, Inference, comparison_of
+from halfwidth._resampling.comparing.pairs import Contrasts, Inference, Pair, comparison_of
 from halfwidth._statistics.difference import Difference, Lift
 
 

@@ -14,7 +14,7 @@ from halfwidth._arrays.types import Key, PyTree
 from halfwidth._inputs import checks
 from halfwidth._inputs.calls import UserFunction
 from halfwidth._resampling import resuming, traits
-from halfwidth._resampling.core import Options, Problem
+from halfwidth._resampling.core import MOST_LEFT_OUT, Options, Problem
 from halfwidth._resampling.device_data import split_in_place
 from halfwidth._resampling.loop import MOST_RESAMPLES, Budget
 from halfwidth._resampling.problems import problem_of
@@ -28,6 +28,7 @@ from halfwidth._results.archive import PathLike
 from halfwidth._running.job import refuse_when_traced
 from halfwidth._statistics.recognition import as_statistic
 
+_FEWEST_LEFT_OUT = 100
 _FIRST_LOOK = 1000
 _INNER_RESAMPLES, _FEWEST_INNER, _MOST_INNER = 250, 20, 100_000
 _MOST_NESTED = 4 * 10**9  # Each has a number of 32 bits.
@@ -120,6 +121,10 @@ def bootstrap(
         )
         given.warn_of_other_orders()
         options = Options(is_studentized, error, inner_resamples)
+        if given.statistic.holds_function:
+            options = options._replace(
+                most_left_out=min(max(most, _FEWEST_LEFT_OUT), MOST_LEFT_OUT)
+            )
         return split_by_group(given, functools.partial(problem_of, given, options))
 
     with np.errstate(all="ignore"):
@@ -137,6 +142,16 @@ def bootstrap(
     if not is_traced():
         warn_about_replicates(result)
     return result
+
+
+def for_acceleration(key: Key, data: object, statistic: UserFunction, paired: bool) -> Bootstrap:
+    """One replicate, with a jackknife that is not cut down to the number of resamples."""
+    with np.errstate(all="ignore"):
+        given = read(data, statistic, paired, None, "raise", None)
+        split = split_by_group(given, functools.partial(problem_of, given, Options()))
+    return run(
+        key, Bootstrapping(1.0), split, Budget(1), Execution(None, None, None, None, False, None)
+    )
 
 
 def _inner_resamples(calibrate: bool | int, resamples: int) -> int:

@@ -22,6 +22,8 @@ from halfwidth._statistics.base import Statistic
 # Arrays by name, each of shape (replicates, components). "values" is always the first.
 Columns: TypeAlias = dict[str, Array]
 
+MOST_LEFT_OUT = 2048
+
 
 class Options(NamedTuple):
     """What is asked for besides the replicates.
@@ -30,6 +32,7 @@ class Options(NamedTuple):
         error: the user's function for the standard error, if `studentize` was one.
         inner_resamples: how often calibration resamples each resample; 0 without it.
         shares_clusters: whether other groups draw the same clusters.
+        most_left_out: the most calls of a user's function that BCa's jackknife of a sample makes.
         builds_resamples: whether the kernel for any statistic must be used.
         shares_draws: whether other statistics need the same resamples, as the design draws them.
     """
@@ -39,6 +42,7 @@ class Options(NamedTuple):
     inner_resamples: int = 0
     shares_clusters: bool = False
     builds_resamples: bool = False
+    most_left_out: int = MOST_LEFT_OUT
     shares_draws: bool = False
 
 

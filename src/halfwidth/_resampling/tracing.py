@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable
 import jax
 import jax.numpy as jnp
 
+from halfwidth._arrays.sharding import unsharded
 from halfwidth._arrays.types import Array, PyTree
 from halfwidth._inputs import samples, tables
 from halfwidth._inputs.programs import Untraceable, call_compiled
@@ -18,6 +19,7 @@ def call_traced(
     body: Callable[..., PyTree], static: Hashable, problem: Problem, *arguments: PyTree
 ) -> PyTree:
     """`body(static, problem, *arguments)`, traced anew if the problem holds a user's function."""
+    problem, arguments = unsharded((problem, arguments))
     data, own = tables.for_tracing(problem.data), problem.own_data
     problem = dataclasses.replace(problem, data=data, own_data=own and tables.for_tracing(own))
     if not problem.holds_function:

@@ -44,13 +44,19 @@ def spread(kernel: Kernel, mesh: Mesh | None, gathered: bool = True) -> Kernel:
         return kernel
 
     def on_mesh(static: Hashable, numbers: PyTree, *shared: PyTree) -> PyTree:
+        # Inside `jax.set_mesh`, JAX maps over no other mesh.
+        context = jax.sharding.get_abstract_mesh()
+        own, axes = (context, context.axis_names) if context.size == mesh.size else (mesh, (_AXIS,))
+        if own is context and context.explicit_axes:
+            numbers = jax.reshard(numbers, PartitionSpec(context.explicit_axes))
+
         def on_device(numbers: PyTree, shared: tuple[PyTree, ...]) -> PyTree:
             results = kernel(static, numbers, *shared)
-            return jax.lax.all_gather(results, _AXIS, tiled=True) if gathered else results
+            return jax.lax.all_gather(results, axes, tiled=True) if gathered else results
 
-        specs = (PartitionSpec(_AXIS), PartitionSpec())
+        specs = (PartitionSpec(axes), PartitionSpec())
         return jax.shard_map(
-            on_device, mesh=mesh, in_specs=specs, out_specs=specs[gathered], check_vma=False
+            on_device, mesh=own, in_specs=specs, out_specs=specs[gathered], check_vma=False
         )(numbers, shared)
 
     return on_mesh

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from halfwidth._arrays.sharding import unsharded
 from halfwidth._arrays.tracing import namespace, widest_float
 from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._inputs import tables
 from halfwidth._results.components import Layout
 from halfwidth._simulation.models.shapes import DrawShape
-from halfwidth._simulation.sharding import unsharded
 
 
 def as_arrays(draws: PyTree, name: str) -> PyTree:

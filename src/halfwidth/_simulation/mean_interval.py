@@ -4,6 +4,7 @@ import dataclasses
 from typing import Literal
 
 from halfwidth._arrays.settings import own_settings
+from halfwidth._arrays.sharding import unsharded
 from halfwidth._arrays.tracing import has_tracers
 from halfwidth._arrays.types import PyTree
 from halfwidth._formulas.moments import Moments, finite_table
@@ -13,7 +14,6 @@ from halfwidth._results.estimate import Estimate
 from halfwidth._results.grouped import TooFewRows, joined_estimates
 from halfwidth._results.status import warn_about
 from halfwidth._simulation.mean_of_table import MeanOptions, mean_of_table
-from halfwidth._simulation.sharding import unsharded
 from halfwidth._simulation.steady_state import BATCH_MEANS, checked_warm_up
 
 

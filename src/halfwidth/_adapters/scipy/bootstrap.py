@@ -15,6 +15,7 @@ from halfwidth._adapters.scipy.statistic import AlongLastAxis, default_batch, pr
 from halfwidth._arrays.tracing import is_traced
 from halfwidth._arrays.types import Key, PyTree
 from halfwidth._inputs import checks
+from halfwidth._resampling.bootstrap import for_acceleration
 from halfwidth._resampling.core import Description, Point
 from halfwidth._resampling.loop import MOST_RESAMPLES
 from halfwidth._resampling.results.observed import Observed
@@ -129,7 +130,8 @@ class _Job:
             summary = _summary(value, _joined(earlier, new), sum(lengths), eps=0)
             if not self.needs_acceleration:
                 return summary
-            boot = self._in_halfwidth(arguments.key_from(np.random.default_rng(0)), samples, 1)
+            key = arguments.key_from(np.random.default_rng(0))
+            boot = for_acceleration(key, *self.statistic.for_halfwidth(samples), self.paired)
         return dataclasses.replace(
             summary, acceleration=boot.acceleration, _no_acceleration=boot._no_acceleration
         )

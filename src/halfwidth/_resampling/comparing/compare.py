@@ -18,7 +18,7 @@ from halfwidth._inputs.grouping import naming
 from halfwidth._resampling.bootstrap import bootstrap
 from halfwidth._resampling.comparing.covariates import Covariates
 from halfwidth._resampling.comparing.experiment import Experiment, Label
-from halfwidth._resampling.comparing.pairs import Contrasts, Pair, Inference, comparison_of
+from halfwidth._resampling.comparing.pairs import Contrasts, Inference, Pair, comparison_of
 from halfwidth._resampling.comparing.result import Comparison
 from halfwidth._resampling.results.bootstrap import Bootstrap
 from halfwidth._resampling.results.joining import joined

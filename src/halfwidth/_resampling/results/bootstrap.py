@@ -136,10 +136,11 @@ class Bootstrap(BootstrapFields, kind="bootstrap"):
         return Layout.of(self.value).unflatten(pvalue)
 
     @own_settings()
-    def map(self, function: Callable[[PyTree], PyTree]) -> "Bootstrap":
+    def map(self, function: Callable[[PyTree], PyTree], *, vectorized: bool = False) -> "Bootstrap":
         """The bootstrap of `function(value)`, from these replicates and without resampling again.
 
-        `function` is called on the value and on each replicate, one at a time. The result keeps
+        `function` is called on the value and on each replicate, one at a time. If it is
+        `vectorized`, it gets many at once along axis 0, and must keep that axis. The result keeps
         BCa if this one has it, but not the methods that need more than the replicates.
 
         >>> import halfwidth as hw
@@ -148,7 +149,7 @@ class Bootstrap(BootstrapFields, kind="bootstrap"):
         >>> float(boot.map(lambda mean: mean["new"] / mean["old"]).value)
         2.0
         """
-        result = Bootstrap(**mapped_fields(self, function))
+        result = Bootstrap(**mapped_fields(self, function, checks.flag("vectorized", vectorized)))
         if namespace(result) is np:
             warn_about_replicates(result)
         return result

@@ -13,9 +13,11 @@ from halfwidth._inputs.outputs import Labels, Template
 from halfwidth._inputs.returned import normalised
 from halfwidth._results.components import Layout
 
+_KEEP_THE_AXIS = "With vectorized=True it must keep axis 0, and reduce only over the other axes."
+
 
 class ComponentFunction:
-    """On the host it is simply called on each row. Under tracing it is vectorised.
+    """Unless it is `vectorized`, it is called on each row on the host, and vmapped under tracing.
 
     Attributes:
         layout, names, value: those of what it gives for the value.
@@ -31,13 +33,15 @@ class ComponentFunction:
         value: Array,
         vectorized: bool = False,
     ) -> None:
-        self._vectorized = vectorized
-        if labels is not None:
+        self.vectorized = vectorized
+        if labels is not None and not vectorized:
             function = functools.partial(_with_labels, function, labels)
         self._xp, self._function, self._given = xp, function, given
-        with callers_settings():
-            result = _in_users_order(function(given.unflatten(value.copy())))
-        result = normalised(result)
+        if vectorized:
+            result = jax.tree.map(lambda leaf: leaf[0], self._on_all(value[None]))
+        else:
+            with callers_settings():
+                result = normalised(_in_users_order(function(given.unflatten(value.copy()))))
         self._template = template = Template.of(result, what="the mapped function")
         self.layout, self.names = template.layout, template.names
         self.labels = template.labels
@@ -46,10 +50,10 @@ class ComponentFunction:
 
     def on_each(self, rows: Array, what: str) -> Array:
         """From (rows, given components) to (rows, mapped components)."""
+        if self.vectorized:
+            return self.layout.flatten(self._xp, self._on_all(rows)).astype(self.value.dtype)
         if self._xp is not np:
             return jax.vmap(self._traced)(self._given.unflatten(rows))
-        if self._vectorized:
-            return self.layout.flatten(np, self._function(self._given.unflatten(rows)))
         structure, template = self._given.structure, self._template
         columns = structure.flatten_up_to(self._given.unflatten(rows.copy()))
         results = np.empty((len(rows), self.layout.size))
@@ -67,6 +71,30 @@ class ComponentFunction:
                     raise
                 results[number] = result
         return results
+
+    def require_rows_apart(self, rows: Array, found: Array) -> None:
+        """A vectorized function must give a replicate what it gives that replicate alone."""
+        if not self.vectorized or self._xp is not np:
+            return
+        for at in (0, len(rows) // 2, len(rows) - 1):
+            alone = self.on_each(rows[at][None], "replicate")[0]
+            size = np.abs(np.nan_to_num(found[:64], posinf=0, neginf=0)).max(axis=0)
+            if not np.allclose(
+                alone, found[at], self.eps**0.5, self.eps**0.5 * size, equal_nan=True
+            ):
+                raise ValueError(f"the mapped function mixes the replicates. {_KEEP_THE_AXIS}")
+
+    def _on_all(self, rows: Array) -> PyTree:
+        with callers_settings():
+            result = _in_users_order(self._function(self._given.unflatten(rows.copy())))
+        result = jax.tree.map(self._xp.asarray, result)
+        for leaf in jax.tree.leaves(result):
+            if leaf.shape[:1] != (len(rows),):
+                raise ValueError(
+                    f"the mapped function returned the shape {leaf.shape} for {len(rows):,} "
+                    f"replicates. {_KEEP_THE_AXIS}"
+                )
+        return result
 
     def _traced(self, components: PyTree) -> Array:
         with callers_settings():

@@ -30,6 +30,9 @@ _JUDGED_AGAIN = (
 )
 _PROBES = 64
 _MOST_UNITS = 10_000
+_FEW_PARTS = 16
+# An independent group's first component, its number of components and its leave-out values.
+_Part = tuple[int, int, tuple[KeptLeftOut, ...] | None]
 
 
 def mapped_fields(
@@ -47,7 +50,8 @@ def mapped_fields(
         )
         require_room(source.n_resamples, call.layout.size)
         drawn = call.on_each(inputs.replicates.values.T, "replicate")
-        left_out = _left_out(source, inputs, call)
+        call.require_rows_apart(inputs.replicates.values.T, drawn)
+        left_out = _left_out(source, inputs, call, drawn)
         parameter = call.on_each(_parameter(source, inputs)[None], "parameter")[0]
         observed = Observed(
             xp=xp,
@@ -81,7 +85,7 @@ def _parameter(source: BootstrapFields, inputs: IntervalInputs) -> Array:
 def _depends_on(inputs: IntervalInputs, call: ComponentFunction, drawn: Array, on: Array) -> Array:
     """Which mapped components change when the components `on` are held at their value."""
     xp, seen = inputs.xp, drawn[:_PROBES]
-    held = xp.where(on, inputs.value, inputs.replicates.values.T[:_PROBES])
+    held = xp.where(on, inputs.value, inputs.replicates.values.T[: len(seen)])
     again = call.on_each(held, "partly fixed replicate")
     same = xp.abs(again - seen) <= 4 * call.eps * xp.abs(seen)
     return ~(same | (again == seen) | (xp.isnan(again) & xp.isnan(seen))).all(axis=0)
@@ -145,13 +149,15 @@ def _fewest_effective_units(
 
 
 def _left_out(
-    source: BootstrapFields, inputs: IntervalInputs, call: ComponentFunction
+    source: BootstrapFields, inputs: IntervalInputs, call: ComponentFunction, drawn: Array
 ) -> list[KeptLeftOut] | None:
     """The mapped leave-out values of each independent sample, or None if some are not known."""
     parts = list(_independent_parts(source))
     if source.acceleration is None or any(own is None and size > 1 for _, size, own in parts):
         return None
     xp, samples = inputs.xp, []
+    if xp is np and not call.vectorized and len(parts) > _FEW_PARTS:
+        parts = _parts_read(inputs, call, drawn, parts) or parts[:1]
     carriers = xp.broadcast_to(inputs.carriers, inputs.value.shape)
 
     def moved(start: int, shifts: Array) -> Array:
@@ -178,10 +184,21 @@ def _left_out(
     return ([s for s in samples if s[0].any()] or samples[:1]) if xp is np else samples
 
 
-def _independent_parts(
-    source: BootstrapFields,
-) -> Iterator[tuple[int, int, tuple[KeptLeftOut, ...] | None]]:
-    """The first component, the number of components and the leave-out values of each."""
+def _parts_read(
+    inputs: IntervalInputs, call: ComponentFunction, drawn: Array, parts: list[_Part]
+) -> list[_Part]:
+    """Those on which the function depends, found by halving. The others' jackknife is 0."""
+    places, (start, size, _) = np.arange(len(inputs.value)), parts[-1]
+    held = (parts[0][0] <= places) & (places < start + size)
+    if not _depends_on(inputs, call, drawn[: _PROBES // 4], held).any():
+        return []
+    if len(parts) <= 2:
+        return parts
+    halves = parts[: len(parts) // 2], parts[len(parts) // 2 :]
+    return [part for half in halves for part in _parts_read(inputs, call, drawn, half)]
+
+
+def _independent_parts(source: BootstrapFields) -> Iterator[_Part]:
     if not isinstance(source._left_out, Mapping):
         yield 0, Layout.of(source.value).size, source._left_out
         return

@@ -13,7 +13,7 @@ from halfwidth._inputs import calls, frames, tables
 from halfwidth._inputs.outputs import ROUGHLY, ChangedShape, agree
 from halfwidth._inputs.programs import Untraceable
 from halfwidth._random.generator import Stream
-from halfwidth._resampling.core import Columns, Problem, Replicator, samples_of
+from halfwidth._resampling.core import MOST_LEFT_OUT, Columns, Problem, Replicator, samples_of
 from halfwidth._resampling.influence import LeftOut
 from halfwidth._resampling.kernels.general import relabelling, repeated_labels
 from halfwidth._resampling.kernels.general.drawings import Evaluation, Resamples
@@ -22,9 +22,7 @@ from halfwidth._resampling.kernels.general.leaving_out import Units, left_out_un
 from halfwidth._running.backend import Backend
 from halfwidth._running.batching import Batching, of_range
 
-# The acceleration leaves out each row of a small sample, and groups of rows of a large one.
-_MOST_EXACT_ROWS = 2048
-_GROUPS = 128
+_GROUPS = 128  # The acceleration leaves out groups of rows of a sample past `MOST_LEFT_OUT`.
 _MOST_JACKKNIFE_UNITS = 2**15
 _ROUNDINGS_TO_TRUST = 256
 
@@ -46,6 +44,7 @@ class AnyStatistic(Replicator):
                 parameter=evaluator.template.flat(backend.xp, parameter)
             )
         self.resamples = Resamples.of(problem.designs, stream, problem.statistic)
+        self._most_left_out = problem.options.most_left_out
         self._lengths = tuple(map(tables.row_count, problem.samples))
 
     @functools.cached_property
@@ -85,7 +84,9 @@ class AnyStatistic(Replicator):
 
     def _for_acceleration(self, sample: int) -> LeftOut | None:
         def deleted(sample: int) -> LeftOut:
-            return self._left_out(sample, lambda n: n if n <= _MOST_EXACT_ROWS else _GROUPS)
+            return self._left_out(
+                sample, lambda n: min(n if n <= MOST_LEFT_OUT else _GROUPS, self._most_left_out)
+            )
 
         xp, strata = self.backend.xp, self._designs[sample].strata
         has_clusters = self._designs[sample].clusters is not None
