@@ -65,9 +65,11 @@ def of_scores(statistic):
     return run
 
 
-def permuting(statistic, kind):
+def permuting(statistic, kind, **options):
     def run(key, table):
-        return hw.permutation_test(key, tuple(table.T), statistic, permutation_type=kind).pvalue
+        return hw.permutation_test(
+            key, tuple(table.T), statistic, permutation_type=kind, **options
+        ).pvalue
 
     return run
 
@@ -94,11 +96,23 @@ KERNELS = {
         resampling(hw.stats.quantile(0.9), scheme=hw.schemes.cluster(np.arange(10**5) // 10)),
         (10**5,),
     ),
+    "weighted survey, n = 10⁵": (
+        resampling(
+            {"mean": hw.stats.mean(), "median": hw.stats.median()},
+            weights=1 + np.arange(10**5) % 3,
+            scheme=hw.schemes.cluster(np.arange(10**5) // 10, strata=np.arange(10**5) // 50),
+        ),
+        (10**5,),
+    ),
     "wild regression, n = 10⁵, 50 clusters": (
         resampling(hw.stats.ols(), scheme=hw.schemes.wild(np.arange(10**5) % 50)),
         (10**5, 6),
     ),
     "calibrated mean, n = 100": (resampling(hw.stats.mean(), calibrate=True), (100,)),
+    "permuted clusters, 10³ each": (
+        permuting(DIFFERENCE, "independent", cluster=(np.arange(10**4) // 10,) * 2),
+        (10**4, 2),
+    ),
     "permuted arms, 10⁴ each": (permuting(DIFFERENCE, "independent"), (10**4, 2)),
     "permuted signs, n = 10⁴": (permuting(DIFFERENCE, "samples"), (10**4, 2)),
     "permuted pairings, n = 10⁴": (permuting(hw.stats.correlation(), "pairings"), (10**4, 2)),
