@@ -56,7 +56,8 @@ class _Reweighted(Statistic):
         return found and (reweighted(found[0], 1), carrying(found[1], [data[0]["weights"]]))
 
     def row_weights(self, xp: Namespace, data: Data) -> Callable[[Data], Array]:
-        of_rows = self.inner.row_weights(xp, rows_of(data)) or (lambda _: 1)
+        if (of_rows := self.inner.row_weights(xp, rows_of(data))) is None:
+            return lambda rows: _weights(xp, rows)[:, None]
         return lambda rows: _weights(xp, rows)[:, None] * of_rows(rows_of(rows))
 
 
