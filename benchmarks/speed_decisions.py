@@ -66,17 +66,18 @@ def qmcpy_call(seed):
         return np.exp(-rate) * np.maximum(100 * growth.prod(axis=-1) - 100, 0)
 
     class Call(qp.integrand.AbstractIntegrand):
-        def __init__(self, sampler, level=0):
-            self.sampler, self.level, self.cost, self.multilevel = sampler, level, 2**level, True
+        def __init__(self, sampler, level=None):
+            self.sampler, self.level, self.cost = sampler, level, sampler.d
+            shape = () if level is None else (2,)  # The rule spawns each level from one with none.
             self.true_measure = qp.Gaussian(sampler, covariance=1 / sampler.d)
-            super().__init__(dimension_indv=(2,), dimension_comb=(2,), parallel=False)
+            super().__init__(dimension_indv=shape, dimension_comb=shape, parallel=False)
 
         def g(self, moves):
             fine = milstein(moves)
             coarse = milstein(moves[..., 0::2] + moves[..., 1::2]) if self.level else 0 * fine
             return np.stack([coarse, fine])
 
-        def _dimension_at_level(self, level):
+        def dimension_at_level(self, level):
             return 2**level
 
         def _spawn(self, level, sampler):

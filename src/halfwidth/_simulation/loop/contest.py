@@ -60,7 +60,8 @@ def contest_on_host(
         tally = jax.tree.map(functools.partial(_with_columns, live), tally, merged)
         run, n = _with_tally(np, run | {"models": models}, tally, np.int64(stop)), stop
         if n == look:
-            run = run | {"is_contender": rule.survivors(np, tally, n, is_contender, indifference)}
+            kept = rule.survivors(np, merged, n, is_contender[is_contender], indifference)
+            run = run | {"is_contender": _with_columns(is_contender, is_contender, kept)}
         note = f"{run['is_contender'].sum()} contenders"
         job.record(run, int(run["counts"]["n"].sum()), None, note.__str__)
     return run

@@ -20,6 +20,11 @@ from halfwidth._simulation.stopping.looks import Looks
 _GUARD = GuardedRule()
 
 
+@functools.lru_cache(maxsize=2)
+def _pairs(size: int) -> np.ndarray:
+    return np.array(np.triu_indices(size, 1), np.int32)
+
+
 @dataclasses.dataclass(frozen=True)
 class Elimination:
     """For `size` systems. `rounding` is the relative precision of a draw."""
@@ -31,28 +36,25 @@ class Elimination:
     rounding: float
     is_costly: bool
 
-    @functools.cached_property
-    def pairs(self) -> tuple[np.ndarray, ...]:
-        return np.triu_indices(self.size, 1)
-
     @property
     def width(self) -> int:
         return self.size * (self.size + 1) // 2
 
     def rows(self, xp: Namespace, draws: Array) -> Array:
         """The columns of the tally, for the draws of any number of systems."""
-        left, right = np.triu_indices(draws.shape[1], 1)
+        left, right = _pairs(draws.shape[1])
         return xp.concatenate([draws, draws[:, left] - draws[:, right]], axis=1)
 
     def live_columns(self, xp: Namespace, is_contender: Array) -> Array:
-        left, right = self.pairs
+        left, right = _pairs(len(is_contender))
         return xp.concatenate([is_contender, is_contender[left] & is_contender[right]])
 
     def survivors(
         self, xp: Namespace, tally: Tally, n: Numeric, is_contender: Array, indifference: Numeric
     ) -> Array:
-        """The contenders that remain after a look at n draws."""
-        size, (left, right), found = self.size, self.pairs, tally.scaled_evidence(xp)
+        """The contenders that remain after a look at n draws. The tally may leave the rest out."""
+        size, found = len(is_contender), tally.scaled_evidence(xp)
+        left, right = _pairs(size)
         n = xp.asarray(n, found.value.dtype)
 
         # Two systems that differ by a constant still differ by rounding.
@@ -64,7 +66,7 @@ class Elimination:
         is_known = (found.varied | given_up)[:size]
         is_trusted = xp.where(found.varied, _GUARD.trusts(xp, found), given_up)[size:]
 
-        chance = 2 * (1 - self.confidence) / (size - 1)
+        chance = 2 * (1 - self.confidence) / (self.size - 1)
         h_squared = (n - 1) * xp.expm1(-2 * float(np.log(chance)) / (n - 1))
         spread = (found.deviation(xp) / indifference) ** 2 * (1 + variance_allowance(xp, found))
         is_apart = xp.abs(found.value) / indifference >= (h_squared * spread / n - 1) / 2
