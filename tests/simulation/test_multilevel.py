@@ -44,9 +44,9 @@ def test_the_levels_are_those_of_the_formulas(x64):
 
 
 def test_a_cost_moves_the_draws():
-    n = hw.sequential(KEY, hw.multilevel_model(scheme(), cost=lambda l_: 8**l_), atol=0.02).levels[
-        "n"
-    ]
+    n = hw.sequential(
+        KEY, hw.multilevel_model(scheme(), cost=lambda level: 8**level), atol=0.02
+    ).levels["n"]
     assert_allclose(n[1] / n[0], np.sqrt(0.25 / 2 / 8), 0.1)
 
 

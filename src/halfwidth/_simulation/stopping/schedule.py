@@ -46,7 +46,7 @@ class Schedule:
     ) -> "Schedule":
         if rule.needs_bounds and not isinstance(quantity, Means):
             raise ValueError(
-                f"method={rule.name!r} bounds a plain mean; with statistic or an "
+                f"method={rule.name!r} bounds a mean; with statistic or an "
                 "importance_model, leave out bounds"
             )
         if rule.holds_at_any_time:

@@ -24,7 +24,8 @@ from halfwidth._statistics.order import Quantile
 
 # Few ratios carry an estimate if its terms have both a small effective size and a variance that
 # rests on a handful of them. Either alone is common in a sound run.
-_FEW_TERMS, _FEW_RATIOS, _FEW_SQUARES = 100, 300, 12
+_FEW_TERMS, _FEW_SQUARES = 100, 12
+_STRICTER_FOR_RATIOS = 4
 _BLOCKS = 5
 
 
@@ -81,7 +82,7 @@ class WeightedMeans(Quantity):
         has_underflowed = (lost.most > 0) & (terms.standard_error(xp) / self.tiny <= 4 * lost.most)
         # The largest ratios lie at the edge of where the draws reach. If there are few of them and
         # their terms are large, much of the mean may lie beyond, however even the other terms are.
-        is_cut_off = _are_few(xp, ratios, _FEW_RATIOS)
+        is_cut_off = _are_few(xp, ratios, _STRICTER_FOR_RATIOS)
         is_cut_off = is_cut_off & (products.value > 2 * ratios.value * sizes.value)
         doubt = first_status(
             xp,
@@ -157,8 +158,9 @@ class WeightedRanks(Ranked):
         )
 
 
-def _are_few(xp: Namespace, terms: Evidence, few: int = _FEW_TERMS) -> Array:
+def _are_few(xp: Namespace, terms: Evidence, stricter: int = 1) -> Array:
     """Whether a few of these non-negative terms carry their mean."""
     squared_mean = (terms.value / unit_of(xp, terms.unit)) ** 2
-    is_small = terms.n * squared_mean < few * (squared_mean + terms.variance)
-    return terms.varied & is_small & (terms.n < _FEW_SQUARES * terms.kurtosis)
+    n = terms.n / stricter
+    is_small = n * squared_mean < _FEW_TERMS * (squared_mean + terms.variance)
+    return terms.varied & is_small & (n < _FEW_SQUARES * terms.kurtosis)
