@@ -11,8 +11,8 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
-from coverage_series_designs import autoregression
 from coverage_simulation import show
+from grid_series import autoregression
 from scipy import stats
 
 import halfwidth as hw

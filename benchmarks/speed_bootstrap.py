@@ -207,17 +207,17 @@ ROWS = [
         40,
         "BCa",
     ),
-    row(
-        "skewness as a plain function, n = 10⁵, B = 1,000",
-        against_scipy,
-        10**5,
-        skewness,
-        skewness,
-        1000,
-        10,
+    *(
+        row(
+            f"skewness {how}, n = 10⁵, B = 1,000", against_scipy, 10**5, own, skewness, 1000, target
+        )
+        for how, own, target in [
+            ("under jax.jit", jax.jit(lambda y: skewness(y)), 10),
+            ("simply called", skewness, 2.5),
+        ]
     ),
     row(
-        "a plain function that sorts, n = 10⁵, B = 200",
+        "a JAX function that sorts, n = 10⁵, B = 200",
         against_scipy,
         10**5,
         upper_spread,

@@ -53,6 +53,16 @@ class Result:
     details: Mapping[str, object]
     remark: str | None = None
 
+    @property
+    def pvalue_is_bound(self) -> bool:
+        """Whether there is a p-value, and it is the least that the resamples can show."""
+        pvalue, resamples = self.details.get("pvalue"), self.details.get("n_resamples")
+        if not (isinstance(pvalue, float) and isinstance(resamples, int)):
+            return False
+        method = self.estimate.method
+        sides = 2 if self.estimate.alternative == "two-sided" and method != "wild" else 1
+        return method != "normal" and pvalue < 1 and pvalue <= 1.001 * sides / (resamples + 1)
+
     def fields(self) -> _Record:
         group = {"group": dict(self.group)} if self.group else {}
         return {"name": self.name, **group, **self.estimate.to_dict(), **self.details}
@@ -145,6 +155,8 @@ def _as_text(results: Sequence[Result], records: list[_Record]) -> str:
         )
         digits |= {"arm_value": 6, "control_value": 6}
         cells = [_cell(record[key], digits.get(key, 4)) for key in shown]
+        if result.pvalue_is_bound:
+            cells[shown.index("pvalue")] = "≤ " + cells[shown.index("pvalue")]
         rows.append([*result.group.values(), *cells])
     title = ", ".join(f"{key} = {records[0][key]}" for key in shared)
     return f"{printable(title)}\n{aligned(rows, len(results[0].group) + len(labels))}"

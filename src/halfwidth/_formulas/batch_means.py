@@ -17,7 +17,7 @@ from halfwidth._arrays.types import Array, Namespace
 from halfwidth._formulas.tally import constant, matrix_product
 
 FEWEST_ROWS = 20
-# These are set by the coverage of the designs in benchmarks/coverage_series_designs.py.
+# These are set by the coverage of the designs in benchmarks/grid_series.py.
 _FEWEST_BATCHES = 8
 _BATCHES_FOR_SKEWNESS = 40
 _ROWS_PER_MEMORY = 100

@@ -66,7 +66,8 @@ def distribution(
         _add_intervals(ax, value, estimates, index, int(counts.max()))
     else:
         tail = _as_extreme(replicates, value, result.alternative)
-        label = f"{'exact ' * result.exact}p = {columns['pvalue'][index]:.3g}, {result.alternative}"
+        pvalue = f"p {'≤' if result._are_bounds()[index] else '='} {columns['pvalue'][index]:.3g}"
+        label = f"{'exact ' * result.exact}{pvalue}, {result.alternative}"
         ax.stairs(np.histogram(tail, edges)[0], edges, fill=True, color=canvas.ALERT, label=label)
         heights = [0, 1.05 * counts.max()]
         ax.plot([value] * 2, heights, color=canvas.INK, linewidth=1, label=f"observed {value:.4g}")

@@ -21,7 +21,7 @@ WarmUp = int | Literal["auto"] | None
 BATCH_MEANS = "batch-means"
 
 # A quiet run of a queue understates its mean, its variance and its skewness together, and MSER
-# picks the quietest stretch. These are set by benchmarks/coverage_series_designs.py.
+# picks the quietest stretch. These are set by benchmarks/grid_series.py.
 _SKEWNESS_ALLOWANCE, _ALLOWANCE_AFTER_MSER = 3, 4
 
 

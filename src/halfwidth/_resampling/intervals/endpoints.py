@@ -131,7 +131,7 @@ def _corrected(
     z = bias + shifted * stretch
     if wider is not None:
         wanted = bias + (bias + wider) / xp.maximum(1 - acceleration * (bias + wider), 1e-6)
-        limit = -normal_quantile(normal_cdf(-abs(score)) / 20)
+        limit = -normal_quantile(normal_cdf(-xp.abs(score)) / 20)
         z = xp.clip(wanted, xp.minimum(z, -limit), xp.maximum(z, limit))
     level = normal_cdf(z)
     # The share below the value is itself a Monte Carlo estimate, and moves the level with it.
