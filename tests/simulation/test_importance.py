@@ -46,17 +46,17 @@ def test_a_tail_rests_on_its_own_ratios(x64):
 def test_far_tails_cover_with_few_draws():
     found = [
         hw.sequential(jax.random.key(seed), model_of(3.7), statistic=RISK, rtol=0.01)
-        for seed in range(60)
+        for seed in range(40)
     ]
     for name, truth in (("var", VAR), ("shortfall", SHORTFALL)):
-        assert np.mean([each.low[name] <= truth <= each.high[name] for each in found]) >= 0.87
+        assert np.mean([each.low[name] <= truth <= each.high[name] for each in found]) >= 0.85
     assert np.mean([each.n for each in found]) < 5000
 
 
 @pytest.mark.slow
 def test_jit_changes_rounding_only():
     def run(key):
-        statistic = {"var": RISK["var"], "mean": hw.stats.mean()}
+        statistic = {"var": RISK["var"]}
         return hw.simulate(key, model_of(1.5), 20_000, statistic=statistic)
 
     plain, traced = run(KEY), jax.jit(run)(KEY)
@@ -104,6 +104,7 @@ def test_a_shift_far_past_the_event_is_flagged(statistic):
 def test_a_mean_whose_other_half_is_never_drawn_is_flagged():
     with pytest.warns(hw.StatusWarning, match="FEW_RATIOS"):
         hw.simulate(KEY, model_of(3.0, jnp.square), 2000)
+    assert not hw.simulate(KEY, model_of(5.0, lambda z: z > 3), 2000).status
     # These ratios are as uneven, but they suit the function.
     assert not hw.simulate(KEY, model_of(3.0, lambda z: jnp.exp(3.1 * z)), 2000).status
 

@@ -48,14 +48,15 @@ def weighted_quantity_of(statistic: object, pair: DrawShape, tiny: float) -> Qua
 class WeightedTerms(PlainFeatures):
     """For the columns y and the ratio w: w y, and four more blocks that serve the checks.
 
-    They are |w y|, then |y| where w has underflowed, then w where y is not 0, then w |w y|.
+    They are |w y|, then |y| where w has underflowed, then w where y is not 0, then w |w y|. The
+    last column is w.
     """
 
     tiny: float = dataclasses.field(repr=False)
 
     @property
     def size(self) -> int:
-        return _BLOCKS * self.columns
+        return _BLOCKS * self.columns + 1
 
     def rows(self, xp: Namespace, draws: Array, origin: Array) -> Array:
         draws = draws.astype(np.float64) if xp is np else draws
@@ -63,7 +64,7 @@ class WeightedTerms(PlainFeatures):
         terms = ratios * values
         lost = xp.where(ratios < self.tiny, xp.abs(values), 0)
         sizes, counted = xp.abs(terms), xp.where(values != 0, ratios, 0)
-        return xp.concatenate([terms, sizes, lost, counted, ratios * sizes], axis=1)
+        return xp.concatenate([terms, sizes, lost, counted, ratios * sizes, ratios], axis=1)
 
 
 @pytree
@@ -82,7 +83,9 @@ class WeightedMeans(Quantity):
         has_underflowed = (lost.most > 0) & (terms.standard_error(xp) / self.tiny <= 4 * lost.most)
         # The largest ratios lie at the edge of where the draws reach. If there are few of them and
         # their terms are large, much of the mean may lie beyond, however even the other terms are.
-        is_cut_off = _are_few(xp, ratios, _STRICTER_FOR_RATIOS)
+        is_cut_off = (ratios.most >= kept.most[..., -1:]) & _are_few(
+            xp, ratios, _STRICTER_FOR_RATIOS
+        )
         is_cut_off = is_cut_off & (products.value > 2 * ratios.value * sizes.value)
         doubt = first_status(
             xp,
