@@ -209,7 +209,9 @@ def _pair_by_pair(
         contrasts = []
         for kind in (factories.difference, factories.lift):
             path = options["checkpoint"] and f"{os.fspath(options['checkpoint'])}.{number}"
-            own = options | nested | {"checkpoint": path and f"{path}.{kind.__name__}"}
+            own: dict[str, Any] = (
+                options | nested | {"checkpoint": path and f"{path}.{kind.__name__}"}
+            )
             own["weights"] = None if experiment.weights is None else weights
             both = {k: kind(x) for k, x in metrics.items()} if isinstance(metrics, dict) else None
             with naming(sides[0]):
@@ -217,7 +219,7 @@ def _pair_by_pair(
                 contrasts += [
                     bootstrap(own_key, arms, statistic, paired=False, scheme=schemes, **own)
                 ]
-        quick = options | {"n_resamples": RESAMPLES_OF_CONTROL, "checkpoint": None}
+        quick: dict[str, Any] = options | {"n_resamples": RESAMPLES_OF_CONTROL, "checkpoint": None}
         control = bootstrap(
             own_key, arms[1], metrics, scheme=schemes[1], weights=weights[1], **quick
         )
