@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
+from sampling import SIGMAS
 
 import halfwidth as hw
 from halfwidth import Status, schemes, stats

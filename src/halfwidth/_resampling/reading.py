@@ -146,7 +146,7 @@ def read(
     def arguments_of(statistic: object) -> tuple[Data, Statistic, Data]:
         raw = rest
         if isinstance(statistic, OfColumns):
-            statistic, raw = statistic.inner, statistic.selected(whole)
+            raw, statistic = statistic.selected(whole), statistic.inner
         elif named and not as_statistic(statistic, rest).holds_function:
             raw = tuple(columns.without(table, named, "the design") for table in rest)
         chosen, given = read_samples(statistic, raw, isinstance(data, tuple))

@@ -204,7 +204,7 @@ def _pair_by_pair(
             continue
         own_key = jax.random.fold_in(key, label_words(sides[0])[0])
         arms = tuple(tables.take_rows(data, own) for own in rows)
-        schemes = tuple(map(experiment.scheme, rows))
+        schemes: Any = tuple(map(experiment.scheme, rows))
         weights = experiment.weights_of(rows[0]), experiment.weights_of(rows[1])
         contrasts = []
         for kind in (factories.difference, factories.lift):

@@ -148,7 +148,7 @@ class Covariates:
             residuals = Groups.of(experiment.clusters[rows]).sums(xp, residuals)
         top, bottom = weighted(covariate)
         share = bottom[: len(experiment.rows_of(sides[0]))].sum() / bottom.sum()
-        return _slope(xp, *residuals.T, top / bottom.sum()), share
+        return _slope(xp, residuals[:, 0], residuals[:, 1], top / bottom.sum()), share
 
 
 def _as_names(covariate: object) -> Names:

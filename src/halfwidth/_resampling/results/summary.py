@@ -56,7 +56,7 @@ class Bootstrapping(Procedure[Bootstrap]):
             units=functools.reduce(min if xp is np else xp.minimum, map(_units_with_rows, designs)),
             influence=replicator.influence() if accelerates else None,
             is_usable=is_usable(problem) if replicator.backend.is_traced else True,
-            doubt=replicator.for_each(
+            doubt=replicator.for_each(  # type: ignore[arg-type]
                 lambda *part: contrast_status(part[0], stream, part[1]), problem
             ),
             left_out=tuple(kept(xp, sample) for sample in left_out) if left_out else None,

@@ -38,7 +38,7 @@ class PlainCall(Statistic):
     agrees_on_arrays: bool | None = None
 
     @classmethod
-    def of(cls, statistic: Statistic, data: Data) -> "PlainCall":
+    def of(cls, statistic: Statistic, data: Data) -> "PlainCall":  # type: ignore[override]
         evaluate = functools.partial(statistic.evaluate, np)
         if not innermost(statistic).reads_own_objects:
             data = data if statistic.counts_rows else tables.as_floats(data, np)
