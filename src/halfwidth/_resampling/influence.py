@@ -183,6 +183,7 @@ def widening(xp: Namespace, samples: list[LeftOut], strata: list[Groups | None])
         factors = 1 + 1 / xp.maximum(sizes - 1, 1)
         drawn.append(squares.sum(axis=0))
         # Where rows were left out in groups, each stratum is taken to vary alike.
-        right.append(factors @ squares if sample.strata is not None else factors.mean() * drawn[-1])
+        is_by_row = sample.strata is not None and len(factors) == len(squares)
+        right.append(factors @ squares if is_by_row else factors.mean() * drawn[-1])
     factor = xp.sqrt(sum(right) / sum(drawn))
     return xp.where(factor > _LEAST_WIDENING, factor, 1)
