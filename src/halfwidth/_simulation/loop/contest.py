@@ -122,7 +122,7 @@ def _with_tally(xp: Namespace, run: Run, tally: Tally, n: Integers) -> Run:
     return run | {"main": {"n": n, "tally": tally._asdict()}, "counts": {"n": counts}}
 
 
-def _with_columns(places: np.ndarray, field: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _with_columns(places: np.ndarray, field: np.ndarray, values: Array) -> np.ndarray:
     field = field.copy()
     field[places] = values
     return field
