@@ -59,8 +59,8 @@ class Result:
         pvalue, resamples = self.details.get("pvalue"), self.details.get("n_resamples")
         if not (isinstance(pvalue, float) and isinstance(resamples, int)):
             return False
-        method = self.estimate.method
-        sides = 2 if self.estimate.alternative == "two-sided" and method != "wild" else 1
+        method, ends = self.estimate.method, [self.estimate.low, self.estimate.high]
+        sides = 1 if method == "wild" or np.isinf(ends).any() else 2
         return method != "normal" and pvalue < 1 and pvalue <= 1.001 * sides / (resamples + 1)
 
     def fields(self) -> _Record:
