@@ -26,10 +26,13 @@ if TYPE_CHECKING:
     from halfwidth._simulation.coverage import Coverage, coverage
     from halfwidth._simulation.mean_interval import mean_interval
     from halfwidth._simulation.models.host_model import host_model
+    from halfwidth._simulation.models.importance_model import importance_model
     from halfwidth._simulation.models.markov_source import markov_model
+    from halfwidth._simulation.models.multilevel_model import multilevel_model
     from halfwidth._simulation.models.quasi_source import quasi_model
     from halfwidth._simulation.monitor.monitor import Monitor
     from halfwidth._simulation.required_samples import required_samples
+    from halfwidth._simulation.select_best import select_best
     from halfwidth._simulation.sequential import sequential
     from halfwidth._simulation.simulate import simulate
     from halfwidth._simulation.two_stage import two_stage
@@ -56,14 +59,17 @@ __all__ = [
     "compare",
     "coverage",
     "host_model",
+    "importance_model",
     "jackknife",
     "load",
     "markov_model",
     "mean_interval",
+    "multilevel_model",
     "permutation_test",
     "quasi_model",
     "required_samples",
     "schemes",
+    "select_best",
     "sequential",
     "simulate",
     "stats",
@@ -92,13 +98,16 @@ _HOMES = {
     "compare": "_resampling.comparing.compare",
     "coverage": "_simulation.coverage",
     "host_model": "_simulation.models.host_model",
+    "importance_model": "_simulation.models.importance_model",
     "jackknife": "_resampling.jackknife",
     "load": "_loading",
     "markov_model": "_simulation.models.markov_source",
     "mean_interval": "_simulation.mean_interval",
+    "multilevel_model": "_simulation.models.multilevel_model",
     "permutation_test": "_resampling.permutation.permutation_test",
     "quasi_model": "_simulation.models.quasi_source",
     "required_samples": "_simulation.required_samples",
+    "select_best": "_simulation.select_best",
     "sequential": "_simulation.sequential",
     "simulate": "_simulation.simulate",
     "two_stage": "_simulation.two_stage",

@@ -35,7 +35,7 @@ from halfwidth._simulation.stopping.base import Goal
 
 Engine = ConcreteEngine | TracedEngine
 
-_ANOTHER_MODEL = "resume was made with another model; pass the original one"
+ANOTHER_MODEL = "resume was made with another model; pass the original one"
 
 
 class Estimator(abc.ABC):
@@ -83,7 +83,7 @@ def run_to_estimate(
     run = fresh if resume is None else resuming.resumed(resume._run, fresh, setup)
     if traced:
         estimate = _traced(estimator, setup, flat_mesh(mesh), run, goal)
-        is_static = estimator.has_fixed_length and setup.n_chains == 1
+        is_static = estimator.has_fixed_length and setup.quantity.keeps == "tally"
         return estimate if is_static else forward_only(estimate)
 
     def finish(run: Run) -> Estimate:
@@ -91,12 +91,10 @@ def run_to_estimate(
 
     def partial(run: Run) -> Estimate:
         with np.errstate(all="ignore"):
-            estimate = finish(run)
-        status = np.full(setup.level.size, Status.INTERRUPTED, np.int32)
-        return dataclasses.replace(estimate, status=setup.quantity.layout.unflatten_status(status))
+            return interrupted(finish(run), setup)
 
     with (
-        _engine_for(setup, mesh) as (engine, spans_hosts),
+        engine_for(setup, mesh) as (engine, spans_hosts),
         Job(
             estimator.name,
             unit="draws",
@@ -113,7 +111,7 @@ def run_to_estimate(
             engine, run := engine.with_origin(run), fresh
         ):
             if job.state is None or checkpoint is None:
-                raise ValueError(_ANOTHER_MODEL)
+                raise ValueError(ANOTHER_MODEL)
             raise refusal(checkpoint, "was written for another model")
         estimator.check_start(run)
         run |= {name: fresh[name] for name in ("model", "statistic")}
@@ -125,8 +123,13 @@ def run_to_estimate(
     return estimate
 
 
+def interrupted(estimate: Estimate, setup: SimulationSetup) -> Estimate:
+    status = np.full(setup.level.size, Status.INTERRUPTED, np.int32)
+    return dataclasses.replace(estimate, status=setup.quantity.layout.unflatten_status(status))
+
+
 @contextlib.contextmanager
-def _engine_for(setup: SimulationSetup, mesh: Mesh | None) -> Iterator[tuple[ConcreteEngine, bool]]:
+def engine_for(setup: SimulationSetup, mesh: Mesh | None) -> Iterator[tuple[ConcreteEngine, bool]]:
     """Also whether the devices are on several hosts."""
     with Workers(mesh) as workers, contextlib.ExitStack() as stack:
         source, host = setup.source, None
@@ -176,7 +179,7 @@ def _traced(
         and isinstance(source, HostSource)
         and replaying.witnesses_verdict(source, run) is False
     ):
-        raise ValueError(_ANOTHER_MODEL)
+        raise ValueError(ANOTHER_MODEL)
     run = resuming.in_trace(resuming.without_host_entries(run), counts)
     if setup.is_costly:  # No cache may keep the user's function.
         return jax.jit(functools.partial(_by_platform, estimator, mesh))(setup, run, goal)
@@ -192,8 +195,11 @@ def _by_platform(
         done = estimator.proceed(engine, run, goal)
         estimate = estimator.conclude(jnp, setup, done, goal)
         # The buffer of draws is as long as the budget, too much to hand back.
-        main = {name: part for name, part in done["main"].items() if name != "draws"}
-        return _shaped(estimate, setup, {**done, "main": main}, jnp.asarray)
+        stages = {
+            stage: {name: part for name, part in done[stage].items() if name != "draws"}
+            for stage in estimator.stages
+        }
+        return _shaped(estimate, setup, done | stages, jnp.asarray)
 
     if mesh is not None:
         return proceed(mesh.devices.flat[0].platform != "cpu")
