@@ -52,7 +52,7 @@ def test_a_cost_moves_the_draws():
 
 @pytest.mark.slow
 def test_jit_agrees_and_covers():
-    model = hw.multilevel_model(scheme(bias=lambda level: 0.02 * 0.5**level), max_level=2)
+    model = hw.multilevel_model(scheme(bias=lambda level: 0.05 * 0.5**level), max_level=3)
     run = jax.jit(lambda key: hw.sequential(key, model, atol=0.05))
     plain = hw.sequential(KEY, model, atol=0.05)
     assert run(KEY).n == plain.n

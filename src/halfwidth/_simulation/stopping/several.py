@@ -42,7 +42,7 @@ def several_of(
         raise ValueError(
             f"statistic must rest on at most {MOST_CROSSED:,} means, got {features.size:,}"
         )
-    return Several(layout, tuple(parts), features=features)
+    return SeveralQuantities(layout, tuple(parts), features=features)
 
 
 @pytree
@@ -98,7 +98,7 @@ class JointFeatures(RowFeatures):
 
 
 @pytree
-class Several(Quantity):
+class SeveralQuantities(Quantity):
     """Functions of means, which share one tally."""
 
     parts: tuple[Quantity, ...]
@@ -119,7 +119,7 @@ class Several(Quantity):
 
 
 @pytree
-class SeveralOfDraws(Several):
+class SeveralOfDraws(SeveralQuantities):
     """One of the parts needs every draw, so the others are tallied from those at each look."""
 
     keeps: ClassVar[str] = "draws"

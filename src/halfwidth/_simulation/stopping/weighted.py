@@ -34,9 +34,9 @@ def weighted_quantity_of(statistic: object, pair: DrawShape, tiny: float) -> Qua
     draw = Layout(pair.layout.structure.children()[0], pair.layout.shapes[:-1])
     plain = quantity_of(statistic, DrawShape.of(draw.unflatten(np.zeros(draw.size))))
     if isinstance(plain, Means):
-        return WeightedMeans(draw, tiny, features=WeightedTerms(draw.size, tiny))
+        return ImportanceMeans(draw, tiny, features=WeightedTerms(draw.size, tiny))
     if isinstance(plain, Ranked):
-        return WeightedRanks(plain.layout, plain.statistic, plain.order, tiny)
+        return ImportanceRanks(plain.layout, plain.statistic, plain.order, tiny)
     raise ValueError(
         "statistic must be a mean, a quantile or an expected shortfall for an importance_model; "
         "for a function of means, return each of its terms as a component of the draw"
@@ -68,7 +68,7 @@ class WeightedTerms(PlainFeatures):
 
 
 @pytree
-class WeightedMeans(Quantity):
+class ImportanceMeans(Quantity):
     tiny: float = dataclasses.field(metadata=STATIC)
 
     def evidence(
@@ -96,7 +96,7 @@ class WeightedMeans(Quantity):
 
 
 @pytree
-class WeightedRanks(Ranked):
+class ImportanceRanks(Ranked):
     """The probability beyond x is estimated as the sum of the ratios there, over n.
 
     Dividing by the sum of all ratios would bring in the largest ones, which belong to draws far
