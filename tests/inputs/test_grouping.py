@@ -82,7 +82,7 @@ def test_independent_samples_share_one_list_of_labels():
 @pytest.mark.parametrize(
     ("by", "message"),
     [
-        ("G", r"column 'G'.*\['g', 'h', 'y'\]"),
+        ("G", r"column 'G'.*did you mean 'g'"),
         (["g", "H"], "column 'H'"),
         (["g", "h", "y"], "every column"),
         (np.arange(3), "each of the 4 rows"),

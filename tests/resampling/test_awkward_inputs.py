@@ -90,11 +90,13 @@ def test_undefined_replicates_are_counted_and_contained(data, statistic, chance)
 
 
 @pytest.mark.parametrize("statistic", [stats.mean(), lambda y: y.mean()])
-def test_the_acceleration_does_not_depend_on_the_resamples(statistic):
+def test_the_acceleration_is_exact_unless_resamples_are_fewer_than_rows(statistic):
     y = np.random.default_rng(1).lognormal(size=600)
-    boot = run(y, statistic, n_resamples=400)
+    boot = run(y, statistic, n_resamples=600)
     assert boot.interval().status == Status.OK
-    assert boot.acceleration == run(y, statistic, n_resamples=7).acceleration
+    # Under 100 resamples, a function leaves out the same groups of rows.
+    few, fewer = (run(y, statistic, n_resamples=count).acceleration for count in (99, 7))
+    assert few == fewer == pytest.approx(boot.acceleration, abs=SIGMAS * 0.4 / 100)
     assert boot.acceleration == pytest.approx(scipy.stats.skew(y) / 6 / 600**0.5)
 
 
