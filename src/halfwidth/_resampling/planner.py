@@ -50,6 +50,7 @@ from halfwidth._statistics.order import OrderStatistic
 from halfwidth._statistics.several import Several
 
 _FEW_UNITS = 128  # A part this small costs less in NumPy than a compiled call does.
+_MOST_PADDED_PARTS = 256  # A compiled part takes 256 KiB, however few its rows.
 
 
 def plan(backend: Backend, stream: Stream, problem: Problem) -> Replicator:
@@ -66,8 +67,10 @@ def backends_for(backend: Backend, problems: Sequence[Problem]) -> list[Backend]
     if not innermost(problems[0].statistic).has_derivative:
         return [backend] * len(problems)
     units = [sum(design.most_units for design in own.designs) for own in problems]
-    total = sum(units)
-    return [backend.for_share(own / total if own > _FEW_UNITS else 1) for own in units]
+    total, small_parts = sum(units), sum(own <= _FEW_UNITS for own in units)
+    # One part in NumPy keeps the job on one thread, so a handful are compiled with the rest.
+    few = _FEW_UNITS if small_parts > _MOST_PADDED_PARTS else 0
+    return [backend.for_share(own / total if own > few else 1) for own in units]
 
 
 def has_closed_jackknife(problem: Problem) -> bool:
