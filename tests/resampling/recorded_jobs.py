@@ -95,7 +95,7 @@ def combination(statistic, scheme, option, **more):
 
 def bootstrapped(data, statistic, options, **more):
     boot = hw.bootstrap(KEY, data, statistic, **{"n_resamples": 9} | options | more)
-    are_arms = options.get("paired") is False and boot.scheme == "cluster" and "by" not in options
+    are_arms = options.get("paired") is False and boot.scheme == "cluster"
     return of_bootstrap(boot, "expanded" if are_arms else "bca")
 
 

@@ -179,11 +179,11 @@ def widening(xp: Namespace, samples: list[LeftOut], strata: list[Groups | None])
     unit = xp.stack([xp.abs(sample.shifts).max(axis=0) for sample in samples]).max(axis=0)
     for sample, own in zip(samples, strata, strict=True):
         squares = (sample.influence(xp) / xp.where(unit > 0, unit, 1)) ** 2
-        sizes = xp.full(1, np.inf) if own is None else xp.asarray(own.sizes)[own.codes]
+        sizes = xp.full(1, np.inf) if own is None else xp.asarray(own.sizes, float)[own.codes]
         factors = 1 + 1 / xp.maximum(sizes - 1, 1)
         drawn.append(squares.sum(axis=0))
         # Where rows were left out in groups, each stratum is taken to vary alike.
         is_by_row = sample.strata is not None and len(factors) == len(squares)
-        right.append(factors @ squares if is_by_row else factors.mean() * drawn[-1])
+        right.append(((factors[:, None] if is_by_row else factors.mean()) * squares).sum(axis=0))
     factor = xp.sqrt(sum(right) / sum(drawn))
     return xp.where(factor > _LEAST_WIDENING, factor, 1)

@@ -110,7 +110,8 @@ def run_traced(replicator: Replicator, summary: Summary[Result], budget: Budget)
             jnp.minimum(batch * size + jnp.arange(size), most - 1).astype(np.uint32)
         )
         return {
-            k: jnp.asarray(v).at[batch].set(drawn[k].astype(v.dtype)) for k, v in columns.items()
+            k: jax.lax.dynamic_update_index_in_dim(v, drawn[k].astype(v.dtype), batch, 0)
+            for k, v in columns.items()
         }
 
     def first(count: Integers, columns: Columns) -> Columns:

@@ -2,7 +2,6 @@
 
 from halfwidth._inputs.programs.failures import OutsideRandomness, Untraceable, tracing
 from halfwidth._inputs.programs.program import Program, call_compiled, run_compiled, trace
-from halfwidth._inputs.programs.randomness import trace_repeatable
 from halfwidth._inputs.programs.reading import (
     CALLBACK_WORK,
     equations,
@@ -10,6 +9,7 @@ from halfwidth._inputs.programs.reading import (
     type_of,
     with_invariants_done,
 )
+from halfwidth._inputs.programs.repeatable import trace_repeatable
 
 __all__ = [
     "CALLBACK_WORK",

@@ -1,7 +1,8 @@
-"""Refusing to trace a function that draws from a generator other than JAX's.
+"""Refusing a function for which one trace cannot stand for every call.
 
-A trace would make such a draw once and keep it. Two traces usually agree on a rare coin, so the
-generators that the function refers to are watched as well.
+A trace would make a draw from another generator than JAX's once, and keep it. Two traces usually
+agree on a rare coin, so the generators that the function refers to are watched as well. A function
+may also catch the error that a tracer causes, and take a path that it never takes on numbers.
 """
 
 import collections
@@ -15,11 +16,14 @@ import types
 from collections.abc import Callable, Hashable, Iterable, Iterator
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from halfwidth._arrays.settings import callers_settings
+from halfwidth._arrays.tracing import is_traced
 from halfwidth._arrays.types import PyTree
-from halfwidth._inputs.programs.failures import OutsideRandomness
-from halfwidth._inputs.programs.program import Program, trace
+from halfwidth._inputs.programs.failures import OutsideRandomness, Untraceable, tracing
+from halfwidth._inputs.programs.program import Program, run_compiled, trace
 from halfwidth._inputs.programs.reading import bits_of
 
 Generator = np.random.BitGenerator | random.Random
@@ -27,6 +31,7 @@ Generator = np.random.BitGenerator | random.Random
 _MOST_OBJECTS = 5000
 _MOST_CLEARED = 256
 _SAMPLED_CELLS = 256
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _LIBRARIES = {"halfwidth", "jax", "jaxlib", "numpy", "pandas", "scipy", *sys.stdlib_module_names}
 
 # The functions that have passed, so that a repeated call traces only once.
@@ -46,13 +51,21 @@ def trace_repeatable(
     before = _states_of(generators)
     program = trace(function, *examples, what=what)
     code = tuple(item.__code__ for item in reached if isinstance(item, types.FunctionType))
-    identity = program.form, code, _sample_of(program)
+    identity = program.form, code, _sample_of(program), is_traced()
     if identity in _cleared and _states_of(generators) == before:
         return program
-    if _draws(lambda: _are_equal(program, trace(function, *examples, what=what)), generators):
+    noted = _Noted()
+    if _draws(
+        lambda: _are_equal(program, trace(function, *examples, what=what)), generators, noted
+    ):
         raise OutsideRandomness(
             f"JAX cannot trace {what}: it takes numbers that change from call to call, such as "
             "NumPy's random ones"
+        )
+    if noted.caught_a_refusal and not is_traced() and not _agrees(function, program):
+        raise Untraceable(
+            f"JAX cannot trace {what}: it catches the error that tracing causes, and then gives "
+            "another result than it does on numbers"
         )
     _cleared[identity] = None
     if len(_cleared) > _MOST_CLEARED:
@@ -60,16 +73,33 @@ def trace_repeatable(
     return program
 
 
-def _draws(traces_alike: Callable[[], bool], generators: list[object]) -> bool:
+def _draws(traces_alike: Callable[[], bool], generators: list[object], noted: "_Noted") -> bool:
     """Another thread may be drawing too, so a generator must move during each of three traces."""
     for _ in range(3):
         before = _states_of(generators)
-        with _requests_for_entropy() as requests:
+        noted.took_entropy = False
+        with _profiled(noted.note):
             if not traces_alike():
                 return True
-        if not requests and _states_of(generators) == before:
+        if not noted.took_entropy and _states_of(generators) == before:
             return False
     return True
+
+
+def _agrees(function: Callable[..., PyTree], program: Program) -> bool:
+    def like(example: jax.ShapeDtypeStruct) -> jax.Array:
+        if not jnp.issubdtype(example.dtype, np.floating):
+            return jnp.zeros(example.shape, example.dtype)
+        return jnp.asarray(np.random.default_rng(0).random(example.shape), example.dtype)
+
+    trial = program.form.inputs.unflatten(map(like, program.form.input_shapes))
+    with callers_settings(), tracing("it"):
+        plain = jax.tree.leaves(function(*trial))
+    compiled = jax.tree.leaves(run_compiled(program, trial))
+    return len(plain) == len(compiled) and all(
+        np.shape(a) == np.shape(b) and np.allclose(a, b, 1e-4, 1e-6, equal_nan=True)
+        for a, b in zip(plain, compiled, strict=True)
+    )
 
 
 def _reachable_from(function: object) -> Iterator[object]:
@@ -120,23 +150,35 @@ def _states_of(generators: list[PyTree]) -> list[object]:
     ]
 
 
-@contextlib.contextmanager
-def _requests_for_entropy() -> Iterator[list[object]]:
-    """Gains an entry whenever the system is asked for randomness, as it is for a missing seed."""
-    requests: list[object] = []
+class _Noted:
+    """`took_entropy` is whether the system was asked for randomness, as for a missing seed."""
 
-    def note(frame: types.FrameType, event: str, called: object) -> None:
+    def __init__(self) -> None:
+        self.took_entropy, self._refusals = False, list[Exception]()
+
+    def note(self, frame: types.FrameType, event: str, called: object) -> None:
         is_seeding = event == "call" and frame.f_code is random.Random.seed.__code__
-        if called is os.urandom or (is_seeding and frame.f_locals["a"] is None):
-            requests.append(called)
+        self.took_entropy |= called is os.urandom or (is_seeding and frame.f_locals["a"] is None)
+        is_made = event == "call" and frame.f_code.co_name == "__init__"
+        if is_made and issubclass(type(frame.f_locals.get("self")), jax.errors.JAXTypeError):
+            self._refusals.append(frame.f_locals["self"])
 
+    @property
+    def caught_a_refusal(self) -> bool:
+        """Whether code other than JAX's caught an error that only a tracer causes."""
+        catchers = (error.__traceback__ for error in self._refusals)
+        return any(own and _JAX_FOLDER not in own.tb_frame.f_code.co_filename for own in catchers)
+
+
+@contextlib.contextmanager
+def _profiled(note: Callable[[types.FrameType, str, object], None]) -> Iterator[None]:
     earlier = sys.getprofile()
     if earlier is not None and not callable(earlier):  # A profiler that could not be put back.
-        yield requests
+        yield
         return
     sys.setprofile(note)
     try:
-        yield requests
+        yield
     finally:
         sys.setprofile(earlier)
 
