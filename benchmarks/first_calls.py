@@ -40,7 +40,7 @@ class Job:
     everyday: bool = False
 
 
-def beside_scipy(name, setup, statistic, theirs=None, rows=2000, method="BCa", most=1.1):
+def beside_scipy(name, setup, statistic, theirs=None, rows=2000, method="BCa", most=1.2):
     """`setup` makes `jobs`, a list of tuples of paired samples."""
     ours = f"""
         boots = [hw.bootstrap(key, job, {statistic}, paired=True) for job in jobs]
@@ -150,7 +150,7 @@ JOBS = [
         "boot.interval()\nreport([boot.replicates])",
         DATA + FRAME + "resamples = (frame.sample(frac=1, replace=True) for _ in range(9999))\n"
         "report([list(map(gap, resamples))])",
-        1.1,
+        1.2,
         everyday=True,
     ),
     Job(
@@ -160,7 +160,7 @@ JOBS = [
         "boot.interval()\nreport([boot.replicates])",
         DATA + SERIES + "resamples = (series.sample(frac=1, replace=True) for _ in range(9999))\n"
         "report([list(map(sharpe, resamples))])",
-        1.1,
+        1.2,
     ),
     beside_scipy(
         "mean, 100,000 rows, percentile", column(10**5), "np.mean", None, 10**5, "percentile", 0.25

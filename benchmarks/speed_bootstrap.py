@@ -101,6 +101,30 @@ def built_in(make, statistic, resamples, name, foostrap_target, scipy_target=Non
     return ours(data, statistic, resamples), peers
 
 
+def repeated():
+    run, peers = built_in(lambda: lognormal(10**3), MEAN, 10**4, "mean", 2.5)
+    for _ in range(100):
+        run(0)
+    return run, peers
+
+
+def fitted_model(n=1800, resamples=199):
+    from sklearn.linear_model import LogisticRegression
+
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(n, 5))
+    table = np.column_stack([x, x[:, 0] + rng.logistic(size=n) > 0])
+
+    def slope(rows):
+        return LogisticRegression().fit(rows[:, :-1], rows[:, -1]).coef_[0, 0]
+
+    def loop(seed):
+        rows = np.random.default_rng(seed).integers(n, size=(resamples, n))
+        return outcome([slope(table[own]) for own in rows], n)
+
+    return ours(table, slope, resamples), [Peer("a plain loop", {"no jackknife": loop}, 1 / 2.2)]
+
+
 def against_scipy(n, statistic, numpy_statistic, resamples, target, method="percentile"):
     data = lognormal(n)
     peer = scipy_peer(data, numpy_statistic, resamples, target, method)
@@ -158,7 +182,8 @@ ROWS = [
     row(
         "mean, n = 10³, B = 10⁴", built_in, lambda: lognormal(10**3), MEAN, 10**4, "mean", None, 1.5
     ),
-    row("mean, n = 10⁵, B = 2,000", built_in, lambda: lognormal(10**5), MEAN, 2000, "mean", 4, 20),
+    row("mean, n = 10³, B = 10⁴, after 100 calls", repeated),
+    row("mean, n = 10⁵, B = 2,000", built_in, lambda: lognormal(10**5), MEAN, 2000, "mean", 6, 20),
     row("mean, n = 10⁶, B = 1,000", built_in, lambda: lognormal(10**6), MEAN, 1000, "mean", 8, 30),
     row(
         "correlation, n = 10⁵, B = 2,000",
@@ -167,7 +192,7 @@ ROWS = [
         CORRELATION,
         2000,
         "pearson",
-        2,
+        4,
     ),
     row(
         "correlation, n = 10⁶, B = 1,000",
@@ -225,6 +250,7 @@ ROWS = [
         200,
         1,
     ),
+    row("a scikit-learn fit, n = 1,800, B = 199", fitted_model),
     row("stationary mean, n = 10⁵, length 20, B = 2,000", stationary),
     row("cluster ratio, 10⁶ rows in 10⁴ clusters, B = 9,999", clusters),
 ]

@@ -1,4 +1,4 @@
-"""Mean flight delay by destination: a row of the speed table, or, run alone, as whole processes."""
+"""Means by group: rows of the speed table, or, run alone, the flight delays as whole processes."""
 
 import statistics
 import subprocess
@@ -55,17 +55,25 @@ def outcome(errors, resamples, rows):
     return Outcome(np.log(errors).mean(), (resamples * len(errors)) ** -0.5, resamples * rows)
 
 
-def prepare():
-    frame = flights()
-
+def prepare(frame, target):
     def peer(cells):
-        return lambda seed: scipy_loop(frame, seed, cells, RESAMPLES // (4 if seed else 10))
+        return lambda seed: scipy_loop(frame, seed, cells, RESAMPLES // (1 if seed else 10))
 
     settings = {f"{cells:,} draws a batch": peer(cells) for cells in (2**15, 2**17, 2**20)}
-    return lambda seed: ours(frame, seed), [Peer("a loop over SciPy", settings, 15)]
+    return lambda seed: ours(frame, seed), [Peer("a loop over SciPy", settings, target)]
 
 
-ROWS = [Row(WORK, prepare)]
+def small_groups(groups=2000, rows=50):
+    import pandas as pd
+
+    delays = np.random.default_rng(0).lognormal(size=groups * rows)
+    return pd.DataFrame({"dest": np.arange(groups * rows) % groups, "arr_delay": delays})
+
+
+ROWS = [
+    Row(WORK, lambda: prepare(flights(), 15)),
+    Row("mean of each of 2,000 groups of 50 rows, B = 2,000", lambda: prepare(small_groups(), 10)),
+]
 
 
 def whole_processes(repeats=3):

@@ -87,7 +87,7 @@ def numba_loop():
                 lambda: np.sum(list(threads.map(sums, generators, [2**19] * 2)), axis=0), CALL_ATOL
             )
 
-    return Peer("Numba, two threads", {"a Generator for each thread": run}, 1)
+    return Peer("Numba, two threads", {"a Generator for each thread": run}, 2)
 
 
 def qmcpy_rule():
@@ -105,7 +105,7 @@ def qmcpy_rule():
 
 def call_in_float32():
     textbook = {'method="normal"': ours(call, (), CALL_ATOL, False, method="normal")}
-    peers = [numpy_loop(call, (), CALL_ATOL, np.float32, 4), Peer("textbook rule", textbook, 0.85)]
+    peers = [numpy_loop(call, (), CALL_ATOL, np.float32, 6), Peer("textbook rule", textbook, 0.85)]
     return ours(call, (), CALL_ATOL, False), peers
 
 

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import settings
 
 import halfwidth
+from halfwidth._running import repeats
 
 # doctest looks for a public class among the names that its module has loaded.
 for name in halfwidth.__all__:
@@ -42,6 +43,12 @@ def pytest_collection_modifyitems(items):
 def short_collections():
     """What earlier modules left would slow every garbage collection and search for generators."""
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def no_small_job_has_run():
+    """Or a test's small job would be compiled, or not, according to the tests before it."""
+    repeats._spent.clear()
 
 
 @pytest.fixture(params=[False, True], ids=["x32", "x64"])

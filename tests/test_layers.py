@@ -28,7 +28,7 @@ RESAMPLING_ROWS = [
     ["steps", "influence", "levels", "pairing"],
     ["schemes"],
     ["core", "traits"],
-    ["effective_units", "reading", "loop", "tracing", "legacy"],
+    ["effective_units", "reading", "loop", "tracing", "legacy", "packing"],
     ["kernels", "combinators"],
     ["planner", "splitting", "intervals"],
     ["block_lengths", "problems", "device_data", "fingerprint", "resuming"],

@@ -175,3 +175,28 @@ def test_a_contrast_among_many_groups_has_the_acceleration_of_its_two():
     expected = (influence**3).sum() / 6 / (influence**2).sum() ** 1.5
     # The groups are weighed by their standard errors, which have Monte Carlo error.
     assert contrast.acceleration == pytest.approx(expected, rel=SIGMAS / contrast.n_resamples**0.5)
+
+
+def catches_everything(means):
+    try:
+        return means[0] if means[1] > 1.6 else max(means.values())
+    except Exception:
+        return 0.0
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda means: means[7] / means[31],
+        lambda means: sum(means.values()),
+        lambda means: means.get(3) if means[0] > 1.5 else means[4],
+        lambda means: jax.tree.reduce(max, means),
+        catches_everything,
+    ],
+)
+@pytest.mark.filterwarnings("ignore::halfwidth.StatusWarning")
+def test_a_function_of_many_groups_may_use_them_as_any_dict(function):
+    y, labels = np.random.default_rng(3).lognormal(size=800), np.arange(800) % 40
+    boot = hw.bootstrap(KEY, y, np.mean, by=labels, n_resamples=99)
+    expected = [function({k: own[b] for k, own in boot.replicates.items()}) for b in range(99)]
+    np.testing.assert_allclose(boot.map(function).replicates, expected, rtol=1e-12)

@@ -17,12 +17,14 @@ from halfwidth._resampling import resuming, traits
 from halfwidth._resampling.core import MOST_LEFT_OUT, Options, Problem
 from halfwidth._resampling.device_data import split_in_place
 from halfwidth._resampling.loop import MOST_RESAMPLES, Budget
+from halfwidth._resampling.planner import can_pack
 from halfwidth._resampling.problems import problem_of
 from halfwidth._resampling.reading import Schemes, read
 from halfwidth._resampling.results.bootstrap import Bootstrap
 from halfwidth._resampling.results.observed import warn_about_replicates
 from halfwidth._resampling.results.summary import Bootstrapping
 from halfwidth._resampling.running import Execution, run
+from halfwidth._resampling.schemes.iid import Uniform
 from halfwidth._resampling.splitting import Split, split_by_group
 from halfwidth._results.archive import PathLike
 from halfwidth._running.job import refuse_when_traced
@@ -125,7 +127,12 @@ def bootstrap(
             options = options._replace(
                 most_left_out=min(max(most, _FEWEST_LEFT_OUT), MOST_LEFT_OUT)
             )
-        return split_by_group(given, functools.partial(problem_of, given, options))
+        # What is stored or traced is kept group by group.
+        is_apart = is_traced() or any(own is not None for own in (resume, checkpoint, parameter))
+        is_uniform = [own.design for own in given.schemes] == [Uniform]
+        packs = is_uniform and not (is_apart or is_studentized or inner_resamples)
+        each = functools.partial(problem_of, given, options)
+        return split_by_group(given, each, can_pack if packs else None)
 
     with np.errstate(all="ignore"):
         is_plain = by is None and weights is None and not is_studentized and not inner_resamples

@@ -26,7 +26,9 @@ from halfwidth._resampling.kernels.general.nested import nested_resamples
 from halfwidth._resampling.kernels.general.rearranged import rearranged
 from halfwidth._resampling.kernels.means.mean_functions import MeanSums
 from halfwidth._resampling.kernels.means.nested import NestedMeans
+from halfwidth._resampling.kernels.means.packed import PackedMeans
 from halfwidth._resampling.kernels.means.summers import SUMMERS
+from halfwidth._resampling.kernels.means.tiles import MOST_GATHERED_ON_HOST
 from halfwidth._resampling.kernels.ranks import order_statistics
 from halfwidth._resampling.kernels.ranks.order_statistics import Ranks
 from halfwidth._resampling.kernels.regression.fit import Regression
@@ -37,7 +39,7 @@ from halfwidth._resampling.schemes.allotments import Allotments
 from halfwidth._resampling.schemes.arrangements import Arrangements, Partitions, Swaps
 from halfwidth._resampling.schemes.cluster import Clustered
 from halfwidth._resampling.schemes.design import Trait
-from halfwidth._resampling.schemes.iid import Uniform
+from halfwidth._resampling.schemes.iid import Packed, Uniform
 from halfwidth._resampling.schemes.little import Subsets
 from halfwidth._resampling.schemes.residuals import WildWeights
 from halfwidth._running.backend import Backend
@@ -66,11 +68,23 @@ def backends_for(backend: Backend, problems: Sequence[Problem]) -> list[Backend]
     """For the parts of one job. Means share one program, so all of them or none should compile."""
     if not innermost(problems[0].statistic).has_derivative:
         return [backend] * len(problems)
-    units = [sum(design.most_units for design in own.designs) for own in problems]
+    units = [
+        sum(d.n * d.count if isinstance(d, Packed) else d.most_units for d in own.designs)
+        for own in problems
+    ]
     total, small_parts = sum(units), sum(own <= _FEW_UNITS for own in units)
     # One part in NumPy keeps the job on one thread, so a handful are compiled with the rest.
     few = _FEW_UNITS if small_parts > _MOST_PADDED_PARTS else 0
     return [backend.for_share(own / total if own > few else 1) for own in units]
+
+
+def can_pack(problem: Problem) -> bool:
+    """Whether groups with problems like this one can share a kernel."""
+    statistic, data = problem.statistic, problem.data
+    if statistic.holds_function or statistic.coefficients(data):
+        return False
+    features = _features(statistic, data)
+    return type(features) is Features and features.size <= MOST_GATHERED_ON_HOST
 
 
 def has_closed_jackknife(problem: Problem) -> bool:
@@ -131,6 +145,8 @@ def _kernel(backend: Backend, stream: Stream, problem: Problem) -> Replicator:
     if len(problem.designs) > 1:
         joined = is_alone and contrast and _contrast(backend, stream, problem, contrast)
         return joined or AnyStatistic(backend, stream, problem)
+    if isinstance(design, Packed) and (features := _features(statistic, data)):
+        return PackedMeans(backend, stream, features, data, design)
     if isinstance(design, Subsets):
         n = tables.row_count(data)
         whole = _kernel(backend, stream, dataclasses.replace(problem, designs=(Uniform(n, n),)))

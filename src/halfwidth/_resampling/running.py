@@ -26,6 +26,7 @@ from halfwidth._resampling.loop import (
     run_concrete,
     run_traced,
 )
+from halfwidth._resampling.packing import Pack
 from halfwidth._resampling.planner import backends_for, plan
 from halfwidth._resampling.problems import precision_for
 from halfwidth._resampling.splitting import Split, of_group
@@ -61,6 +62,10 @@ class Procedure(abc.ABC, Generic[Result]):
         shares_clusters: bool,
     ) -> Result:
         """One result from those of the groups."""
+
+    def unpacked(self, pack: Pack, result: Result) -> dict[Hashable, Result]:
+        """The result of each group of a pack. Only a procedure that makes packs needs this."""
+        raise NotImplementedError
 
 
 class Execution(NamedTuple):
@@ -178,6 +183,8 @@ def _prepared(
 def _joined(procedure: Procedure[Result], split: Split, results: dict[Hashable, Result]) -> Result:
     if split.by is None:
         return results[None]
+    for pack in [label for label in results if isinstance(label, Pack)]:
+        results |= procedure.unpacked(pack, results.pop(pack))
     every = {label: small or results[label] for label, small in split.order.items()}
     return procedure.joined(every, split.by, split.n_unlabelled, split.shares_clusters)
 

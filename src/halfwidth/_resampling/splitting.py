@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from halfwidth._random.generator import Stream
 from halfwidth._resampling.core import Problem
 from halfwidth._resampling.kernels.general import inlined
 from halfwidth._resampling.kernels.general.plain import PlainCall
+from halfwidth._resampling.packing import Pack, equal_groups, packed
 from halfwidth._resampling.reading import Given
 from halfwidth._resampling.schemes.design import Scheme, Trait
 from halfwidth._results.grouped import ColumnNames, TooFewRows, no_group_is_large_enough
@@ -42,7 +43,7 @@ class Split(NamedTuple):
     """Without `by`, there is one problem, whose label is None.
 
     Attributes:
-        problems: those of the groups that are large enough.
+        problems: those of the groups that are large enough, by label or by `Pack`.
         order: the labels of all groups, with a stand-in for the result of each that is too small.
         shares_clusters: whether every group draws all the clusters, from one stream.
     """
@@ -59,6 +60,8 @@ class Split(NamedTuple):
 
     def words_of(self, label: Hashable) -> np.ndarray | None:
         """What picks a group's stream, for `of_group`."""
+        if isinstance(label, Pack):
+            return np.array(list(map(label_words, label.labels))).T
         return None if self.by is None or self.shares_clusters else label_words(label)
 
     def changed(self, change: Callable[[Problem], Problem]) -> "Split":
@@ -76,20 +79,34 @@ def of_group(stream: Stream, words: Array | None) -> Stream:
     return stream if words is None else stream.child(_GROUPS).child(words[0], words[1])
 
 
-def split_by_group(given: Given, problem_of: Callable[[list[UsableSample]], Problem]) -> Split:
+def split_by_group(
+    given: Given,
+    problem_of: Callable[[list[UsableSample]], Problem],
+    can_pack: Callable[[Problem], bool] | None = None,
+) -> Split:
+    """`can_pack` is for one sample whose rows are drawn uniformly, and judges a problem of it."""
     complete = zip(given.complete_samples(), given.schemes, strict=True)
     if given.groupings is None:
         return Split({None: problem_of([_whole(*own, s) for own, s in complete])}, {None: None})
 
-    labels, problems = given.groupings[0].labels, {}
-    order: dict[Hashable, TooFewRows | None] = {}
+    labels = given.groupings[0].labels
+    order: dict[Hashable, TooFewRows | None] = dict.fromkeys(labels)
     shares_clusters = _share_clusters(given.schemes, len(labels))
-    pieces = [_pieces(*own, s, g) for (own, s), g in zip(complete, given.groupings, strict=True)]
-    for label, *each in zip(labels, *pieces, strict=True):
+    sides = [_Sample(*own, s, g) for (own, s), g in zip(complete, given.groupings, strict=True)]
+    problems, alone = dict[Hashable, Problem](), np.ones(len(labels), bool)
+    for numbers in equal_groups(sides[0].sizes) if can_pack else ():
+        whole = problem_of([sides[0].end_to_end(numbers)])
+        if not (can_pack and can_pack(whole)):
+            break
+        own = [labels[number] for number in numbers.tolist()]
+        pack, problem = packed(whole, own, sides[0].omitted[numbers].tolist())
+        problems[pack], alone[numbers] = problem, False
+    for number in np.flatnonzero(alone).tolist():
+        label, each = labels[number], [side.piece(number) for side in sides]
         samples, parts = [sample for sample, _ in each], [sample.data for sample, _ in each]
         with naming(label):
             if all(is_enough for _, is_enough in each) and _leaves_freedom(given.statistic, parts):
-                problems[label], order[label] = problem_of(samples), None
+                problems[label] = problem_of(samples)
             else:
                 n, omitted = sum(map(tables.row_count, parts)), sum(s.n_omitted for s in samples)
                 is_plain = not given.statistic.members and not given.has_weights
@@ -139,29 +156,43 @@ def _drawing_alike(problems: dict[Hashable, Problem]) -> dict[Hashable, Problem]
     }
 
 
-def _pieces(
-    data: Data, kept: np.ndarray | None, scheme: Scheme, groups: Grouping
-) -> Iterator[tuple[UsableSample, bool]]:
-    """Each group's part of one sample, and whether its rows are enough for the scheme."""
-    omitted = np.zeros(len(groups.labels), int)
-    units = None if scheme.groups is None else scheme.groups.codes
-    if kept is not None:
-        omitted = np.bincount(groups.codes[~kept] + 1, minlength=len(omitted) + 1)[1:]
-        groups = dataclasses.replace(groups, codes=groups.codes[kept])
-        units, scheme = None if units is None else units[kept], scheme.for_rows(kept)
-    clusters, fewest = 0, scheme.design.fewest_rows(scheme)
-    if scheme.strata is not None:
-        clusters = len(scheme.strata.codes)
-    elif _is_shared(scheme) and units is not None:
-        is_used = np.bincount(units, groups.codes >= 0) > 0
-        units, clusters = (np.cumsum(is_used) - 1)[units], int(is_used.sum())
-    for rows, n_omitted in zip(groups.rows(), omitted.tolist(), strict=True):
-        own, is_enough = scheme.for_rows(rows), len(rows) >= fewest
+class _Sample:
+    """One sample's usable rows, by the number of their group."""
+
+    def __init__(
+        self, data: Data, kept: np.ndarray | None, scheme: Scheme, groups: Grouping
+    ) -> None:
+        omitted = np.zeros(len(groups.labels), int)
+        units = None if scheme.groups is None else scheme.groups.codes
+        if kept is not None:
+            omitted = np.bincount(groups.codes[~kept] + 1, minlength=len(omitted) + 1)[1:]
+            groups = dataclasses.replace(groups, codes=groups.codes[kept])
+            units, scheme = None if units is None else units[kept], scheme.for_rows(kept)
+        clusters = 0
+        if scheme.strata is not None:
+            clusters = len(scheme.strata.codes)
+        elif _is_shared(scheme) and units is not None:
+            is_used = np.bincount(units, groups.codes >= 0) > 0
+            units, clusters = (np.cumsum(is_used) - 1)[units], int(is_used.sum())
+        self._data, self._scheme, self._units, self._clusters = data, scheme, units, clusters
+        self._rows, self.omitted = groups.rows(), omitted
+        self.sizes = np.array(list(map(len, self._rows)))
+
+    def piece(self, number: int) -> tuple[UsableSample, bool]:
+        """A group's part, and whether its rows are enough for the scheme."""
+        scheme, units, rows = self._scheme, self._units, self._rows[number]
+        own, is_enough = scheme.for_rows(rows), len(rows) >= scheme.design.fewest_rows(scheme)
         if is_enough and units is not None:
-            labels = Groups.among(units[rows], clusters) if clusters else Groups.of(units[rows])
+            count = self._clusters
+            labels = Groups.among(units[rows], count) if count else Groups.of(units[rows])
             own = dataclasses.replace(own, groups=labels)
             is_enough = not scheme.has(Trait.CLUSTERED) or labels.sizes.max() < len(rows)
-        yield UsableSample(tables.take_rows(data, rows), own, n_omitted), is_enough
+        data = tables.take_rows(self._data, rows)
+        return UsableSample(data, own, int(self.omitted[number])), is_enough
+
+    def end_to_end(self, numbers: Iterable[int]) -> UsableSample:
+        rows = np.concatenate([self._rows[number] for number in numbers])
+        return UsableSample(tables.take_rows(self._data, rows), self._scheme.for_rows(rows), 0)
 
 
 def _leaves_freedom(statistic: Statistic, parts: list[Data]) -> bool:

@@ -12,6 +12,8 @@ from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._results.labels import in_order_of_names, label_text
 from halfwidth._results.status import Status
 
+_STATUS_OF = {status.value: status for status in Status}
+
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
@@ -23,22 +25,38 @@ class Layout:
     @classmethod
     def of(cls, tree: PyTree) -> "Layout":
         leaves, structure = jax.tree.flatten(tree)
-        return cls(structure, tuple(np.shape(leaf) for leaf in leaves))
+        return cls(
+            structure, tuple(x.shape if hasattr(x, "shape") else np.shape(x) for x in leaves)
+        )
+
+    @classmethod
+    def of_list(cls, layout: "Layout", count: int) -> "Layout":
+        one = layout.structure.unflatten([0] * len(layout.shapes))
+        return cls(jax.tree.structure([one] * count), layout.shapes * count)
 
     @property
     def size(self) -> int:
-        return sum(math.prod(shape) for shape in self.shapes)
+        return sum(map(math.prod, self.shapes))
+
+    @property
+    def _is_many_numbers(self) -> bool:
+        """As the results of many groups often are, for which NumPy needs no loop."""
+        return len(self.shapes) > 1 and not any(self.shapes)
 
     def flatten(self, xp: Namespace, tree: PyTree) -> Array:
         """Join the leaves along a last axis. Leading axes beyond the layout's are kept."""
-        parts = []
-        for leaf, shape in zip(self.structure.flatten_up_to(tree), self.shapes, strict=True):
+        parts, leaves = [], self.structure.flatten_up_to(tree)
+        if xp is np and self._is_many_numbers:
+            return np.moveaxis(np.array(leaves), 0, -1)
+        for leaf, shape in zip(leaves, self.shapes, strict=True):
             leaf = xp.asarray(leaf)
             parts.append(leaf.reshape((*leaf.shape[: leaf.ndim - len(shape)], math.prod(shape))))
         return parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=-1)
 
     def unflatten(self, flat: Array) -> PyTree:
         """The inverse of `flatten`. On the host, a leaf with no axes is a NumPy scalar."""
+        if isinstance(flat, np.ndarray) and self._is_many_numbers:
+            return self.structure.unflatten(np.moveaxis(flat, -1, 0))
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
@@ -49,6 +67,8 @@ class Layout:
 
     def unflatten_status(self, flat: Array) -> PyTree:
         """`unflatten` for status codes: on the host, a single code becomes a `Status`."""
+        if isinstance(flat, np.ndarray) and flat.ndim == 1 and self._is_many_numbers:
+            return self.structure.unflatten(map(_STATUS_OF.__getitem__, flat.tolist()))
         tree = self.unflatten(flat)
         return host_status(tree) if isinstance(flat, np.ndarray) else tree
 
@@ -90,6 +110,9 @@ class Layout:
                 own = kind.flatten_up_to(given)
             return [flat for pair in zip(own, parts, strict=True) for flat in spread(*pair)]
 
+        leaves, structure = jax.tree.flatten(tree)
+        if self._is_many_numbers and structure == self.structure and all(map(np.isscalar, leaves)):
+            return xp.asarray(leaves)
         places = jax.tree.map(np.asarray, self.unflatten(np.arange(self.size)))
         return xp.concatenate(spread(tree, places))
 

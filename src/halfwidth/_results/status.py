@@ -262,7 +262,8 @@ def first_status(xp: Namespace, *cases: tuple[Numeric | np.bool_, Numeric]) -> A
 
 def statuses_in(status: PyTree) -> list[Status]:
     """The distinct statuses other than OK in a concrete pytree of codes."""
-    codes = {int(code) for leaf in jax.tree.leaves(status) for code in np.unique(leaf)}
+    each = ([x] if isinstance(x, int) else np.unique(x) for x in jax.tree.leaves(status))
+    codes = {int(code) for own in each for code in own}
     return [Status(code) for code in sorted(codes - {0})]
 
 

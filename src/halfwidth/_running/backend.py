@@ -9,7 +9,7 @@ import numpy as np
 
 from halfwidth._arrays.padding import ceil_div
 from halfwidth._arrays.types import Namespace, PyTree
-from halfwidth._running import elastic
+from halfwidth._running import elastic, repeats
 from halfwidth._running.batching import Batching
 from halfwidth._running.compiling import Kernel
 from halfwidth._running.inline import Inline
@@ -107,7 +107,8 @@ class Backend:
 
     def run(self, kernel: Kernel, static: Hashable, numbers: PyTree, *shared: PyTree) -> PyTree:
         if not self.compiles:
-            return kernel(static, numbers, *shared)
+            assert isinstance(self.workers, Workers)
+            return repeats.run(self.workers, kernel, static, numbers, *shared)
         if self.elastic_lanes:
             return elastic.run(self.workers.run, kernel, static, numbers, *shared)
         return self.workers.run(kernel, static, numbers, *shared)

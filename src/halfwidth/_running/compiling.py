@@ -19,6 +19,7 @@ Kernel = Callable[..., PyTree]
 Marked = TypeVar("Marked", bound=Kernel)
 
 _AXIS = "work"
+_MOST_KEPT = 128  # A program takes about 2 MB.
 _ONE_AT_A_TIME = threading.Lock()
 
 
@@ -71,16 +72,27 @@ def warn_if_hosts_cache_programs() -> None:
         )
 
 
-def compiled(kernel: Kernel, mesh: Mesh | None, on_cpu: bool, threaded: bool) -> Kernel:
-    with _ONE_AT_A_TIME:  # Or each thread would make, and compile, a program of its own.
-        return _compiled(kernel, mesh, on_cpu, threaded)
+class Programs:
+    """The programs of one job, which keeps them all. Between jobs, only the latest are kept."""
+
+    def __init__(self, mesh: Mesh | None, on_cpu: bool, threaded: bool) -> None:
+        self._jitted = functools.cache(functools.partial(_jitted, mesh, on_cpu, threaded))
+
+    def run(self, kernel: Kernel, static: Hashable, *arguments: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(arguments)
+        form = static, structure, *(getattr(leaf, "shape", ()) for leaf in leaves)
+        with _ONE_AT_A_TIME:  # Or each thread would make, and compile, a program of its own.
+            program = self._jitted(kernel, form)
+        return program(static, *arguments)
 
 
-@functools.lru_cache(maxsize=64)
-def _compiled(kernel: Kernel, mesh: Mesh | None, on_cpu: bool, threaded: bool) -> Kernel:
+@functools.lru_cache(maxsize=_MOST_KEPT)
+def _jitted(mesh: Mesh | None, on_cpu: bool, threaded: bool, kernel: Kernel, _: Hashable) -> Kernel:
+    """A new function for each form of the arguments, since JAX keeps a program while that lives."""
     options = _cpu_options(threaded, hasattr(kernel, "hoists_nothing")) if on_cpu else None
-    gathered = mesh is not None and mesh.is_multi_process
-    return jax.jit(spread(kernel, mesh, gathered), static_argnums=0, compiler_options=options)
+    on_mesh = spread(kernel, mesh, gathered=mesh is not None and mesh.is_multi_process)
+    own = functools.wraps(on_mesh)(lambda *arguments: on_mesh(*arguments))
+    return jax.jit(own, static_argnums=0, compiler_options=options)
 
 
 def _cpu_options(threaded: bool, hoists_nothing: bool) -> dict[str, str | int]:

@@ -15,9 +15,8 @@ from halfwidth._arrays.padding import ceil_div, pad_rows
 from halfwidth._arrays.types import PyTree
 from halfwidth._running.compiling import Kernel
 
-GROUP = 256
+GROUP, CAPACITY = 256, 4096
 
-_CAPACITY = 4096
 _MOST_CELLS, _MOST_WIDTH = 2**20, 40
 _CELLS_PER_CALL = 2**26  # Under a second for any scheme, so that Ctrl-C is answered.
 
@@ -27,7 +26,7 @@ def most_lanes(rows: int, width: int) -> int | None:
     cells = rows * width
     if cells > _MOST_CELLS or width > _MOST_WIDTH:
         return None
-    return min(_CAPACITY, GROUP * max(1, _CELLS_PER_CALL // (GROUP * cells)))
+    return min(CAPACITY, GROUP * max(1, _CELLS_PER_CALL // (GROUP * cells)))
 
 
 def run(
@@ -38,7 +37,7 @@ def run(
     *shared: PyTree,
 ) -> PyTree:
     count = len(jax.tree.leaves(numbers)[0])
-    padded = jax.tree.map(lambda lane: pad_rows(lane, _CAPACITY), numbers)
+    padded = jax.tree.map(lambda lane: pad_rows(lane, CAPACITY), numbers)
     groups = np.int32(ceil_div(count, GROUP))
     return run_compiled(_in_groups(kernel), static, padded, groups, *shared)[:count]
 

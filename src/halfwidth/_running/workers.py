@@ -15,7 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 from halfwidth._arrays.settings import as_in_this_thread, own_settings, without_mesh
 from halfwidth._arrays.tracing import jax_config
 from halfwidth._arrays.types import Namespace, Numeric, PyTree
-from halfwidth._running.compiling import Kernel, compiled, mesh_of, warn_if_hosts_cache_programs
+from halfwidth._running.compiling import Kernel, Programs, mesh_of, warn_if_hosts_cache_programs
 from halfwidth._running.cores import usable_cores
 
 Item = TypeVar("Item")
@@ -58,6 +58,7 @@ class Workers:
         # XLA runs these loops on one core.
         cores = usable_cores() if self.platform == "cpu" and self.devices == 1 else 1
         self.threads = min(cores, most_threads or cores)
+        self._programs = Programs(self.mesh, self.platform == "cpu", self.threads > 1)
         self._cancelled = threading.Event()
         # While one thread waits for an accelerator's batch, a second has sent the next. Across
         # hosts there are collectives, which one thread must issue in one order.
@@ -78,6 +79,9 @@ class Workers:
         self._cancelled.set()
         self._contexts.close()
         self._pool.shutdown(cancel_futures=True)
+
+    def on_leaving(self, function: Callable[..., None], *arguments: object) -> None:
+        self._contexts.callback(function, *arguments)
 
     @property
     def wide(self) -> bool:
@@ -119,8 +123,7 @@ class Workers:
         """
         if self._cancelled.is_set():
             raise Cancelled
-        program = compiled(kernel, self.mesh, self.platform == "cpu", self.threads > 1)
-        return program(static, numbers, *shared)
+        return self._programs.run(kernel, static, numbers, *shared)
 
     @own_settings()
     def run(self, kernel: Kernel, static: Hashable, numbers: PyTree, *shared: PyTree) -> PyTree:

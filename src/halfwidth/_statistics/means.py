@@ -121,12 +121,13 @@ class Features:
         Taking a value that occurs keeps sums of whole numbers and of constants exact. Zero is
         preferred where it is typical, so that a resample of zeros sums to exactly zero.
         """
-        first = self._columns(xp, tables.take_rows(data, slice(_ROWS_FOR_ORIGIN)))
-        mean = first.mean(axis=0)
-        nearest = first[xp.argmin(abs(first - mean), axis=0), xp.arange(self.form.width)]
-        zero_is_typical = (first == 0).any(axis=0) & (xp.abs(mean) <= 4 * first.std(axis=0))
-        origin = xp.where(zero_is_typical, 0, nearest)
+        origin = _central(xp, self._columns(xp, tables.take_rows(data, slice(_ROWS_FOR_ORIGIN))))
         return origin if xp is np else jax.lax.stop_gradient(origin)
+
+    def origins(self, data: tuple[Table, ...], count: int) -> Array:
+        """On the host, a row with the origin of each of `count` equal runs of rows."""
+        runs = self._columns(np, data).reshape(count, -1, self.form.width).swapaxes(0, 1)
+        return _central(np, runs.reshape(len(runs), -1)).reshape(count, -1)
 
     def of_rows(self, xp: Namespace, origin: Array, data: tuple[Table, ...]) -> Array:
         """The (n, size) features."""
@@ -202,6 +203,13 @@ class Features:
             return offsets
         left, right = self.sides
         return xp.concatenate([offsets, offsets[:, left] * offsets[:, right]], axis=1)
+
+
+def _central(xp: Namespace, rows: Array) -> Array:
+    mean = rows.mean(axis=0)
+    nearest = rows[xp.argmin(abs(rows - mean), axis=0), xp.arange(rows.shape[1])]
+    zero_is_typical = (rows == 0).any(axis=0) & (xp.abs(mean) <= 4 * rows.std(axis=0))
+    return xp.where(zero_is_typical, 0, nearest)
 
 
 def _weighted_mean(rows: Array, weights: Array | None) -> Array:

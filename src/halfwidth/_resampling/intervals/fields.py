@@ -95,11 +95,12 @@ class BootstrapFields(Tabular):
         def by_resample(tree: PyTree) -> Array:
             return flat(jax.tree.map(lambda x: xp.moveaxis(x, axis, 0), tree) if axis else tree)
 
+        units = jax.tree.map(lambda x: x if isinstance(x, int) else xp.min(x), self._units)
         return IntervalInputs(
             xp,
             flat(self.value),
             Replicates(xp, by_resample(self.replicates)),
-            as_floats(layout.broadcast(xp, jax.tree.map(xp.min, self._units)), xp),
+            as_floats(layout.broadcast(xp, units), xp),
             None if self.acceleration is None else flat(self.acceleration),
             None if self._value_error is None else flat(self._value_error),
             None if self._errors is None else by_resample(self._errors),

@@ -1,11 +1,14 @@
 """The distribution of each component's replicates, undefined ones set aside."""
 
 import functools
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
 from halfwidth._arrays.types import Array, Namespace, Numeric
+
+_CELLS_IN_CACHE = 2**16
 
 
 class Replicates:
@@ -13,39 +16,47 @@ class Replicates:
 
     def __init__(self, xp: Namespace, values: Array) -> None:
         self.xp = xp
-        self.values = values.T.copy() if xp is np else values.T
-        self.defined = ~xp.isnan(self.values)
-        self.count = self.defined.sum(axis=1).astype(values.dtype)
+        self.values = np.ascontiguousarray(values.T) if xp is np else values.T
+        self.n_undefined = self._reduced(lambda values: xp.isnan(values).sum(axis=1))
+        self.count = (len(values) - self.n_undefined).astype(values.dtype)
+        self._has_gaps = xp is not np or self.n_undefined.any()
 
     def moment(self, centre: Array, power: int) -> Array:
-        return self._mean_of(self._distances(centre) ** power)
+        def total(values: Array, centre: Array) -> Array:
+            distances = self._distances(values, centre)
+            return (distances if power == 1 else distances**power).sum(axis=1)
+
+        return self._reduced(total, centre) / self.count
 
     @functools.cached_property
     def mean(self) -> Array:
         # Measured from a replicate, so that equal ones have exactly their own value as mean.
-        xp, finite = self.xp, self.xp.isfinite(self.values)
-        one = self.values[xp.arange(len(self.values)), finite.argmax(axis=1)]
+        xp = self.xp
+        first = self._reduced(lambda values: xp.isfinite(values).argmax(axis=1))
+        one = self.values[xp.arange(len(self.values)), first]
         one = xp.where(xp.isfinite(one), one, 0)
         return one + self.moment(one, 1)
 
     @functools.cached_property
     def standard_deviation(self) -> Array:
-        unit, scores = self._in_units
-        spread = unit * self.xp.sqrt(self._mean_of(scores**2) * self.count / (self.count - 1))
-        return self.xp.where(self._unbounded, np.inf, spread)
+        variance = self._moment_in_units(2) * self.count / (self.count - 1)
+        return self.xp.where(self._unbounded, np.inf, self._unit * self.xp.sqrt(variance))
 
     def error_of_standard_deviation(self) -> Array:
         """Its Monte Carlo standard deviation, from the replicates' kurtosis."""
-        xp, (unit, scores) = self.xp, self._in_units
-        second = self._mean_of(scores**2)
-        excess = xp.maximum(self._mean_of(scores**4) - second**2, 0)
-        error = unit * xp.sqrt(excess / (4 * self.count * xp.where(second > 0, second, 1)))
+        xp, second = self.xp, self._moment_in_units(2)
+        excess = xp.maximum(self._moment_in_units(4) - second**2, 0)
+        error = self._unit * xp.sqrt(excess / (4 * self.count * xp.where(second > 0, second, 1)))
         return xp.where(self._unbounded, np.inf, error)
 
     def share_below(self, value: Array) -> Array:
         """Ties count half."""
-        below, up_to = self.values < value[:, None], self.values <= value[:, None]
-        return (below.sum(axis=1) + up_to.sum(axis=1)) / (2 * self.count)
+
+        def halves(values: Array, value: Array) -> Array:
+            below, up_to = values < value[:, None], values <= value[:, None]
+            return (below.astype(np.int8) + up_to).sum(axis=1, dtype=np.int32)
+
+        return self._reduced(halves, value) / (2 * self.count)
 
     def quantile(self, level: Numeric) -> Array:
         """NumPy's linear quantile, at a level for each component."""
@@ -64,7 +75,7 @@ class Replicates:
         xp = self.xp
         rank = xp.argsort(xp.argsort(self.values, axis=1, stable=True), axis=1)
         last = self.count[:, None] - 1
-        varies = (self.quantile(0.0) < self.quantile(1.0))[:, None] & self.defined
+        varies = (self.quantile(0.0) < self.quantile(1.0))[:, None] & ~xp.isnan(self.values)
         lower, upper = (xp.where(varies, r / last, 1).min(axis=0) for r in (rank, last - rank))
         return lower, upper
 
@@ -74,19 +85,32 @@ class Replicates:
 
     @functools.cached_property
     def _unbounded(self) -> Array:
-        return self.xp.isinf(self.values).any(axis=1)
+        return self._reduced(lambda values: self.xp.isinf(values).any(axis=1))
 
     @functools.cached_property
-    def _in_units(self) -> tuple[Array, Array]:
-        """The largest distance from the mean, and all in that unit, whose powers stay in range."""
-        distances = self._distances(self.mean)
-        unit = self.xp.abs(distances).max(axis=1, initial=0)
-        unit = self.xp.where(unit > 0, unit, 1)
-        unit = unit if self.xp is np else jax.lax.stop_gradient(unit)
-        return unit, distances / unit[:, None]
+    def _unit(self) -> Array:
+        """The largest distance from the mean. In that unit, all powers stay in range."""
+        xp = self.xp
+        unit = self._reduced(
+            lambda *own: xp.abs(self._distances(*own)).max(axis=1, initial=0), self.mean
+        )
+        unit = xp.where(unit > 0, unit, 1)
+        return unit if xp is np else jax.lax.stop_gradient(unit)
 
-    def _distances(self, centre: Array) -> Array:
-        return self.xp.where(self.defined, self.values - centre[:, None], 0)
+    def _moment_in_units(self, power: int) -> Array:
+        def total(values: Array, mean: Array, unit: Array) -> Array:
+            return ((self._distances(values, mean) / unit[:, None]) ** power).sum(axis=1)
 
-    def _mean_of(self, terms: Array) -> Array:
-        return terms.sum(axis=1) / self.count
+        return self._reduced(total, self.mean, self._unit) / self.count
+
+    def _distances(self, values: Array, centre: Array) -> Array:
+        distances = values - centre[:, None]
+        return self.xp.where(self.xp.isnan(values), 0, distances) if self._has_gaps else distances
+
+    def _reduced(self, reduce: Callable[..., Array], *others: Array) -> Array:
+        """`reduce(values, *others)`. On the host, a few components at a time, in little memory."""
+        step = max(1, _CELLS_IN_CACHE // max(1, self.values.shape[1]))
+        if self.xp is not np or len(self.values) <= step:
+            return reduce(self.values, *others)
+        parts = (slice(start, start + step) for start in range(0, len(self.values), step))
+        return np.concatenate([reduce(*(x[at] for x in (self.values, *others))) for at in parts])

@@ -9,7 +9,9 @@ import numpy as np
 
 from halfwidth._arrays.tracing import namespace
 from halfwidth._arrays.types import Array, PyTree
+from halfwidth._resampling.core import Point
 from halfwidth._resampling.influence import KeptLeftOut, LeftOut, kept, units_to_keep
+from halfwidth._resampling.packing import Pack
 from halfwidth._resampling.results.bootstrap import Bootstrap
 from halfwidth._resampling.results.wild import WildBootstrap
 from halfwidth._results.components import Layout
@@ -45,6 +47,21 @@ def joined(
             collections.OrderedDict(zip(curves, own, strict=True)) for own in each_curve
         )
     return joined_results(groups, by, n_unlabelled, **others)
+
+
+def unpacked(pack: Pack, result: Bootstrap) -> dict[Hashable, Bootstrap]:
+    """From a result whose fields are lists, with an entry for each group, or else are shared."""
+    layout, ((shifts, repeats),) = Layout.of(result.value[0]), result._left_out
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+    fields["names"] = pack.description.component_names(Point.of(layout, shifts[0]))
+    fields["n_omitted"], fields["_left_out"] = pack.n_omitted, None
+    if layout.size > 1:
+        fields["_left_out"] = [((x, repeats),) for x in np.split(shifts, len(pack.labels), axis=1)]
+    lists = {name: field for name, field in fields.items() if isinstance(field, list)}
+    return {
+        label: Bootstrap(**fields | dict(zip(lists, own, strict=True)))
+        for label, *own in zip(pack.labels, *lists.values(), strict=True)
+    }
 
 
 def _each_alone(

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from halfwidth._arrays.padding import pad_rows
 from halfwidth._arrays.tracing import is_traced, namespace
 from halfwidth._arrays.types import Array, Namespace, Numeric, PyTree
 from halfwidth._resampling.core import Description, Point
@@ -31,6 +32,7 @@ _JUDGED_AGAIN = (
 _PROBES = 64
 _MOST_UNITS = 10_000
 _FEW_PARTS = 16
+_CELLS_IN_A_CALL = 2**19
 # An independent group's first component, its number of components and its leave-out values.
 _Part = tuple[int, int, tuple[KeptLeftOut, ...] | None]
 
@@ -160,28 +162,43 @@ def _left_out(
         parts = _parts_read(inputs, call, drawn, parts) or parts[:1]
     carriers = xp.broadcast_to(inputs.carriers, inputs.value.shape)
 
-    def moved(start: int, shifts: Array) -> Array:
-        after = len(inputs.value) - start - shifts.shape[1]
-        points = inputs.value + xp.pad(shifts, [(0, 0), (start, after)])
-        change = call.on_each(points, "leave-out value") - call.value
-        return xp.where(abs(change) <= 4 * call.eps * xp.abs(call.value), 0, change)
-
     @functools.cache
     def spreads() -> Array:
         values = inputs.replicates.values.T
         spread = Replicates(xp, xp.where(xp.isfinite(values), values, xp.nan)).standard_deviation
         return xp.where(Layout.of(source.value).flatten(xp, source._no_acceleration), 0, spread)
 
+    steps = []
+    for start, _, own in parts:
+        if own is None:
+            steps.append((start, xp.asarray([[-1 / 8], [1 / 8]]) * spreads()[start]))
+        steps += [(start, xp.asarray(shifts)) for shifts, _ in own or ()]
+    changes = _changes(inputs, call, steps)
     for start, _, own in parts:
         if own is not None:
-            samples += [(moved(start, xp.asarray(x)), xp.asarray(repeats)) for x, repeats in own]
+            samples += [(next(changes), xp.asarray(repeats)) for _, repeats in own]
             continue
         assert inputs.acceleration is not None
-        below, above = moved(start, xp.asarray([[-1 / 8], [1 / 8]]) * spreads()[start])
+        below, above = next(changes)
         samples.append(
             _two_points(xp, 4 * (above - below), inputs.acceleration[start], carriers[start])
         )
     return ([s for s in samples if s[0].any()] or samples[:1]) if xp is np else samples
+
+
+def _changes(
+    inputs: IntervalInputs, call: ComponentFunction, steps: list[tuple[int, Array]]
+) -> Iterator[Array]:
+    """For each first component and its rows of shifts, how far they move the mapped value."""
+    xp, width = inputs.xp, len(inputs.value)
+    at_once = max(1, _CELLS_IN_A_CALL // (width * max(len(shifts) for _, shifts in steps)))
+    for first in range(0, len(steps), at_once):
+        own = steps[first : first + at_once]
+        padded = [pad_rows(shifts.T, width, before=start) for start, shifts in own]
+        points = inputs.value + xp.concatenate(padded, axis=1).T
+        change = call.on_each(points, "leave-out value") - call.value
+        change = xp.where(abs(change) <= 4 * call.eps * xp.abs(call.value), 0, change)
+        yield from xp.split(change, np.cumsum([len(shifts) for _, shifts in own[:-1]], dtype=int))
 
 
 def _parts_read(

@@ -2,7 +2,6 @@
 
 import dataclasses
 
-import jax
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -11,6 +10,7 @@ from halfwidth._resampling.core import Columns, Description, Point
 from halfwidth._resampling.influence import InfluenceSums, KeptLeftOut
 from halfwidth._resampling.intervals.fields import BootstrapFields
 from halfwidth._resampling.intervals.replicates import Replicates
+from halfwidth._results.components import Layout
 from halfwidth._results.status import Status, first_status, warn_about
 
 _FEW_ROUNDINGS = 16
@@ -55,9 +55,11 @@ class Observed:
             return None if array is None else layout.unflatten(xp.array(checked(array)))
 
         value, parameter = checked(point.value), checked(point.parameter)
-        values = self._with_exact_ties(checked(columns["values"]), value)
+        values = checked(columns["values"])
+        # Each component's replicates lie together, which is how every summary reads them.
+        values = self._with_exact_ties(np.asfortranarray(values) if xp is np else values, value)
         replicates = Replicates(xp, values)
-        spread, undefined = replicates.standard_deviation, (~replicates.defined).sum(axis=1)
+        spread, undefined = replicates.standard_deviation, replicates.n_undefined
         status = first_status(
             xp,
             (ending == Status.TOO_FEW_ROWS, ending),
@@ -138,10 +140,8 @@ class Observed:
 
 
 def warn_about_replicates(result: BootstrapFields) -> None:
-    counts, codes = (
-        np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
-        for tree in (result.n_undefined, result.status)
-    )
+    layout = Layout.of(result.status)
+    counts, codes = (layout.flatten(np, tree) for tree in (result.n_undefined, result.status))
     undefined = counts.max(initial=0, where=codes != Status.TOO_FEW_ROWS)
     detail = f"({undefined:,} of {result.n_resamples:,} are undefined.)"
-    warn_about(result.status, detail if undefined else "")
+    warn_about(codes, detail if undefined else "")

@@ -15,9 +15,10 @@ from halfwidth._resampling.effective_units import effective_units
 from halfwidth._resampling.influence import kept, widening
 from halfwidth._resampling.kernels.regression.curves import Curves
 from halfwidth._resampling.loop import Summary
+from halfwidth._resampling.packing import Pack
 from halfwidth._resampling.results.bootstrap import Bootstrap
 from halfwidth._resampling.results.contrast_status import contrast_status
-from halfwidth._resampling.results.joining import joined
+from halfwidth._resampling.results.joining import joined, unpacked
 from halfwidth._resampling.results.observed import Observed
 from halfwidth._resampling.results.wild import WildBootstrap
 from halfwidth._resampling.running import Procedure
@@ -76,6 +77,9 @@ class Bootstrapping(Procedure[Bootstrap]):
         shares_clusters: bool,
     ) -> Bootstrap:
         return joined(results, by, shares_clusters, n_unlabelled)
+
+    def unpacked(self, pack: Pack, result: Bootstrap) -> dict[Hashable, Bootstrap]:
+        return unpacked(pack, result)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -56,6 +56,16 @@ class Uniform(Design):
 
 
 @pytree
+class Packed(Design):
+    """`count` groups of `n` rows each, end to end. Each is resampled as `Uniform` would."""
+
+    count: int = dataclasses.field(metadata=STATIC)
+
+    traits = Trait.ACCELERATES | Trait.INDEPENDENT
+    LARGEST_GROUP, MOST_GROUPS, MOST_ROWS = 2048, 256, 2**15
+
+
+@pytree
 class Shortened(Uniform):
     factor: float
 

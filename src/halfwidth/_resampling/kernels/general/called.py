@@ -3,11 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from halfwidth._arrays.padding import pad_rows
 from halfwidth._arrays.types import Array, PyTree
 from halfwidth._inputs import calls, samples, tables
 from halfwidth._inputs.calls import Data
@@ -25,7 +27,8 @@ from halfwidth._resampling.schemes.iid import Uniform
 from halfwidth._running.backend import Backend
 from halfwidth._running.batching import Batching
 
-_CELLS_IN_CACHE, _MOST_BATCHED, _MOST_CALLED = 2**17, 4096, 256
+_CELLS_IN_CACHE, _MOST_BATCHED, _MOST_CALLED = 2**18, 4096, 256
+_ROWS_IN_A_CALL = 2**20
 _COST_OF_A_ROW = 4  # Of 64 random bits in NumPy, as `Backend.prepare` counts it.
 # With fewer rows, NumPy's steps are too short for threads to gain.
 _THREADED_BATCH_ROWS, _THREADED_CALL_ROWS = 2**10, 2**13
@@ -41,30 +44,36 @@ def evaluation(
     is_batched = caller is not plain
     lanes = max(1, min(_MOST_BATCHED if is_batched else _MOST_CALLED, _CELLS_IN_CACHE // cells))
     lanes = backend.batch_size or lanes
+    among: Literal["threads", "processes"] | None
     if is_users:
-        is_threaded = is_batched and rows >= _THREADED_BATCH_ROWS
-        batching = Batching(lanes, 1, "threads" if is_threaded else "processes")
+        among = "threads" if is_batched and rows >= _THREADED_BATCH_ROWS else "processes"
     else:
-        batching = Batching(
-            lanes, 1, "threads" if is_batched or rows >= _THREADED_CALL_ROWS else None
+        among = "threads" if is_batched or rows >= _THREADED_CALL_ROWS else None
+    backend = backend.prepare(_COST_OF_A_ROW * rows)
+    if not _compiles_rows(backend, drawing, rows):
+        return Evaluation(
+            lambda numbers: caller.each(
+                drawing, data, numbers, drawing.draw_on_host(numbers, data)
+            ),
+            Batching(lanes, 1, among),
         )
-    draw = _drawer(backend, drawing, data, rows, lanes)
-    return Evaluation(lambda numbers: caller.each(drawing, data, numbers, draw(numbers)), batching)
+    size = backend.batch_size or lanes * max(1, _ROWS_IN_A_CALL // (lanes * cells))
+
+    def of_batch(numbers: Array) -> Array:
+        """One call of the generator serves several steps, each of which stays in the cache."""
+        drawn = backend.run(_rows, None, pad_rows(numbers, size), drawing)
+        steps = (slice(at, min(at + lanes, len(numbers))) for at in range(0, len(numbers), lanes))
+        parts = ((numbers[at], SideBySide(tuple(own[at] for own in drawn))) for at in steps)
+        return np.concatenate([caller.each(drawing, data, *part) for part in parts])
+
+    return Evaluation(of_batch, Batching(size, 1, among))
 
 
-def _drawer(
-    backend: Backend, drawing: Drawing, data: PyTree, rows: int, lanes: int
-) -> Callable[[Array], Sequence[Drawn]]:
+def _compiles_rows(backend: Backend, drawing: Drawing, rows: int) -> bool:
     """In a long job, the row numbers come from the compiled generator."""
     is_uniform = type(drawing) is Resamples and all(isinstance(d, Uniform) for d in drawing.designs)
-    backend = backend.prepare(_COST_OF_A_ROW * rows)
     on_one_cpu = backend.compiles and not backend.wide and backend.devices == 1
-    if not (is_uniform and on_one_cpu and drawing.gives == "rows" and rows > MOST_ROWS_IN_16_BITS):
-        return functools.partial(drawing.draw_on_host, data=data)
-    whole_batches = Batching(lanes, lanes)
-    return lambda numbers: SideBySide(
-        whole_batches.map(lambda batch: backend.run(_rows, None, batch, drawing), numbers)
-    )
+    return is_uniform and on_one_cpu and drawing.gives == "rows" and rows > MOST_ROWS_IN_16_BITS
 
 
 def _rows(_: None, numbers: jax.Array, drawing: Drawing) -> Drawn:

@@ -6,6 +6,7 @@ Draws travel in pairs, one in each half of a 32-bit word; a block of the generat
 import math
 from collections.abc import Callable, Iterator
 
+import jax
 import numpy as np
 
 from halfwidth._arrays.loops import while_loop
@@ -78,6 +79,18 @@ def first_draws(words: list[Array], count: Array) -> list[Array]:
         )
         for i, word in enumerate(words)
     ]
+
+
+def as_one(words: list[Array]) -> jax.Array:
+    """A block's two words as the bits of one complex number, on which no arithmetic is done.
+
+    XLA's loops on a CPU have one output each, and would run the generator once for each word.
+    """
+    return jax.lax.complex(*(word.view(np.float32) for word in words))
+
+
+def as_two(pair: Array) -> list[Array]:
+    return [pair.real.view(np.uint32), pair.imag.view(np.uint32)]
 
 
 def places_of(words: list[Array]) -> list[Array]:

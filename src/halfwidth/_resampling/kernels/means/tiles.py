@@ -60,7 +60,6 @@ def tile_sums(
             return sums + _by_product(own, table, used, numbers, draws)
         # Masking places to this padded size lets the compiler drop its bounds checks.
         table = pad_rows(table, 2 * TILE)
-        table = np.asfortranarray(table) if xp is np else table
         return tile_draws.until_drawn(
             used, draws, sums, lambda *round: _gathered(form, own, table, used, numbers, *round)
         )
@@ -96,7 +95,6 @@ def _gathered(
     counts: Array,
 ) -> tuple[Array, Array]:
     """Each lane's sum over its first `counts` draws, and how many of them were rejected."""
-    xp = namespace(numbers)
 
     def term(blocks: Array) -> tuple[Array, Array]:
         def words_for(rows: Integers) -> list[Array]:
@@ -111,49 +109,26 @@ def _gathered(
         places = tile_draws.places_of(words)
         return steps.gathered_sums(form.wide, table, places, form.pairs), rejected
 
-    def term_on_host(blocks: Array) -> tuple[Array, Array]:
-        draws = tile_draws.single_draws(stream, rows, numbers, first_block + blocks, counts)
-        (first, lost), (second, more_lost) = (
-            (steps.gathered_sums(False, table, [places], form.pairs), lost)
-            for places, lost in draws
-        )
-        return first + second, lost + more_lost
-
     width, most = table.shape[1] + len(form.pairs), tile_draws.most_draws(TILE) // PER_BLOCK
     depth, blocks = (
         steps.step_depth(form.wide, numbers, width, most),
         ceil_div(counts.max(), PER_BLOCK),
     )
-    if xp is not np:
-        return steps.summed_steps(xp, term, blocks, depth)
-    sums, rejected = map(
-        tile_draws.joined_halves, steps.summed_steps(xp, term_on_host, blocks, depth)
-    )
-    return sums, rejected
+    return steps.summed_steps(jnp, term, blocks, depth)
 
 
 def _stored_words(
     words_for: Callable[[Integers], list[Array]], rows: Integers
 ) -> tuple[list[Array], Array]:
-    """On a CPU, a step's words made apart from the gather, and its rejections.
-
-    XLA's loops have one output each, and would run the generator once for each word. So the two
-    pass as the bits of one complex number, on which no arithmetic is done.
-    """
-
-    def joined(words: list[Array]) -> jax.Array:
-        return jax.lax.complex(*(word.view(np.float32) for word in words))
-
-    def parted(pair: Array) -> list[Array]:
-        return [pair.real.view(np.uint32), pair.imag.view(np.uint32)]
+    """On a CPU, a step's words made apart from the gather, and its rejections."""
 
     def in_full_tile() -> tuple[Array, Array]:
-        pair = joined(words_for(TILE))
+        pair = tile_draws.as_one(words_for(TILE))
         return pair, jnp.zeros(len(pair), np.int32)
 
     def in_short_tile() -> tuple[Array, Array]:
-        pair = unfused(joined(words_for(rows)))
-        return pair, tile_draws.rejections(parted(pair))
+        pair = unfused(tile_draws.as_one(words_for(rows)))
+        return pair, tile_draws.rejections(tile_draws.as_two(pair))
 
     pair, rejected = jax.lax.cond(rows == TILE, in_full_tile, in_short_tile)
-    return parted(pair), rejected
+    return tile_draws.as_two(pair), rejected

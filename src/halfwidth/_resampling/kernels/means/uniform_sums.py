@@ -1,6 +1,7 @@
 """Sums over uniform resamples of any number of rows, a slab of tiles at a time."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -12,6 +13,7 @@ from halfwidth._arrays.types import Array, Integers
 from halfwidth._random.generator import Stream
 from halfwidth._random.multinomial import EvenCells, cell_counts
 from halfwidth._resampling.kernels.means import tile_draws, tiles
+from halfwidth._resampling.kernels.means.in_order import sums_in_order
 from halfwidth._resampling.kernels.means.sizes import lane_count, slab_rows, uniform_cost
 from halfwidth._resampling.kernels.means.summer import FeatureRows, placed_pieces
 from halfwidth._resampling.kernels.means.tile_counts import TileCounts
@@ -21,6 +23,11 @@ from halfwidth._statistics.means import Pairs
 
 _TREE, _TILES = 0, 1
 _FEW_TILES = 8
+
+
+def tile_streams(stream: Stream) -> Stream:
+    """The parent of each tile's stream."""
+    return stream.child(_TILES)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +55,7 @@ class UniformDraws:
     def of(
         cls, backend: Backend, stream: Stream, n: Integers, draws: Integers, pairs: Pairs = ()
     ) -> "UniformDraws":
-        return cls(backend, stream.child(_TREE), stream.child(_TILES), n, draws, pairs)
+        return cls(backend, stream.child(_TREE), tile_streams(stream), n, draws, pairs)
 
     def piece(self, start: int, features: Array) -> Callable[[Array], tuple[Array, Array]]:
         """A function from replicate numbers to their sums over the rows from `start` on.
@@ -72,6 +79,9 @@ class UniformDraws:
         first, skipped = divmod(start, TILE)
         capacity = ceil_div(skipped + len(features), TILE)
         rows = backend.xp.minimum(self.n - first * TILE, capacity * TILE)
+        if on_host and gathers:
+            table = pad_rows(features, capacity * TILE, before=skipped)
+            return Slab(first, ceil_div(rows, TILE), capacity, self._in_order(first, table, rows))
         most_rows = int(self.n) if backend.xp is np else len(features)
         if backend.xp is np and not on_host:  # Two shapes serve all data, so that few are compiled.
             capacity = slab_rows(width) // TILE
@@ -87,6 +97,24 @@ class UniformDraws:
             return backend.run(tiles.tile_sums, form, (numbers, counts), *shared)
 
         return Slab(first, ceil_div(rows, TILE), capacity, sums)
+
+    def _in_order(self, first: int, table: Array, rows: Integers) -> Callable[..., Array]:
+        """The sums of a small job, which a process that repeats it may compile."""
+        each = [
+            (
+                self.tiles.child(first + at // TILE),
+                np.ascontiguousarray(pad_rows(table[at : at + TILE], 2 * TILE).T),
+                np.int32(min(rows - at, TILE)),
+            )
+            for at in range(0, rows, TILE)
+        ]
+
+        def sums(numbers: Array, counts: Array) -> Array:
+            lanes = ((numbers, column) for column in counts.T[: len(each)])
+            run = functools.partial(self.backend.run, sums_in_order, None)
+            return np.asarray(sum(run(own, *tile) for own, tile in zip(lanes, each, strict=True)))
+
+        return sums
 
     def counts(self, first: int, count: Integers) -> TileCounts:
         return TileCounts(self.backend, self.tree, self.n, self.draws, first, count)
@@ -113,16 +141,21 @@ class UniformSums:
         cost = 0 if backend.is_traced else uniform_cost(*rows.shape, int(draws))
         self.backend = backend = backend.prepare(cost, rows.shape)
         self.lanes, self._length = lane_count(backend, rows.n, rows.width), rows.n
-        self._draws = UniformDraws.of(backend, stream, n, draws, rows.pairs)
-        self._counts = self._draws.counts(0, ceil_div(rows.n, TILE))
-        self._slabs = placed_pieces(backend, rows, self._draws.slab)
+        self.draws = UniformDraws.of(backend, stream, n, draws, rows.pairs)
+        self._counts = self.draws.counts(0, ceil_div(rows.n, TILE))
+        self._slabs = placed_pieces(backend, rows, self.draws.slab)
 
     def __call__(self, numbers: Array) -> tuple[Array, Integers]:
         total = sum(
             slab.sums(numbers, self._counts.of(numbers, slab.first, slab.tiles, slab.capacity))
             for slab in self._slabs()
         )
-        return self.backend.xp.asarray(total), self._draws.draws
+        return self.backend.xp.asarray(total), self.draws.draws
+
+    def of_counts(self, numbers: Array, counts: Array) -> Array:
+        """Under tracing, the sums for the given draws in each tile, and perhaps further columns."""
+        (slab,) = self._slabs()
+        return slab.sums(numbers, counts[:, : slab.capacity])
 
     def weights(self, number: Array) -> Array:
-        return self._draws.weights(number, self._length)
+        return self.draws.weights(number, self._length)

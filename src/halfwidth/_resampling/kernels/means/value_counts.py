@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from halfwidth._arrays.padding import pad_rows
+from halfwidth._arrays.padding import ceil_div, pad_rows
 from halfwidth._arrays.types import Array, Integers
 from halfwidth._inputs import tables
 from halfwidth._random.generator import Stream
 from halfwidth._random.multinomial import ListedCells, cell_counts
 from halfwidth._resampling.kernels.means.sizes import lane_count
 from halfwidth._resampling.kernels.means.summer import FeatureRows, Summer
+from halfwidth._resampling.kernels.means.tile_draws import TILE
 from halfwidth._resampling.kernels.means.uniform_sums import UniformSums
 from halfwidth._resampling.schemes.design import Design
 from halfwidth._running.backend import Backend
@@ -60,16 +61,18 @@ class _ValueSums:
         self._shared = backend.place((stream.child(_VALUES), draws, cells, 0, cells.used))
 
     def __call__(self, numbers: Array) -> tuple[Array, Integers]:
-        backend = self.backend
-        static = (self._capacity, backend.wide)
-        counts = backend.run(cell_counts, static, numbers, *self._shared)
-        counts = counts[:, : len(self._table)].astype(self._table.dtype)
-        options = {} if backend.xp is np else {"precision": "highest"}
-        return backend.xp.einsum("rv,vf->rf", counts, self._table, **options), self._draws
+        static = (self._capacity, self.backend.wide)
+        counts = self.backend.run(cell_counts, static, numbers, *self._shared)
+        return self.of_counts(counts), self._draws
+
+    def of_counts(self, counts: Array) -> Array:
+        xp, counts = self.backend.xp, counts[:, : len(self._table)].astype(self._table.dtype)
+        options = {} if xp is np else {"precision": "highest"}
+        return xp.einsum("rv,vf->rf", counts, self._table, **options)
 
     def weights(self, number: Array) -> Array:
         """Tied rows share their value's count."""
-        counts = cell_counts((_MOST_VALUES, True), number[None], *self._shared)[0]
+        counts = cell_counts((len(self._cells.starts) - 1, True), number[None], *self._shared)[0]
         shares = counts / jnp.maximum(jnp.diff(self._cells.starts), 1)
         column = jnp.asarray(self._column)
         rank = jnp.searchsorted(jnp.sort(column), column)
@@ -77,7 +80,10 @@ class _ValueSums:
 
 
 class _ChosenWhenRun:
-    """Under tracing the values are not known yet: both ways are built, and one gets no draws."""
+    """Under tracing the values are not known yet: both ways are built, and one gets no draws.
+
+    They share a multinomial, which is the part that takes longest to compile.
+    """
 
     def __init__(
         self,
@@ -88,12 +94,15 @@ class _ChosenWhenRun:
         draws: int,
         most: int,
     ) -> None:
+        tiles = ceil_div(rows.n, TILE)
+        capacity = max(most, tiles)
+
         def listed() -> tuple[Array, Array, Array]:
             order = jnp.argsort(column)
             is_new = _is_new(column[order])
             seen = jnp.cumsum(is_new)
-            starts = jnp.searchsorted(seen, jnp.arange(1, _MOST_VALUES + 2)).astype(int)
-            return order[jnp.minimum(starts[:-1], rows.n - 1)], starts, seen[-1].astype(int)
+            starts = jnp.searchsorted(seen, jnp.arange(1, capacity + 2)).astype(int)
+            return order[jnp.minimum(starts[:most], rows.n - 1)], starts, seen[-1].astype(int)
 
         def too_many() -> tuple[Array, Array, Array]:
             return jax.tree.map(
@@ -107,9 +116,18 @@ class _ChosenWhenRun:
         self._by_value = _ValueSums(backend, stream, rows, rows.read(examples), cells, few * draws)
         self._by_row = UniformSums(backend, stream, rows, rows.n, ~few * draws)
         self.backend, self.lanes, self._draws = backend, self._by_row.lanes, draws
+        of_tiles = ListedCells(np.minimum(np.arange(capacity + 1) * TILE, rows.n), tiles)
+        either = (stream.child(_VALUES), cells), (self._by_row.draws.tree, of_tiles)
+        self._few, self._capacity = few, capacity
+        self._tree, self._cells = jax.tree.map(lambda *own: jnp.where(few, *own), *either)
 
     def __call__(self, numbers: Array) -> tuple[Array, Integers]:
-        return self._by_value(numbers)[0] + self._by_row(numbers)[0], self._draws
+        shared = self._tree, self._draws, self._cells, 0, self._cells.used
+        counts = self.backend.run(
+            cell_counts, (self._capacity, self.backend.wide), numbers, *shared
+        )
+        by_row = self._by_row.of_counts(numbers, jnp.where(self._few, 0, counts))
+        return jnp.where(self._few, self._by_value.of_counts(counts), by_row), self._draws
 
     def weights(self, number: Array) -> Array:
         return self._by_value.weights(number) + self._by_row.weights(number)
