@@ -101,11 +101,21 @@ def built_in(make, statistic, resamples, name, foostrap_target, scipy_target=Non
     return ours(data, statistic, resamples), peers
 
 
-def repeated():
-    run, peers = built_in(lambda: lognormal(10**3), MEAN, 10**4, "mean", 2.5)
+def repeated(calls=20):
+    """Each side is timed over calls in a row, as a program that repeats the job makes them."""
+
+    def in_a_row(run):
+        def many(seed):
+            *_, last = (run(seed) for _ in range(calls))
+            return Outcome(last.answer, last.error, calls * last.work)
+
+        return many
+
+    run, (peer,) = built_in(lambda: lognormal(10**3), MEAN, 10**4, "mean", 2.5)
     for _ in range(100):
         run(0)
-    return run, peers
+    settings = {name: in_a_row(own) for name, own in peer.settings.items()}
+    return in_a_row(run), [Peer(peer.name, settings, peer.target)]
 
 
 def fitted_model(n=1800, resamples=199):
@@ -182,7 +192,7 @@ ROWS = [
     row(
         "mean, n = 10³, B = 10⁴", built_in, lambda: lognormal(10**3), MEAN, 10**4, "mean", None, 1.5
     ),
-    row("mean, n = 10³, B = 10⁴, after 100 calls", repeated),
+    row("mean, n = 10³, B = 10⁴, 20 calls in a row after 100", repeated),
     row("mean, n = 10⁵, B = 2,000", built_in, lambda: lognormal(10**5), MEAN, 2000, "mean", 6, 20),
     row("mean, n = 10⁶, B = 1,000", built_in, lambda: lognormal(10**6), MEAN, 1000, "mean", 8, 30),
     row(

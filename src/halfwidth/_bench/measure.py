@@ -35,10 +35,9 @@ def in_new_process(job: str, **arguments: object) -> Any:
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def devices() -> list[dict[str, str | int]]:
-    """Each local device, those of JAX's default platform first."""
+def default_platform() -> str:
     try:
-        default = jax.default_backend()
+        return jax.default_backend()
     except (RuntimeError, AssertionError) as error:  # JAX asserts if no platform has a plugin.
         asked = os.environ.get("JAX_PLATFORMS")
         raise LookupError(
@@ -46,8 +45,12 @@ def devices() -> list[dict[str, str | int]]:
             f"driver, install JAX's plugin for it (for CUDA, halfwidth's `cuda` extra), or set "
             f"JAX_PLATFORMS=cpu. {error}"
         ) from error
+
+
+def devices() -> list[dict[str, str | int]]:
+    """Each local device, those of JAX's default platform first."""
     found: list[dict[str, str | int]] = []
-    for platform in dict.fromkeys([default, "cpu"]):
+    for platform in dict.fromkeys([default_platform(), "cpu"]):
         with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out.
             for index, device in enumerate(jax.local_devices(backend=platform)):
                 found.append({"kind": device.device_kind, "platform": platform, "index": index})

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import click
 
 import halfwidth
+from halfwidth._bench.measure import default_platform
 from halfwidth._cli import cache
 from halfwidth._cli.bench import bench
 from halfwidth._cli.bootstrap import bootstrap
@@ -59,4 +60,8 @@ def _describe(error: Exception) -> str:
         return "out of memory; use fewer resamples or columns, or a statistic that streams"
     if isinstance(error, ValueError | TypeError | ImportError | OSError):
         return str(error)
+    try:
+        default_platform()
+    except LookupError as no_device:
+        return str(no_device)
     return f"{type(error).__name__}: {error} (set HALFWIDTH_TRACEBACK=1 to see where)"

@@ -2,7 +2,7 @@
 
 import math
 
-from halfwidth._arrays.types import Array, Namespace
+from halfwidth._arrays.types import Array, Namespace, Numeric
 
 
 def optimal_block_length(
@@ -15,9 +15,7 @@ def optimal_block_length(
     n = len(series)
     quiet_run = max(5, int(math.log10(n)))
     lags = min(n - 1, math.ceil(math.sqrt(n)) + quiet_run)
-    size = 1 << (n + lags).bit_length()
-    spectrum = xp.fft.rfft(series - series.mean(axis=0), size, axis=0)
-    covariances = xp.fft.irfft(abs(spectrum) ** 2, size, axis=0)[: lags + 1] / n
+    covariances = _autocovariances(xp, series, lags)
 
     # The bandwidth is twice the first lag that starts a run of insignificant correlations.
     noise = 2 * math.sqrt(math.log10(n) / n) * covariances[0]
@@ -39,3 +37,30 @@ def optimal_block_length(
     length = (2 * (curvature / long_run_variance) ** 2 / constant * n) ** (1 / 3)
     longest = math.ceil(min(3 * math.sqrt(n), n / 3))
     return xp.clip(xp.nan_to_num(length, nan=1.0), 1, longest)
+
+
+def variance_under_blocks(
+    xp: Namespace, series: Array, stationary: bool, length: Numeric
+) -> tuple[Array, Array]:
+    """The variance of each column's sum under blocks of this length, and that less its bias.
+
+    The bias falls as 1 / length, so blocks twice as long show it (Politis and Romano, 1995).
+    """
+    n = len(series)
+    lags = min(n - 1, 30 * math.isqrt(n))  # Ten times the longest automatic length.
+    covariances, lag = _autocovariances(xp, series, lags), xp.arange(lags + 1.0)[:, None]
+
+    def variances(length: Numeric) -> tuple[Array, Array]:
+        """As drawn, and as it would be about the true mean."""
+        kept = (1 - 1 / length) ** lag if stationary else xp.maximum(1 - lag / length, 0)
+        drawn = n * (2 * (kept * covariances).sum(axis=0) - covariances[0])
+        return drawn, drawn / xp.maximum(1 - (2 * kept.sum() - 1) / n, 0.5)
+
+    drawn, short = variances(length)
+    return drawn, 2 * variances(2 * length)[1] - short
+
+
+def _autocovariances(xp: Namespace, series: Array, lags: int) -> Array:
+    size = 1 << (len(series) + lags).bit_length()
+    spectrum = xp.fft.rfft(series - series.mean(axis=0), size, axis=0)
+    return xp.fft.irfft(abs(spectrum) ** 2, size, axis=0)[: lags + 1] / len(series)

@@ -4,12 +4,14 @@ Returns are uncorrelated while their squares are not, so the length must suit th
 """
 
 import dataclasses
+import functools
 
 import jax
 import numpy as np
 
 from halfwidth._arrays.padding import ceil_div
-from halfwidth._arrays.types import Array
+from halfwidth._arrays.types import Array, Namespace
+from halfwidth._formulas.block_length import variance_under_blocks
 from halfwidth._inputs import tables
 from halfwidth._inputs.groups import Groups
 from halfwidth._random.generator import Stream
@@ -23,6 +25,7 @@ from halfwidth._resampling.schemes.iid import Uniform
 from halfwidth._running.backend import Backend
 
 _MOST_RUNS = 1024
+_MOST_WIDENING = 1.25
 _NO_DRAWS = Stream(*np.zeros(2, np.uint32))
 
 
@@ -48,11 +51,30 @@ def with_block_lengths(backend: Backend, problem: Problem) -> Problem:
         if not is_users_fault(error):
             raise
         return problem  # The function needs all its rows, so the columns' length must do.
-    designs = tuple(
-        _lengthened(backend, design, sample.influence(backend.xp), run)
-        for design, sample, run in zip(problem.designs, samples, runs, strict=True)
+    xp = backend.xp
+    each = [sample.influence(xp) for sample in samples]
+    each = [xp.where(xp.isfinite(own), own, 0) for own in each]
+    designs = tuple(map(functools.partial(_lengthened, backend), problem.designs, each, runs))
+    return dataclasses.replace(
+        problem, designs=designs, widening=_widening(xp, designs, each, runs)
     )
-    return dataclasses.replace(problem, designs=designs)
+
+
+def _widening(
+    xp: Namespace, designs: tuple[Design, ...], influences: list[Array], runs: list[int]
+) -> Array:
+    """Blocks lose the correlation between one and the next. This factor restores the spread."""
+    unit = xp.stack([xp.abs(own).max(axis=0) for own in influences]).max(axis=0)
+    variances = []
+    for design, own, run in zip(designs, influences, runs, strict=True):
+        own = own / xp.where(unit > 0, unit, 1)
+        if isinstance(design, CircularBlocks):
+            length = xp.maximum(design.length / run, 1)
+            variances.append(variance_under_blocks(xp, own, design.geometric, length))
+        else:
+            variances.append(((own**2).sum(axis=0),) * 2)
+    drawn, right = map(sum, zip(*variances, strict=True))
+    return xp.sqrt(xp.clip(right / xp.where(drawn > 0, drawn, np.inf), 1, _MOST_WIDENING**2))
 
 
 def _runs_of(n: int, run: int) -> Design:
@@ -67,7 +89,7 @@ def _lengthened(backend: Backend, design: Design, influence: Array, run: int) ->
     if not (isinstance(design, CircularBlocks) and design.is_automatic):
         return design
     xp = backend.xp
-    length = design.length_for(xp, xp.where(xp.isfinite(influence), influence, 0))
+    length = design.length_for(xp, influence)
     if run > 1:
         length = xp.maximum(xp.where(length > 1, run * length, 1), design.length)
     return dataclasses.replace(design, length=length if backend.is_traced else length.item())

@@ -71,6 +71,7 @@ class Problem:
     Attributes:
         parameter: the user's centre for the bias, if one was given.
         own_data: the user's own objects, if `options.error` needs them and `data` are arrays.
+        widening: for each component, the factor by which the designs' spread is known to be short.
     """
 
     data: Data
@@ -80,6 +81,7 @@ class Problem:
     description: Description = dataclasses.field(default=Description(), metadata=STATIC)
     parameter: PyTree = None
     own_data: Data | None = None
+    widening: Array | None = None
 
     @property
     def samples(self) -> list[Data]:

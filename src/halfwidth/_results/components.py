@@ -110,9 +110,14 @@ class Layout:
                 own = kind.flatten_up_to(given)
             return [flat for pair in zip(own, parts, strict=True) for flat in spread(*pair)]
 
-        leaves, structure = jax.tree.flatten(tree)
-        if self._is_many_numbers and structure == self.structure and all(map(np.isscalar, leaves)):
-            return xp.asarray(leaves)
+        is_by_label = isinstance(tree, collections.OrderedDict) and self._is_many_numbers
+        if (
+            is_by_label
+            and all(map(np.isscalar, tree.values()))
+            and jax.tree.structure(tree).node_data() == self.structure.node_data()
+        ):
+            sizes = [part.num_leaves for part in self.structure.children()]
+            return xp.asarray(np.repeat(list(tree.values()), sizes))
         places = jax.tree.map(np.asarray, self.unflatten(np.arange(self.size)))
         return xp.concatenate(spread(tree, places))
 

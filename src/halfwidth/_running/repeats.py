@@ -11,10 +11,10 @@ from collections.abc import Hashable
 import jax
 import numpy as np
 
-from halfwidth._arrays.padding import ceil_div
 from halfwidth._arrays.tracing import jax_config
 from halfwidth._arrays.types import PyTree
 from halfwidth._running import elastic
+from halfwidth._running.batching import Batching
 from halfwidth._running.compiling import Kernel, Marked
 from halfwidth._running.workers import Workers
 
@@ -61,7 +61,7 @@ def _on_all_threads(
 ) -> PyTree:
     """The job keeps its batches, which the arithmetic around the kernel might notice."""
     count = len(jax.tree.leaves(numbers)[0])
-    size = min(elastic.CAPACITY, elastic.GROUP * ceil_div(count, elastic.GROUP * workers.threads))
+    size = Batching(elastic.CAPACITY, elastic.GROUP).even_size(count, workers.threads)
 
     def of_part(start: int) -> PyTree:
         part = jax.tree.map(lambda lanes: lanes[start : start + size], numbers)

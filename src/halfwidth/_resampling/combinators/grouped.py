@@ -11,6 +11,8 @@ from halfwidth._resampling.core import Columns, Point, Replicator
 from halfwidth._results.components import Layout
 from halfwidth._running.batching import Batching
 
+_MOST_CALLS = 4
+
 
 class Grouped(Replicator):
     """On the host. Each column has the components of one group after those of another."""
@@ -26,7 +28,12 @@ class Grouped(Replicator):
             np.concatenate([point.parameter for point in points]),
             max(point.eps for point in points),
         )
-        self.batching = Batching.of_all(map(self._batching_of, groups))
+        each = list(map(self._batching_of, groups))
+        self.batching = Batching.of_all(each)
+        # A large group cuts a batch up itself, so the small ones need not be called as often.
+        if self.batching.shared_among == "threads":
+            size = min(max(own.size for own in each), _MOST_CALLS * self.batching.size)
+            self.batching = self.batching._replace(size=size)
 
     def draw(self, numbers: Array) -> Columns:
         shape = len(numbers), len(self.point.value)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from halfwidth._arrays.pytrees import STATIC
-from halfwidth._arrays.tracing import namespace
+from halfwidth._arrays.tracing import is_traced, namespace
 from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._inputs import checks
 from halfwidth._inputs.outputs import Labels
@@ -50,7 +50,7 @@ class BootstrapFields(Tabular):
     # How many equal units carry each component's variance, and whether they are too few.
     _carriers: PyTree = dataclasses.field(default=None, repr=False)
     _few_vary: PyTree = dataclasses.field(default=None, repr=False)
-    # Under small strata, the factor by which the replicates' spread falls short.
+    # Under small strata or blocks, the factor by which the replicates' spread falls short.
     _widening: PyTree = dataclasses.field(default=None, repr=False)
     # For `map`: each sample's leave-out values, or those of each group that is resampled alone.
     _left_out: PyTree = dataclasses.field(default=None, repr=False)
@@ -82,12 +82,16 @@ class BootstrapFields(Tabular):
         return method
 
     @property
+    def _xp(self) -> Namespace:
+        return namespace(self) if is_traced() else np  # Searching many groups takes a while.
+
+    @property
     def _batch_axes(self) -> int:
         """A result of `vmap` has these first."""
         return np.ndim(jax.tree.leaves(self.n)[0])
 
     def _interval_inputs(self, xp: Namespace | None = None) -> IntervalInputs:
-        xp, layout, axis = xp or namespace(self), Layout.of(self.value), self._batch_axes
+        xp, layout, axis = xp or self._xp, Layout.of(self.value), self._batch_axes
 
         def flat(tree: PyTree) -> Array:
             return as_floats(layout.flatten(xp, tree), xp)

@@ -82,7 +82,7 @@ class Bootstrap(BootstrapFields, kind="bootstrap"):
         """
         with np.errstate(all="ignore"):
             estimate = self._interval(confidence, method, alternative, simultaneous)
-        if namespace(self) is np:
+        if self._xp is np:
             warn_about(estimate.status)
         return estimate
 
@@ -150,7 +150,7 @@ class Bootstrap(BootstrapFields, kind="bootstrap"):
         2.0
         """
         result = Bootstrap(**mapped_fields(self, function, checks.flag("vectorized", vectorized)))
-        if namespace(result) is np:
+        if result._xp is np:
             warn_about_replicates(result)
         return result
 
@@ -168,7 +168,7 @@ class Bootstrap(BootstrapFields, kind="bootstrap"):
         with np.errstate(all="ignore"):
             estimate = self._interval(confidence, "expanded", "two-sided", None)
             found = selection(self._interval_inputs(), estimate, checks.flag("lowest", lowest))
-        if namespace(self) is np:
+        if self._xp is np:
             warn_about(found.status)
         return found
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from halfwidth._arrays.padding import pad_rows
-from halfwidth._arrays.tracing import is_traced, namespace
+from halfwidth._arrays.tracing import is_traced
 from halfwidth._arrays.types import Array, Namespace, Numeric, PyTree
 from halfwidth._resampling.core import Description, Point
 from halfwidth._resampling.effective_units import FEWEST_UNITS
@@ -44,7 +44,7 @@ def mapped_fields(
         raise TypeError(f"map takes a function of the value, got {type(function).__name__}")
     if source._batch_axes:
         raise ValueError("map takes one Bootstrap, got a batch of them; call it inside jax.vmap")
-    xp = jnp if is_traced() else namespace(source)
+    xp = jnp if is_traced() else np
     with np.errstate(all="ignore"):
         inputs = source._interval_inputs(xp)
         call = ComponentFunction(

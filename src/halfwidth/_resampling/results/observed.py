@@ -24,7 +24,7 @@ class Observed:
         units: the independent units of the smallest sample.
         is_usable: False if traced data hold values that a concrete call would refuse.
         doubt: a status for components against which the replicates show nothing.
-        widening: the factor by which small strata make the replicates' spread fall short.
+        widening: the factor by which small strata or blocks leave the replicates' spread short.
         has_lone_strata: whether many strata have one row, whose variance is not seen at all.
         left_out: what `Bootstrap.map` needs for BCa, if there are several components.
     """

@@ -50,6 +50,10 @@ class Bootstrapping(Procedure[Bootstrap]):
             point = point._replace(parameter=_flat_parameter(replicator, problem, point))
         is_survey = any(design.clusters and design.strata for design in designs)
         usual = default_method(problem.statistic, [design.most_units for design in designs])
+        widening: Numeric | None = problem.widening
+        widening = (
+            replicator.for_each(_widening_for_strata, problem) if widening is None else widening
+        )
         observed = Observed(
             xp=xp,
             point=point,
@@ -63,7 +67,7 @@ class Bootstrapping(Procedure[Bootstrap]):
             left_out=tuple(kept(xp, sample) for sample in left_out) if left_out else None,
             effective_units=replicator.for_each(_worth, problem),
             inner_resamples=problem.options.inner_resamples,
-            widening=replicator.for_each(_widening, problem),  # type: ignore[arg-type]
+            widening=widening,  # type: ignore[arg-type]
             has_lone_strata=_has_lone_strata(designs),
             default_method="expanded" if is_survey else usual if accelerates else None,
         )
@@ -123,7 +127,7 @@ def _worth(replicator: Replicator, problem: Problem) -> Numeric | None:
     return effective_units(replicator.backend.xp, problem) if own is None else own
 
 
-def _widening(replicator: Replicator, problem: Problem) -> Array | None:
+def _widening_for_strata(replicator: Replicator, problem: Problem) -> Array | None:
     """Clusters within strata are drawn with the right variance, and need none."""
     strata = [None if design.clusters else design.strata for design in problem.designs]
     samples = replicator.quick_leave_out() if any(strata) else None

@@ -8,7 +8,7 @@ from halfwidth._resampling.kernels.means.tile_draws import TILE
 from halfwidth._running.backend import Backend
 
 _MOST_SLAB_TILES = 64
-_MOST_LANES, _HOST_CELLS = 4096, 2**21
+_MOST_LANES, _MOST_HOST_LANES, _HOST_CELLS = 4096, 2**14, 2**21
 _COLUMN_COST = 0.15
 _PRODUCT_COST = 0.02
 _READING_COST = 0.02  # For a row that is made ready but seldom drawn.
@@ -37,7 +37,7 @@ def slab_rows(width: int) -> int:
 def lane_count(backend: Backend, rows: int, width: int) -> int:
     """Small data take more lanes, to spread the cost of a call."""
     if not backend.compiles:
-        return max(1, min(_MOST_LANES, _HOST_CELLS // width))
+        return max(1, min(_MOST_HOST_LANES, _HOST_CELLS // width))
     if backend.wide:
         return max(128, min(_MOST_LANES, backend.batch_bytes // (2**14 * bucket(width, 1))))
     return 1024 if rows <= TILE and width <= 8 else 128
