@@ -14,6 +14,7 @@ import hashlib
 import importlib
 import inspect
 import json
+import pickle
 from pathlib import Path
 
 import pytest
@@ -183,6 +184,8 @@ def test_every_released_file_opens(name):
     path = FIXTURES / name
     if path.suffix == ".json":
         assert load_run(str(path))["results"]
+    elif path.suffix == ".pickle":
+        assert repr(pickle.loads(path.read_bytes()))
     elif "checkpoint" in path.name:  # Each job's own tests resume it.
         kind, content = archive.read(path)
         assert kind.endswith(" checkpoint") and content["done"] > 0

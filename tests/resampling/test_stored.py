@@ -62,6 +62,7 @@ def test_a_pickle_names_no_private_module():
     named, wild = set(), hw.bootstrap(KEY, Y, np.mean, scheme=schemes.wild(), n_resamples=99)
     test = hw.permutation_test(KEY, (Y, Y + 1), stats.difference(np.mean), n_resamples=9)
     results = [wild, wild.interval(), wild.monte_carlo_error(), test, hw.jackknife(Y, np.mean)]
+    results.append(hw.Monitor.start(atol=1, statistic=stats.median()).update(Y))
     Listing(io.BytesIO(pickle.dumps([*map(started, STREAMS), *results]))).load()
     assert {module for module in named if module.startswith("halfwidth")} == {"halfwidth"}
 

@@ -19,7 +19,7 @@ def optimal_block_length(
 
     # The bandwidth is twice the first lag that starts a run of insignificant correlations.
     noise = 2 * math.sqrt(math.log10(n) / n) * covariances[0]
-    loud = abs(covariances) >= noise
+    loud = xp.abs(covariances) >= noise
     loud_so_far = xp.pad(xp.cumsum(loud, axis=0), [(1, 0), (0, 0)])
     quiet_from = loud_so_far[quiet_run:] == loud_so_far[:-quiet_run]
     quiet_from = xp.pad(quiet_from, [(0, 1), (0, 0)])

@@ -111,10 +111,11 @@ class Layout:
             return [flat for pair in zip(own, parts, strict=True) for flat in spread(*pair)]
 
         is_by_label = isinstance(tree, collections.OrderedDict) and self._is_many_numbers
+        given: PyTree = jax.tree.structure(tree) if is_by_label else None
         if (
             is_by_label
             and all(map(np.isscalar, tree.values()))
-            and jax.tree.structure(tree).node_data() == self.structure.node_data()
+            and given.node_data() == self.structure.node_data()
         ):
             sizes = [part.num_leaves for part in self.structure.children()]
             return xp.asarray(np.repeat(list(tree.values()), sizes))

@@ -190,9 +190,21 @@ class Monitor(Saved, kind="monitor"):
 
     def save(self, path: archive.PathLike) -> None:
         """Write this to `path`, atomically and without pickle. `halfwidth.load` opens it."""
-        (state, goal, asked), settings = self.tree_flatten()
-        content = {"settings": settings.stored(), "state": state, "goal": goal, "asked": asked}
+        content = self.__getstate__()
+        if any(map(callable, jax.tree.leaves(content["settings"]["statistic"]))):
+            raise TypeError(
+                "a Monitor is saved without code, so its statistic must come from halfwidth.stats "
+                "and hold no function of yours; use pickle for this one"
+            )
         archive.write(path, self._kind, content)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain data, so that a pickle names no class of ours but this one."""
+        (state, goal, asked), settings = self.tree_flatten()
+        return {"settings": settings.stored(), "state": state, "goal": goal, "asked": asked}
+
+    def __setstate__(self, content: dict[str, Any]) -> None:
+        vars(self).update(vars(self._restored(**content)))
 
     @classmethod
     def _restored(cls, settings: dict[str, Any], state: Run, goal: Run, asked: Run | None) -> Self:

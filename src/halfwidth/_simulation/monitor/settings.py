@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import Any
 
-from halfwidth import stats
 from halfwidth._arrays.types import PyTree
 from halfwidth._formulas.simultaneous import Level
 from halfwidth._simulation import given
@@ -12,17 +11,7 @@ from halfwidth._simulation.models.shapes import DrawShape
 from halfwidth._simulation.setup import budget_for
 from halfwidth._simulation.stopping.quantities import Quantity, quantity_of
 from halfwidth._simulation.stopping.schedule import Schedule, rule_named
-
-# Saved files name a statistic by its public factory. Each takes these attributes as keywords.
-_FACTORIES: dict[str, dict[str, str]] = {
-    **{name: {} for name in ("mean", "covariance", "correlation", "ratio", "min_variance_weights")},
-    **{name: {"ddof": "ddof"} for name in ("variance", "std")},
-    **{name: {"q": "levels"} for name in ("quantile", "expected_shortfall")},
-    **{name: {"statistic": "inner"} for name in ("difference", "lift")},
-    "tail_mean": {"threshold": "threshold"},
-    "ols": {"intercept": "intercept"},
-    "controlled_mean": {"known": "known"},
-}
+from halfwidth._statistics.stored import described, rebuilt
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,45 +60,10 @@ class Settings:
     def stored(self) -> dict[str, Any]:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         del fields["shape"]
-        return fields | {"statistic": _recipe(self.statistic)}
+        return fields | {"statistic": described(self.statistic)}
 
     @classmethod
     def restored(cls, fields: dict[str, Any]) -> "Settings":
-        fields["statistic"] = _built(fields["statistic"])
+        fields["statistic"] = rebuilt(fields["statistic"])
         settings = cls(**fields)
         return settings if settings.like is None else settings.for_draws(settings.like, 0.0)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Without what is cached, which may hold programs."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-
-
-def _recipe(statistic: Any) -> tuple[str, dict[str, Any]] | None:
-    if statistic is None:
-        return None
-    for name, attributes in _FACTORIES.items():
-        if not all(hasattr(statistic, attribute) for attribute in attributes.values()):
-            continue
-        keywords = {word: getattr(statistic, attribute) for word, attribute in attributes.items()}
-        if "statistic" in keywords:
-            keywords["statistic"] = _recipe(keywords["statistic"])
-        if "q" in keywords and not statistic.shape:
-            keywords["q"] = keywords["q"][0]
-        if getattr(statistic, "control_names", None):
-            keywords["known"] = dict(zip(statistic.control_names, statistic.known, strict=True))
-        if _built((name, keywords)) == statistic:
-            return name, keywords
-    raise TypeError(
-        "a Monitor is saved without code, so its statistic must come from halfwidth.stats and hold "
-        "no function of yours; use pickle for this one"
-    )
-
-
-def _built(recipe: tuple[str, dict[str, Any]] | None) -> object:
-    if recipe is None:
-        return None
-    name, keywords = recipe
-    if name not in _FACTORIES:
-        raise ValueError(f"this Monitor has the unknown statistic {name!r}; upgrade halfwidth")
-    inner = {"statistic": _built(keywords["statistic"])} if "statistic" in keywords else {}
-    return getattr(stats, name)(**keywords | inner)
