@@ -190,6 +190,8 @@ ORDINARY = [
     blocks("mean", 0.7, 2_000, 0, stats.mean()),
 ]
 HARD = [
+    mean_of("normal", 4),
+    mean_of("normal", 6),
     mean_of("normal", 15),
     mean_of("exponential", 15),
     mean_of("lognormal", 30),
@@ -226,5 +228,6 @@ HARD = [
     clusters("effect on three", 10, 10, 50, schemes.wild),
     clustered_arms(50),
     blocks("mean", 0.9, 400, 0, stats.mean()),
+    blocks("mean", 0.998, 5_000, 0, stats.mean()),
     blocks("variance", 0.7, 1_000, 1, stats.variance()),
 ]

@@ -46,9 +46,9 @@ def test_a_minimum_mirrors_a_maximum():
 
 @quietly
 def test_a_constant_component_leaves_the_others_alone():
-    y = [0.2, 0.4, 0.5, 0.7, 0.9]
-    both = run(y, lambda y: ((y > 0).sum() / 5, (y > 0.45).sum() / 5)).interval()
-    alone = run(y, lambda y: (y > 0.45).sum() / 5).interval()
+    y = [0.2, 0.4, 0.5, 0.7, 0.9] * 2
+    both = run(y, lambda y: ((y > 0).sum() / 10, (y > 0.45).sum() / 10)).interval()
+    alone = run(y, lambda y: (y > 0.45).sum() / 10).interval()
     assert both.status == (Status.DEGENERATE, Status.OK)
     assert (both.low[1], both.high[1]) == (alone.low, alone.high)
 

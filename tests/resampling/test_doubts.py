@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.signal
 from sampling import SIGMAS
 
 import halfwidth as hw
@@ -104,3 +105,28 @@ def test_the_jackknife_of_a_function_costs_no_more_than_its_resamples():
 
     run(NORMAL[:, 0], mean, n_resamples=150)
     assert 150 <= sum(length < 600 for length in lengths) <= 155
+
+
+@pytest.mark.parametrize("n", [2, 3, 5])
+def test_a_handful_of_rows_is_too_few_for_the_range_of_the_data_to_cover(n):
+    boot = hw.bootstrap(KEY, np.random.default_rng(n).normal(size=n), np.mean)
+    with pytest.warns(hw.StatusWarning, match="FEW_UNITS_VARY"):
+        boot.interval()
+
+
+def test_automatic_blocks_doubt_a_random_walk():
+    walk = np.random.default_rng(0).normal(size=5000).cumsum()
+    boot = hw.bootstrap(KEY, walk, np.mean, scheme=hw.schemes.stationary(), n_resamples=999)
+    with pytest.warns(hw.StatusWarning, match="SERIES_TOO_SHORT"):
+        boot.interval()
+
+
+def test_automatic_blocks_give_the_long_run_variance():
+    n, phi, rng, scheme = 4000, 0.7, np.random.default_rng(0), hw.schemes.stationary()
+    series = scipy.signal.lfilter([1], [1, -phi], rng.normal(size=(150, n + 100)))[:, 100:]
+    boots = (
+        hw.bootstrap(jax.random.key(i), y, np.mean, scheme=scheme, n_resamples=200)
+        for i, y in enumerate(series)
+    )
+    ratios = np.array([n * (boot.standard_error * (1 - phi)) ** 2 for boot in boots])
+    assert abs(ratios.mean() - 1) < 4 * ratios.std() / len(ratios) ** 0.5

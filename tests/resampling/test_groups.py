@@ -234,7 +234,8 @@ def test_a_grouped_run_is_saved_and_extended(tmp_path):
 def test_a_stored_grouped_result_opens():
     boot = hw.load(FIXTURES / "bootstrap-by-group-v2.hw")
     assert (boot.value["a", 1]["y"], boot.n["b", 2], boot.n_resamples) == (3.75, 4, 200)
-    assert boot.map(lambda v: v["a", 1]["y"] / v["b", 2]["x"]).interval(0.5).method == "bca"
+    with pytest.warns(hw.StatusWarning, match="FEW_UNITS_VARY"):
+        assert boot.map(lambda v: v["a", 1]["y"] / v["b", 2]["x"]).interval(0.5).method == "bca"
 
 
 @pytest.mark.slow

@@ -200,3 +200,32 @@ def test_a_function_of_many_groups_may_use_them_as_any_dict(function):
     boot = hw.bootstrap(KEY, y, np.mean, by=labels, n_resamples=99)
     expected = [function({k: own[b] for k, own in boot.replicates.items()}) for b in range(99)]
     np.testing.assert_allclose(boot.map(function).replicates, expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "way", ["plain", "vectorized", pytest.param("jit", marks=pytest.mark.slow)]
+)
+@pytest.mark.filterwarnings("ignore::halfwidth.StatusWarning")
+def test_each_contrast_has_the_interval_that_it_has_alone(way):
+    labels = np.repeat(list("abcde"), [30, 30, 1, 2, 9])
+    boot = hw.bootstrap(KEY, RNG.normal(size=72), np.mean, by=labels, n_resamples=999)
+
+    def together(boot):
+        mapped = boot.map(
+            lambda v: {k: v[k] - v["a"] for k in "bcde"}, vectorized=way == "vectorized"
+        )
+        return mapped.interval()
+
+    with jax.enable_x64(True):
+        found = (jax.jit(together) if way == "jit" else together)(boot)
+    for label in "bde":
+        alone = boot.map(lambda v, label=label: v[label] - v["a"]).interval()
+        assert found.status[label] == alone.status
+        assert (found.low[label], found.high[label]) == pytest.approx((alone.low, alone.high))
+
+
+def test_many_contrasts_of_ordinary_groups_raise_no_alarm():
+    y, labels = np.random.default_rng(0).normal(size=1200), np.arange(1200) % 60
+    boot = hw.bootstrap(KEY, y, np.mean, by=labels, n_resamples=1999)
+    found = boot.map(lambda v: {k: v[k] - v[0] for k in v if k}, vectorized=True).interval()
+    assert set(found.status.values()) == {Status.OK}

@@ -1,3 +1,4 @@
+import functools
 import pickle
 
 import jax
@@ -174,10 +175,10 @@ def test_bad_options_are_refused_at_the_start(options, words):
         S.quantile([0.2, 0.5]),
         S.median(),
         S.std(0),
+        functools.partial(np.var, axis=0),
         S.controlled_mean(2),
         S.lift(S.mean()),
     ],
-    ids=str,
 )
 @pytest.mark.parametrize("n", [0, 490])
 def test_it_goes_on_after_being_saved_or_pickled(statistic, n, tmp_path):

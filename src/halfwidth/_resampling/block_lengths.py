@@ -16,6 +16,7 @@ from halfwidth._inputs import tables
 from halfwidth._inputs.groups import Groups
 from halfwidth._random.generator import Stream
 from halfwidth._resampling.core import Problem
+from halfwidth._resampling.effective_units import MOST_BLOCK_WIDENING
 from halfwidth._resampling.kernels.general.any_statistic import is_users_fault
 from halfwidth._resampling.planner import has_closed_jackknife, plan
 from halfwidth._resampling.schemes.blocks import CircularBlocks
@@ -25,7 +26,6 @@ from halfwidth._resampling.schemes.iid import Uniform
 from halfwidth._running.backend import Backend
 
 _MOST_RUNS = 1024
-_MOST_WIDENING = 1.25
 _NO_DRAWS = Stream(*np.zeros(2, np.uint32))
 
 
@@ -74,7 +74,8 @@ def _widening(
         else:
             variances.append(((own**2).sum(axis=0),) * 2)
     drawn, right = map(sum, zip(*variances, strict=True))
-    return xp.sqrt(xp.clip(right / xp.where(drawn > 0, drawn, np.inf), 1, _MOST_WIDENING**2))
+    factor = xp.sqrt(xp.maximum(right / xp.where(drawn > 0, drawn, np.inf), 1))
+    return xp.minimum(factor, MOST_BLOCK_WIDENING)
 
 
 def _runs_of(n: int, run: int) -> Design:

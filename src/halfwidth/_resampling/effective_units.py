@@ -18,6 +18,7 @@ from halfwidth._resampling.schemes.design import Design
 from halfwidth._statistics.base import Statistic, as_matrix
 
 FEWEST_UNITS = 28  # From measured coverage: see docs/small-samples.md.
+MOST_BLOCK_WIDENING = 1.375  # Exact in float32.
 # A normal regressor that is constant in each cluster spreads its weight as a third of them would.
 _PER_WEIGHTY_CLUSTER = 3.5
 

@@ -85,7 +85,9 @@ class InfluenceSums(NamedTuple):
             units, repeats = repeats.sum(), repeats[:, None]
             relative = xp.where(repeats > 0, shifts - shifts[0], 0)  # Equal shifts give exactly 0.
             mean = (repeats * relative).sum(axis=0) / units
-            return cls.of(xp, (mean - relative) * (units - 1) / units, repeats)
+            sums = cls.of(xp, (mean - relative) * (units - 1) / units, repeats)
+            # A group that a component does not read has no units among those of that component.
+            return sums._replace(units=xp.where(sums.scale > 0, sums.units, 0))
 
         return cls.joined(xp, [of_sample(*sample) for sample in samples])
 

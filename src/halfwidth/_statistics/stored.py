@@ -3,7 +3,6 @@
 import dataclasses
 
 from halfwidth._arrays.types import PyTree
-from halfwidth._statistics.base import OfColumns
 from halfwidth._statistics.columnwise import Mean, TailMean, Variance
 from halfwidth._statistics.controlled import ControlledMean
 from halfwidth._statistics.difference import Difference, Lift, PairedDifference, PairedLift
@@ -25,7 +24,6 @@ _CLASSES: dict[str, type] = {
     "mean": Mean,
     "min_variance_weights": MinVarianceWeights,
     "of_means": OfMeans,
-    "of columns": OfColumns,
     "ols": Ols,
     "paired difference": PairedDifference,
     "paired lift": PairedLift,

@@ -25,6 +25,10 @@ class _Covariate(NamedTuple):
 
     covariate: Names
 
+    def __repr__(self) -> str:
+        """An error about the data names the columns by this."""
+        return ", ".join(map(repr, self.covariate))
+
 
 class Covariates:
     """The metrics of a comparison, and what adjusts them.

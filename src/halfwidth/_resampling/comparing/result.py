@@ -110,8 +110,8 @@ class Comparison(Tabular, kind="comparison"):
     def _notes(self) -> list[str]:
         used = dict.fromkeys(zip(self.names, self.covariate, strict=True))
         notes = [f"{name} is adjusted for {covariate}." for name, covariate in used if covariate]
-        if len(self.arm) > 2 and not self.simultaneous:
-            count = len(self.arm) // 2
+        count = np.isfinite(np.asarray(self.pvalue)[..., ::2]).sum(axis=-1).max()
+        if count > 1 and not self.simultaneous:
             notes += [
                 f"The {count:,} p-values are not adjusted for their number; see simultaneous."
             ]

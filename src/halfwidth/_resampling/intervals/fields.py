@@ -36,7 +36,7 @@ class BootstrapFields(Tabular):
     n_resamples: int = dataclasses.field(metadata=STATIC)
     scheme: str = dataclasses.field(metadata=STATIC)
     names: tuple[str, ...] | None = dataclasses.field(metadata=STATIC)
-    # The independent units of the smallest sample, and where the acceleration was taken as 0.
+    # Each component's units in its smallest sample, and where the acceleration was taken as 0.
     _units: PyTree = dataclasses.field(repr=False)
     _no_acceleration: PyTree = dataclasses.field(repr=False)
     # For the studentized interval: a standard error on the data, and one on each resample.
@@ -99,7 +99,11 @@ class BootstrapFields(Tabular):
         def by_resample(tree: PyTree) -> Array:
             return flat(jax.tree.map(lambda x: xp.moveaxis(x, axis, 0), tree) if axis else tree)
 
-        units = jax.tree.map(lambda x: x if isinstance(x, int) else xp.min(x), self._units)
+        units = (
+            jax.tree.map(lambda x: xp.min(x, tuple(range(axis))), self._units)
+            if axis
+            else self._units
+        )
         return IntervalInputs(
             xp,
             flat(self.value),

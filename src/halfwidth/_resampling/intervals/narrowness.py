@@ -5,7 +5,7 @@ The thresholds come from measured coverage: see docs/small-samples.md.
 
 from halfwidth._arrays.types import Array, Namespace
 from halfwidth._formulas.normal import normal_quantile
-from halfwidth._resampling.effective_units import FEWEST_UNITS
+from halfwidth._resampling.effective_units import FEWEST_UNITS, MOST_BLOCK_WIDENING
 from halfwidth._resampling.intervals.endpoints import IntervalInputs
 from halfwidth._resampling.intervals.fields import BootstrapFields
 from halfwidth._results.components import Layout
@@ -13,6 +13,7 @@ from halfwidth._results.status import Status
 
 # These methods allow for the error of the standard error.
 _FEWEST_FOR = {"calibrated": 6, "studentized": 12, "expanded": 12}
+_FEWEST_ROWS = 6
 _MOST_BIAS = 0.4  # In standard errors.
 _BLOCK_SCHEMES = ("moving_block", "circular_block", "stationary")
 
@@ -25,6 +26,17 @@ def too_narrow(xp: Namespace, result: BootstrapFields, method: str) -> tuple[Arr
     if result.scheme in _BLOCK_SCHEMES:
         return units < FEWEST_UNITS, Status.BLOCKS_TOO_LONG
     return units < _FEWEST_FOR.get(method, FEWEST_UNITS), Status.TOO_FEW_CLUSTERS
+
+
+def has_few_rows(inputs: IntervalInputs, method: str) -> Array | bool:
+    """Replicates never leave the range of the data, which for five rows often lacks the truth."""
+    return method != "studentized" and inputs.units < _FEWEST_ROWS
+
+
+def has_long_memory(result: BootstrapFields, inputs: IntervalInputs) -> Array | bool:
+    """Whether blocks lose more of the variance than widening can be trusted to restore."""
+    is_widened = result.scheme in _BLOCK_SCHEMES and inputs.widening is not None
+    return is_widened and inputs.xp.asarray(inputs.widening) >= MOST_BLOCK_WIDENING
 
 
 def is_off_centre(inputs: IntervalInputs) -> Array:

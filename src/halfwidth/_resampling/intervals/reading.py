@@ -8,7 +8,13 @@ from halfwidth._arrays.types import Array, PyTree
 from halfwidth._inputs import checks
 from halfwidth._resampling.intervals.family import IntervalFamily
 from halfwidth._resampling.intervals.fields import BootstrapFields
-from halfwidth._resampling.intervals.narrowness import has_heavy_tails, is_off_centre, too_narrow
+from halfwidth._resampling.intervals.narrowness import (
+    has_few_rows,
+    has_heavy_tails,
+    has_long_memory,
+    is_off_centre,
+    too_narrow,
+)
 from halfwidth._results.components import Layout
 from halfwidth._results.estimate import Estimate
 from halfwidth._results.status import Status, first_status
@@ -111,6 +117,8 @@ def _status(
             Status.UNDEFINED_ACCELERATION,
         ),
         too_narrow(xp, result, method),
+        (has_long_memory(result, inputs), Status.SERIES_TOO_SHORT),
+        (has_few_rows(inputs, method), Status.FEW_UNITS_VARY),
         (
             result._few_vary is not None and layout.flatten(xp, result._few_vary),
             Status.FEW_UNITS_VARY,

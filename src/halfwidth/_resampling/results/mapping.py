@@ -125,17 +125,31 @@ def _from_constant_groups(
 
 def _fewest_units(
     source: BootstrapFields, inputs: IntervalInputs, call: ComponentFunction, drawn: Array
-) -> Array:
-    """The units of the smallest group that the function reads, found by halving."""
-    xp, ordered = inputs.xp, inputs.xp.sort(inputs.units)
-    if not isinstance(source.n, Mapping):
-        return ordered[0]
-    place = 0
-    for power in reversed(range(len(ordered).bit_length())):
-        further = xp.minimum(place + 2**power, len(ordered) - 1)
-        reads_smaller = _depends_on(inputs, call, drawn, inputs.units < ordered[further]).any()
-        place = xp.where(reads_smaller, place, further)
-    return ordered[place]
+) -> PyTree:
+    """For each mapped component, the units of the smallest group that it reads."""
+    xp, units = inputs.xp, inputs.units
+    if Layout.of(source._units).size == 1:
+        return units[0]
+
+    def reads(most: Array) -> Array:
+        return _depends_on(inputs, call, drawn, units <= most)
+
+    if xp is not np:
+        ordered = jnp.sort(units)
+        found = jax.lax.map(reads, ordered)
+        return call.layout.unflatten(
+            ordered[jnp.where(found.any(axis=0), found.argmax(axis=0), -1)]
+        )
+
+    def least(sizes: Array, wanted: Array) -> Array:
+        """By halving the sizes among which each wanted component's answer lies."""
+        if len(sizes) == 1 or not wanted.any():
+            return np.full(call.layout.size, sizes[0])
+        lower, upper = np.array_split(sizes, 2)
+        is_lower = reads(lower[-1])
+        return np.where(is_lower, least(lower, wanted & is_lower), least(upper, wanted & ~is_lower))
+
+    return call.layout.unflatten(least(np.unique(units), np.ones(call.layout.size, bool)))
 
 
 def _fewest_effective_units(

@@ -21,7 +21,7 @@ class Observed:
     """All of a result that does not depend on the resamples. Arrays run over components.
 
     Attributes:
-        units: the independent units of the smallest sample.
+        units: the independent units of the smallest sample; for a map, those of each component.
         is_usable: False if traced data hold values that a concrete call would refuse.
         doubt: a status for components against which the replicates show nothing.
         widening: the factor by which small strata or blocks leave the replicates' spread short.
@@ -32,7 +32,7 @@ class Observed:
     xp: Namespace
     point: Point
     description: Description
-    units: Numeric
+    units: PyTree
     influence: InfluenceSums | None = None
     is_usable: Array | bool = True
     doubt: Numeric = Status.OK

@@ -11,6 +11,7 @@ from halfwidth._simulation.models.shapes import DrawShape
 from halfwidth._simulation.setup import budget_for
 from halfwidth._simulation.stopping.quantities import Quantity, quantity_of
 from halfwidth._simulation.stopping.schedule import Schedule, rule_named
+from halfwidth._statistics.recognition import as_statistic
 from halfwidth._statistics.stored import described, rebuilt
 
 
@@ -60,7 +61,8 @@ class Settings:
     def stored(self) -> dict[str, Any]:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         del fields["shape"]
-        return fields | {"statistic": described(self.statistic)}
+        statistic = None if self.statistic is None else as_statistic(self.statistic)
+        return fields | {"statistic": described(statistic)}
 
     @classmethod
     def restored(cls, fields: dict[str, Any]) -> "Settings":
