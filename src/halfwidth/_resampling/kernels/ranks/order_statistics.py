@@ -80,7 +80,7 @@ class Ranks(Replicator):
         self.point = Point.of(layout, value)
         self._tail: tuple[Stream, Array] | tuple[()] = ()
         if len(self._windows[0][1]) <= 2:
-            self.batching = backend.prepare(0).batching(_LANES, long_steps=True)
+            self.batching = backend.prepare(0).batching(_LANES)
             return
         rows = len(runs[0])
         own = backend.prepare(_TAIL_DRAW_COST * len(self._windows[0][1]), (rows, 1))
