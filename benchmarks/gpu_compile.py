@@ -79,6 +79,16 @@ def asian_payoff(normals):
     return jnp.maximum(prices.mean() - 100, 0)
 
 
+def next_wait(key, wait):
+    service, gap = jax.random.exponential(key, (2,))
+    return jnp.maximum(wait + 0.8 * service - gap, 0), wait
+
+
+def shifted_loss(key, shift=3.7):
+    loss = shift + jax.random.normal(key)
+    return loss, jnp.exp(shift**2 / 2 - shift * loss)
+
+
 DIFFERENCE = hw.stats.difference(hw.stats.mean())
 KERNELS = {
     "mean, n = 10⁷": (resampling(hw.stats.mean()), (10**7,)),
@@ -121,6 +131,26 @@ KERNELS = {
     "sequential, nets, 52 steps": (
         lambda key, _: hw.sequential(
             key, hw.quasi_model(asian_payoff, 52, normal=True), atol=0.002
+        ),
+        (),
+    ),
+    "sequential, a queue's steady state": (
+        lambda key, _: hw.sequential(key, hw.markov_model(lambda _: 0.0, next_wait), rtol=0.01),
+        (),
+    ),
+    "sequential, a quantile by importance": (
+        lambda key, _: hw.sequential(
+            key,
+            hw.importance_model(shifted_loss),
+            statistic=hw.stats.quantile(0.9999),
+            rtol=0.01,
+            max_samples=10**6,
+        ),
+        (),
+    ),
+    "select_best, 100 systems": (
+        lambda key, _: hw.select_best(
+            key, lambda key: jax.random.normal(key, (100,)), indifference=0.1
         ),
         (),
     ),

@@ -35,6 +35,7 @@ def run(arguments: Sequence[str] | None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: tell("note", str(message))
             warnings.simplefilter("ignore", halfwidth.StatusWarning)  # The output has the status.
+            warnings.simplefilter("ignore", DeprecationWarning)  # Libraries warn each other.
             cache.turn_on()
             return command.main(arguments, "halfwidth", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:
