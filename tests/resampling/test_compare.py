@@ -107,6 +107,17 @@ def test_a_covariate_leaves_other_metrics_and_may_be_constant():
     assert constant.value == pytest.approx(plain.value[2:]) and not constant.status.any()
 
 
+@quietly
+@pytest.mark.parametrize("cluster", [None, "user"])
+def test_a_covariate_that_the_arms_moved_is_flagged(cluster):
+    moved = FRAME.assign(pre=PRE + 4 * (FRAME.arm == "b"))
+    metrics = {"median": stats.median().of("x"), "x": MEAN}
+    frame = compare(moved, metrics, covariate="pre", cluster=cluster).to_pandas()
+    flagged = frame[frame.status == "COVARIATE_DIFFERS"]
+    assert flagged[["arm", "name"]].to_numpy().tolist() == [["b", "x"]] * 2
+    assert flagged.high.iloc[0] < 2  # The true effect.
+
+
 def test_users_in_both_arms_are_paired():
     noise = np.random.default_rng(1).normal(size=N)
     both = pd.concat([FRAME.assign(arm="old"), FRAME.assign(arm="new", x=FRAME.x + noise)])
@@ -188,6 +199,8 @@ def test_labels_stay_text():
         ({"cluster": USER[1:]}, "cluster must hold one label for each"),
         ({"covariate": "pree"}, "did you mean 'pre'"),
         ({"covariate": "pre", "statistic": stats.median().of("x")}, "only means and ratios"),
+        ({"covariate": "x"}, "'x' is itself a metric"),
+        ({"statistic": "x"}, r"stats.mean\(\).of\('x'\)"),
         ({"covariate": {"y": "pre"}}, "the metric 'y'"),
         ({"covariate": "pre", "method": "studentized"}, "without a covariate"),
         ({"simultaneous": "sidak"}, "simultaneous"),

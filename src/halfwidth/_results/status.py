@@ -60,6 +60,7 @@ class Status(enum.IntEnum):
     OFF_CENTRE = 25
     HEAVY_TAILS = 26
     CALIBRATION_EXHAUSTED = 27
+    COVARIATE_DIFFERS = 28
     UNDERFLOW = 40
     TOO_EARLY = 41
     UNFINISHED = 42
@@ -197,6 +198,11 @@ _MESSAGES = {
     Status.CALIBRATION_EXHAUSTED: (
         "Calibration took an end to the most extreme replicate and could go no further, so the "
         "interval is too short there. Use studentize=True, or lower the confidence."
+    ),
+    Status.COVARIATE_DIFFERS: (
+        "The covariate differs between the arms by more than chance allows. If the arms affected "
+        "it, adjusting for it distorts the effect: use one measured before the experiment, or "
+        "none. Otherwise check how the arms were assigned."
     ),
     Status.UNDERFLOW: (
         "The draws are so small that their error is lost below the least floating-point number. "

@@ -32,6 +32,7 @@ from halfwidth._statistics import factories
 from halfwidth._statistics.difference import Difference, Lift
 
 RESAMPLES_OF_CONTROL = 1999  # Only to see whether it may be 0.
+_MOST_BY_CHANCE = 4  # Standard errors between the covariates of two randomised arms.
 _NESTED = ("studentized", "calibrated")
 
 
@@ -148,19 +149,27 @@ def _contrasts(
     layout = Layout.of(control.value)
     adjusted = covariates.adjustment(sides, control.value)
 
-    def of_sides(value: PyTree) -> tuple[Array, Array]:
+    def flat(value: PyTree) -> list[Array]:
         xp = namespace(value[sides[0]], value[sides[1]])
-        return adjusted(*(layout.flatten(xp, value[side]) for side in sides))
+        return [layout.flatten(xp, value[side]) for side in sides]
 
     def mapped(function: Callable[[PyTree], Array]) -> Bootstrap:
         return Bootstrap(**mapped_fields(source, function, vectorized=True))
 
     def contrast(kind: type[Difference]) -> Bootstrap:
-        return mapped(lambda v: kind.contrast(namespace(own := of_sides(v)), *own))
+        return mapped(lambda v: kind.contrast(namespace(own := adjusted(*flat(v))), *own))
 
-    if covariates.of_metric:
-        control = mapped(lambda value: of_sides(value)[1])
-    return Contrasts(contrast(Difference), contrast(Lift), control)
+    if not covariates.of_metric:
+        return Contrasts(contrast(Difference), contrast(Lift), control)
+
+    def correction(value: PyTree) -> Array:
+        """A multiple of the gap between the covariates, and exactly 0 if they are constant."""
+        own = adjusted(*flat(value))[1]
+        return own - flat(value)[1][..., : own.shape[-1]]
+
+    gap, control = mapped(correction), mapped(lambda value: adjusted(*flat(value))[1])
+    differs = abs(gap.value) > _MOST_BY_CHANCE * gap.standard_error
+    return Contrasts(contrast(Difference), contrast(Lift), control, differs)
 
 
 def _counts(

@@ -59,6 +59,12 @@ class Covariates:
                 "covariate adjusts only means and ratios of named columns, such as "
                 "stats.mean().of('spend')"
             )
+        for name, own in self.of_metric.items():
+            if own in _terms(self._metrics[name]):
+                raise ValueError(
+                    f"covariate {_Covariate(own)} is itself a metric; use a column that was "
+                    "measured before the experiment"
+                )
         self._keys = list(dict.fromkeys(map(_Covariate, self.of_metric.values())))
         extra = {
             key: (factories.ratio if key.covariate[1:] else factories.mean)().of(*key.covariate)

@@ -16,7 +16,7 @@ from halfwidth._resampling.results.bootstrap import Bootstrap
 from halfwidth._resampling.results.joining import joined
 from halfwidth._results.archive import storable
 from halfwidth._results.components import Layout
-from halfwidth._results.status import Status
+from halfwidth._results.status import Status, first_status
 
 ADJUSTMENTS = ("sup-t", "holm", "bonferroni")
 _ESTIMATED = ("value", "standard_error", "low", "high", "half_width", "status")
@@ -27,6 +27,7 @@ class Contrasts(NamedTuple):
     difference: Bootstrap
     lift: Bootstrap
     control: Bootstrap
+    covariate_differs: Array | bool = False
 
 
 class Pair(NamedTuple):
@@ -120,6 +121,13 @@ def _table(xp: Namespace, found: Sequence[Contrasts], asked: Inference) -> _Tabl
     lifts = _read(xp, [own.lift for own in found], asked, tests=False)
     alone = Inference(asked.confidence, "percentile", "two-sided", None)
     controls = _read(xp, [own.control for own in found], alone, tests=False)
+    differs = xp.concatenate(
+        [xp.full(Layout.of(own.lift.value).size, own.covariate_differs) for own in found]
+    )
+    for own in (differences, lifts):
+        own["status"] = first_status(
+            xp, (own["status"] != 0, own["status"]), (differs, Status.COVARIATE_DIFFERS)
+        )
     # No finite interval covers a ratio whose denominator may be 0 (Fieller, 1954).
     is_open = (controls["low"] < 0) & (controls["high"] > 0)
     opened = {"low": -np.inf, "high": np.inf, "half_width": np.inf}
