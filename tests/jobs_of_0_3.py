@@ -58,6 +58,9 @@ RUNS = {
 }
 OTHERS = {
     "monitor": lambda: hw.Monitor.start(atol=0.01, statistic=stats.std()).update(Y[:700]),
+    "monitor-of-several": lambda: hw.Monitor.start(
+        atol=0.01, statistic={"sd": stats.std().of("y"), "mean": stats.mean()}
+    ).update({"y": Y[:700]}),
     "stream": lambda: hw.BootstrapStream.start(KEY, stats.std(), n_resamples=20).update(Y[:700]),
     "comparison": lambda: hw.compare(
         KEY, FRAME, {"y": stats.mean().of("y")}, arm="arm", control="a", n_resamples=99

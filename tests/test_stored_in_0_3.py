@@ -42,4 +42,5 @@ def test_a_saved_or_pickled_object_is_whole(name):
         elif name == "chains":
             assert_alike(found, expected)
         else:
-            assert_alike(*(own.update(Y[700:]).result() for own in (found, expected)))
+            more = {"y": Y[700:]} if name == "monitor-of-several" else Y[700:]
+            assert_alike(*(own.update(more).result() for own in (found, expected)))

@@ -1,6 +1,7 @@
 """An interval from the dependent draws of several chains."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Literal
 
@@ -20,7 +21,8 @@ from halfwidth._results.status import Status, warn_about, warn_caller
 from halfwidth._simulation import given, results, steady_state
 from halfwidth._simulation.influence import influence_of
 from halfwidth._simulation.models.shapes import DrawShape
-from halfwidth._simulation.stopping.quantities import quantity_of
+from halfwidth._simulation.stopping.quantities import Quantity, quantity_of
+from halfwidth._simulation.stopping.several import SeveralQuantities, one_or_several
 
 _AXES = "draws must have the axes (chain, draw, ...)"
 _SWAP = "if the draws come first, as from lax.scan, pass np.swapaxes(draws, 0, 1)"
@@ -44,7 +46,8 @@ def chain_interval(
 
     Args:
         draws: an array with the axes (chain, draw, ...), or a dict or a tuple of them.
-        statistic: from `halfwidth.stats`: a function of means, a quantile or an expected shortfall.
+        statistic: from `halfwidth.stats`: a function of means, a quantile or an expected
+            shortfall, or a dict of them.
         simultaneous: "bonferroni" or "sup-t", for intervals that cover all components at once.
         warm_up: the number of first draws to drop from each chain, or "auto" to find it by MSER-5.
 
@@ -56,30 +59,39 @@ def chain_interval(
     warm_up = steady_state.checked_warm_up(warm_up)
     xp: Namespace = jnp if is_traced() else np
     shape, chains = _checked(xp, draws, warm_up)
-    quantity = quantity_of(statistic, shape)
+    quantity = one_or_several(statistic, functools.partial(quantity_of, shape=shape), simultaneous)
     level = Level.checked(confidence, simultaneous, quantity.layout.size)
     with np.errstate(all="ignore"):
         found: Integers = warm_up_length(xp, chains)[0] if warm_up == "auto" else 0
         rows, skipped = _end_to_end(xp, chains, found)
-        influence = influence_of(xp, quantity, rows, skipped)
-        evidence, batches = steady_state.evidence_of(xp, influence.series, level.crossed, skipped)
-        reach = steady_state.reach_of(xp, evidence, batches, level)
-        ess = steady_state.effective_size(xp, influence.series, evidence, skipped)
-        evidence, reach = influence.carried_over(evidence, reach)
-        r_hat, disagree = agreement_of(xp, influence.compared, len(chains), skipped)
-        degenerate, too_short = steady_state.doubts_of(evidence, batches)
-        unbounded = xp.isinf(reach[0] + reach[1]), Status.SERIES_TOO_SHORT
-        cases = [degenerate, (disagree, Status.CHAINS_DISAGREE), too_short, unbounded]
-        flat = results.flat_estimate(xp, evidence, reach, cases, level, steady_state.BATCH_MEANS)
+        parts = quantity.parts if isinstance(quantity, SeveralQuantities) else (quantity,)
+        each = [_flat_estimate(xp, part, level, rows, len(chains), skipped) for part in parts]
+    flat = results.joined(xp, each)
     n, found = chains.shape[0] * (chains.shape[1] - found), int(found) if xp is np else found
     if xp is np:
         warn_about(flat.status)
     return results.shaped(
-        dataclasses.replace(flat, _ess=ess, _r_hat=r_hat),
+        flat,
         quantity.layout,
         n=int(n) if xp is np else n,
         warm_up=found if warm_up == "auto" else warm_up,
     )
+
+
+def _flat_estimate(
+    xp: Namespace, quantity: Quantity, level: Level, rows: Array, chains: int, skipped: Integers
+) -> Estimate:
+    influence = influence_of(xp, quantity, rows, skipped)
+    evidence, batches = steady_state.evidence_of(xp, influence.series, level.crossed, skipped)
+    reach = steady_state.reach_of(xp, evidence, batches, level)
+    ess = steady_state.effective_size(xp, influence.series, evidence, skipped)
+    evidence, reach = influence.carried_over(evidence, reach)
+    r_hat, disagree = agreement_of(xp, influence.compared, chains, skipped)
+    degenerate, too_short = steady_state.doubts_of(evidence, batches)
+    unbounded = xp.isinf(reach[0] + reach[1]), Status.SERIES_TOO_SHORT
+    cases = [degenerate, (disagree, Status.CHAINS_DISAGREE), too_short, unbounded]
+    flat = results.flat_estimate(xp, evidence, reach, cases, level, steady_state.BATCH_MEANS)
+    return dataclasses.replace(flat, _ess=ess, _r_hat=r_hat)
 
 
 def _checked(xp: Namespace, draws: PyTree, warm_up: int | str | None) -> tuple[DrawShape, Array]:

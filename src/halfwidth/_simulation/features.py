@@ -90,6 +90,15 @@ class PlainFeatures(RowFeatures):
         return means[..., : self.columns], gradient
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class ChosenColumns(PlainFeatures):
+    places: tuple[int, ...]
+
+    def rows(self, xp: Namespace, draws: Array, origin: Array) -> Array:
+        return draws[:, np.array(self.places)]
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Traced(MeanFunction):
     """A user's function of means as programs, of one flat draw and of one row of means."""
@@ -170,9 +179,10 @@ class DrawFeatures(RowFeatures):
 
     @property
     def column_order(self) -> tuple[int, ...] | None:
-        """That of the draw's leaves, if it is not JAX's."""
-        order = () if self._shape is None else self._shape.order
-        return None if order == tuple(sorted(order)) else order
+        """That of the draw's leaves, unless it is all of them in JAX's order."""
+        if self._shape is None or self._shape.order == tuple(range(len(self._shape.layout.shapes))):
+            return None
+        return self._shape.order
 
     def identity(self) -> tuple[tuple[Program, ...], str]:
         if self.is_users:

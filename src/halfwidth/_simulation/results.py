@@ -52,6 +52,15 @@ def flat_estimate(
     )
 
 
+def joined(xp: Namespace, parts: Sequence[Estimate]) -> Estimate:
+    """Flat estimates as one, with the components of each in turn."""
+    names = (name for name in (*_PER_COMPONENT, "status") if getattr(parts[0], name) is not None)
+    fields: dict[str, PyTree] = {
+        name: xp.concatenate([getattr(part, name) for part in parts]) for name in names
+    }
+    return dataclasses.replace(parts[0], **fields)
+
+
 def shaped(estimate: Estimate, layout: Layout, **others: PyTree) -> Estimate:
     fields = {
         name: layout.unflatten(getattr(estimate, name))

@@ -1,7 +1,6 @@
 """Checking a simulation's model and options."""
 
 import functools
-from collections.abc import Mapping
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +28,7 @@ from halfwidth._simulation.models.host_model import HostModel
 from halfwidth._simulation.models.quasi_source import QuasiModel
 from halfwidth._simulation.stopping.quantities import Quantity, quantity_of
 from halfwidth._simulation.stopping.scrambled import ScrambledMeans
-from halfwidth._simulation.stopping.several import several_of
+from halfwidth._simulation.stopping.several import one_or_several
 from halfwidth._simulation.stopping.steady import FEWEST_STEPS, MOST_STEPS, SteadyMeans
 from halfwidth._simulation.stopping.weighted import weighted_quantity_of
 
@@ -120,10 +119,7 @@ def _quantity_for(
         of_one = functools.partial(
             weighted_quantity_of, pair=source.shape, tiny=_least_ratio(source)
         )
-    if not isinstance(statistic, Mapping):
-        return of_one(statistic)
-    Level(0, simultaneous, 0).refuse_sup_t("needs covariances, which a dict of statistics lacks")
-    return several_of(statistic, of_one)
+    return one_or_several(statistic, of_one, simultaneous)
 
 
 def _least_ratio(source: Source) -> float:

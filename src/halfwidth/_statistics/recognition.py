@@ -40,8 +40,13 @@ def as_statistic(statistic: object, data: Data | None = None) -> Statistic:
         raise TypeError(f"statistic must be built first: write stats.{statistic.__name__}(...)")
     if isinstance(statistic, OfColumns | Mapping):
         raise TypeError(
-            "named columns and dicts of statistics work only on data in memory that are resampled; "
-            "here, pass one statistic and only the columns that it reads"
+            "named columns and dicts of statistics do not work here; pass one statistic, and only "
+            "the columns that it reads"
+        )
+    if isinstance(statistic, str):
+        raise TypeError(
+            f"statistic must be a function or come from halfwidth.stats, got {statistic!r:.80}; "
+            f"for the mean of that column, write stats.mean().of({statistic!r:.80})"
         )
     if isinstance(statistic, Difference):
         sides = data[:1] if data is not None and len(data) == 2 else None

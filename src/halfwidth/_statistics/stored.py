@@ -3,6 +3,7 @@
 import dataclasses
 
 from halfwidth._arrays.types import PyTree
+from halfwidth._statistics.base import OfColumns
 from halfwidth._statistics.columnwise import Mean, TailMean, Variance
 from halfwidth._statistics.controlled import ControlledMean
 from halfwidth._statistics.difference import Difference, Lift, PairedDifference, PairedLift
@@ -23,6 +24,7 @@ _CLASSES: dict[str, type] = {
     "lift": Lift,
     "mean": Mean,
     "min_variance_weights": MinVarianceWeights,
+    "of": OfColumns,
     "of_means": OfMeans,
     "ols": Ols,
     "paired difference": PairedDifference,

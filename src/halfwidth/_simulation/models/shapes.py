@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 
 from halfwidth._arrays.tracing import has_tracers
 from halfwidth._arrays.types import Array, Integers, PyTree
+from halfwidth._inputs.columns import selected
 from halfwidth._results.components import Layout
 
 # drawer(base, size, used) gives `size` flat draws from `base` on; only the first `used` matter.
@@ -22,12 +23,13 @@ class DrawShape:
     """`layout` sorts a dict by key, as JAX does.
 
     `structure` has each dict in the model's own order, if that is known, and `order` gives its
-    leaves in `layout`.
+    leaves in `layout`. If a statistic names its `columns`, those two describe them alone.
     """
 
     layout: Layout
     structure: jax.tree_util.PyTreeDef
     order: tuple[int, ...]
+    columns: tuple[Hashable, ...] = ()
 
     @classmethod
     def of(cls, draw: PyTree) -> "DrawShape":
@@ -44,8 +46,21 @@ class DrawShape:
         order, structure = jax.tree.flatten(_in_order_of(draw, numbered))
         return cls(layout, structure, tuple(order))
 
+    def of_columns(self, names: tuple[Hashable, ...]) -> "DrawShape":
+        numbered = self.structure.unflatten(self.order)
+        if not isinstance(numbered, dict):
+            raise ValueError(f"of() names the column {names[0]!r}, so each draw must be a dict")
+        order, structure = jax.tree.flatten(selected(numbered, names))
+        return DrawShape(self.layout, structure, tuple(order), names)
+
     def with_sorted_keys(self) -> "DrawShape":
+        if self.columns:
+            return self
         return DrawShape(self.layout, self.layout.structure, tuple(sorted(self.order)))
+
+    def used(self, draws: Array) -> PyTree:
+        """Flat draws in their structure: the named columns, or else all."""
+        return self.as_data(draws)[0] if self.columns else self.layout.unflatten(draws)
 
     def as_data(self, draws: Array) -> tuple[PyTree, ...]:
         """Flat draws as the tables that a statistic takes. A tuple is several tables."""

@@ -27,7 +27,7 @@ def empty_state(settings: Settings) -> Run:
         assert settings.shape is not None
         with np.errstate(all="ignore"):
             origin = quantity.features.origin(np, np.zeros((2, settings.shape.layout.size)))
-        state["origin"] = np.zeros_like(origin)
+        state["origin"] = jax.tree.map(np.zeros_like, origin)
     return state | {"tally": Tally.empty(width, np.float64, settings.crossed)._asdict()}
 
 
@@ -69,7 +69,8 @@ def rows_of(
         return state, draws
     if xp is not np or n == 0:
         origin = features.origin(xp, draws[: features.draws_for_origin])
-        state = state | {"origin": xp.where(n == 0, origin, state["origin"])}
+        first = jax.tree.map(lambda *own: xp.where(n == 0, *own), origin, state["origin"])
+        state = state | {"origin": first}
     rows = features.rows(xp, draws, state["origin"])
     if xp is np and not np.isfinite(rows).all():
         raise ValueError(

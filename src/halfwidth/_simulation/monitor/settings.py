@@ -1,7 +1,9 @@
 """The static part of a `Monitor`, and its stored form."""
 
+import collections
 import dataclasses
 import functools
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 from halfwidth._arrays.types import PyTree
@@ -11,8 +13,17 @@ from halfwidth._simulation.models.shapes import DrawShape
 from halfwidth._simulation.setup import budget_for
 from halfwidth._simulation.stopping.quantities import Quantity, quantity_of
 from halfwidth._simulation.stopping.schedule import Schedule, rule_named
+from halfwidth._simulation.stopping.several import one_or_several
+from halfwidth._statistics.base import Statistic
 from halfwidth._statistics.recognition import as_statistic
 from halfwidth._statistics.stored import described, rebuilt
+
+
+class _Statistics(collections.OrderedDict[Hashable, object]):
+    """A dict of statistics that JAX can hash, as it does all that is static."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(tuple(self.items()))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,13 +40,18 @@ class Settings:
     shape: DrawShape | None = None
     like: PyTree = dataclasses.field(default=None, compare=False)
 
+    def __post_init__(self) -> None:
+        if isinstance(self.statistic, Mapping):
+            object.__setattr__(self, "statistic", _Statistics(self.statistic))
+
     def for_draws(self, like: PyTree, original: PyTree) -> "Settings":
         return dataclasses.replace(self, shape=given.shape_of(like, original), like=like)
 
     @functools.cached_property
     def quantity(self) -> Quantity:
         assert self.shape is not None
-        return quantity_of(self.statistic, self.shape)
+        of_one = functools.partial(quantity_of, shape=self.shape)
+        return one_or_several(self.statistic, of_one, self.simultaneous)
 
     @functools.cached_property
     def schedule(self) -> Schedule:
@@ -53,7 +69,8 @@ class Settings:
 
     @property
     def crossed(self) -> bool:
-        return self.schedule.level.crossed or self.quantity.features is not None
+        features = self.quantity.features
+        return self.schedule.level.crossed or (features is not None and features.is_crossed)
 
     def without_statistic(self) -> "Settings":
         return dataclasses.replace(self, statistic=None).for_draws(0.0, 0.0)
@@ -61,11 +78,19 @@ class Settings:
     def stored(self) -> dict[str, Any]:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         del fields["shape"]
-        statistic = None if self.statistic is None else as_statistic(self.statistic)
-        return fields | {"statistic": described(statistic)}
+        if isinstance(self.statistic, Mapping):
+            return fields | {"statistic": [(k, _stored(own)) for k, own in self.statistic.items()]}
+        return fields | {"statistic": _stored(self.statistic)}
 
     @classmethod
     def restored(cls, fields: dict[str, Any]) -> "Settings":
-        fields["statistic"] = rebuilt(fields["statistic"])
+        own = fields["statistic"]
+        is_dict = isinstance(own, list)
+        fields["statistic"] = {k: rebuilt(x) for k, x in own} if is_dict else rebuilt(own)
         settings = cls(**fields)
         return settings if settings.like is None else settings.for_draws(settings.like, 0.0)
+
+
+def _stored(statistic: object) -> PyTree:
+    is_built = isinstance(statistic, Statistic | None)
+    return described(statistic if is_built else as_statistic(statistic))

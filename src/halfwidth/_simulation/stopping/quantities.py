@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import ClassVar
 
 import numpy as np
@@ -15,9 +15,10 @@ from halfwidth._formulas.tally import Evidence, Tally, matrix_product, unit_of
 from halfwidth._inputs.programs import Program
 from halfwidth._results.components import Layout
 from halfwidth._results.status import Status, first_status
-from halfwidth._simulation.features import DrawFeatures, RowFeatures
+from halfwidth._simulation.features import ChosenColumns, DrawFeatures, RowFeatures
 from halfwidth._simulation.loop import kept_draws
 from halfwidth._simulation.models.shapes import DrawShape
+from halfwidth._statistics.base import OfColumns
 from halfwidth._statistics.columnwise import Mean
 from halfwidth._statistics.difference import for_paired_rows
 from halfwidth._statistics.means import MeanFunction
@@ -119,11 +120,12 @@ class Ranked(Quantity):
 
     statistic: OrderStatistic = dataclasses.field(metadata=STATIC)
     order: tuple[int, ...] = dataclasses.field(metadata=STATIC)
+    columns: tuple[Hashable, ...] = dataclasses.field(default=(), kw_only=True, metadata=STATIC)
     keeps = "draws"
     looks_per_doubling = 2  # Each look passes over every draw.
 
     def identity(self) -> tuple[tuple[Program, ...], str]:
-        return (), repr(self.statistic)
+        return (), f"{self.statistic!r}{self.columns or ''}"
 
     def evidence(
         self, xp: Namespace, kept: Array, n: Integers, origin: Array | None, crossed: bool
@@ -182,21 +184,27 @@ def with_thin_tails_doubted(xp: Namespace, quantity: Quantity, evidence: Evidenc
 
 def quantity_of(statistic: object, shape: DrawShape) -> Quantity:
     """Check a statistic against the shapes of a draw."""
-    draw = shape.layout
     if statistic is None:
-        return Means(draw)
-    data = shape.as_data(np.zeros((2, draw.size)))
+        return Means(shape.layout)
+    if isinstance(statistic, OfColumns):
+        return quantity_of(statistic.inner, shape.of_columns(statistic.columns))
+    data = shape.as_data(np.zeros((2, shape.layout.size)))
     statistic = for_paired_rows(as_statistic(statistic, data))
     if isinstance(statistic, Mean):
-        return Means(draw)
+        return _means(shape)
     if isinstance(statistic, MeanFunction):
         return _function_of_means(statistic, shape)
     if isinstance(statistic, OrderStatistic):
-        return _ranked(statistic, draw)
+        return _ranked(statistic, shape)
     raise TypeError(
         "statistic must be a function of means, a quantile or an expected shortfall from "
         "halfwidth.stats; write another with stats.of_means, or store draws and use bootstrap"
     )
+
+
+def _means(shape: DrawShape) -> Quantity:
+    layout, places = _components(shape.used(np.arange(shape.layout.size)))
+    return Means(layout, features=ChosenColumns(layout.size, places) if shape.columns else None)
 
 
 def _function_of_means(statistic: MeanFunction, shape: DrawShape) -> Quantity:
@@ -208,12 +216,17 @@ def _function_of_means(statistic: MeanFunction, shape: DrawShape) -> Quantity:
     return FunctionOfMeans(features.bound.form.layout, features=features)
 
 
-def _ranked(statistic: OrderStatistic, draw: Layout) -> Quantity:
+def _ranked(statistic: OrderStatistic, shape: DrawShape) -> Quantity:
     if not all(0 < level < 1 for level in statistic.levels):
         raise ValueError(
             "statistic must have levels strictly between 0 and 1: a sample cannot bound an extreme"
         )
-    cells = np.arange(math.prod(statistic.shape) * draw.size).reshape(*statistic.shape, draw.size)
-    result = draw.unflatten(cells)
-    layout = Layout.of(result)
-    return Ranked(layout, statistic, order=tuple(layout.flatten(np, result).tolist()))
+    cells = np.arange(math.prod(statistic.shape) * shape.layout.size)
+    layout, order = _components(shape.used(cells.reshape(*statistic.shape, -1)))
+    return Ranked(layout, statistic, order, columns=shape.columns)
+
+
+def _components(numbered: PyTree) -> tuple[Layout, tuple[int, ...]]:
+    """The layout of a result whose cells hold numbers, and those numbers in its order."""
+    layout = Layout.of(numbered)
+    return layout, tuple(layout.flatten(np, numbered).tolist())

@@ -3,14 +3,14 @@
 import collections
 import functools
 import itertools
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from typing import ClassVar
 
 import numpy as np
 
 from halfwidth._arrays.pytrees import pytree
 from halfwidth._arrays.types import Array, Integers, Namespace, PyTree
-from halfwidth._formulas.simultaneous import MOST_CROSSED
+from halfwidth._formulas.simultaneous import MOST_CROSSED, Level
 from halfwidth._formulas.tally import Evidence, Tally
 from halfwidth._inputs.programs import Program
 from halfwidth._results.components import Layout
@@ -21,9 +21,12 @@ from halfwidth._simulation.stopping.quantities import Quantity, Ranked
 _SHARED_FIELDS = ("n", "covariance", "warm_up", "settled", "doubt", "bias")
 
 
-def several_of(
-    statistics: Mapping[Hashable, object], quantity_of: Callable[[object], Quantity]
+def one_or_several(
+    statistics: object, quantity_of: Callable[[object], Quantity], simultaneous: str | None
 ) -> Quantity:
+    if not isinstance(statistics, Mapping):
+        return quantity_of(statistics)
+    Level(0, simultaneous, 0).refuse_sup_t("needs covariances, which a dict of statistics lacks")
     if not statistics:
         raise ValueError("statistic must hold at least one statistic, got an empty dict")
     parts = []

@@ -10,7 +10,7 @@ from halfwidth._arrays.types import Array, Integers, Namespace
 from halfwidth._formulas.tally import Evidence, Tally, unit_of
 from halfwidth._results.components import Layout
 from halfwidth._results.status import Status, first_status
-from halfwidth._simulation.features import PlainFeatures
+from halfwidth._simulation.features import PlainFeatures, RowFeatures
 from halfwidth._simulation.loop import kept_draws
 from halfwidth._simulation.models.shapes import DrawShape
 from halfwidth._simulation.stopping.quantities import (
@@ -34,9 +34,12 @@ def weighted_quantity_of(statistic: object, pair: DrawShape, tiny: float) -> Qua
     draw = Layout(pair.layout.structure.children()[0], pair.layout.shapes[:-1])
     plain = quantity_of(statistic, DrawShape.of(draw.unflatten(np.zeros(draw.size))))
     if isinstance(plain, Means):
-        return ImportanceMeans(draw, tiny, features=WeightedTerms(draw.size, tiny))
+        terms = WeightedTerms(plain.layout.size, tiny, plain.features or PlainFeatures(draw.size))
+        return ImportanceMeans(plain.layout, tiny, features=terms)
     if isinstance(plain, Ranked):
-        return ImportanceRanks(plain.layout, plain.statistic, plain.order, tiny)
+        return ImportanceRanks(
+            plain.layout, plain.statistic, plain.order, tiny, columns=plain.columns
+        )
     raise ValueError(
         "statistic must be a mean, a quantile or an expected shortfall for an importance_model; "
         "for a function of means, return each of its terms as a component of the draw"
@@ -53,6 +56,7 @@ class WeightedTerms(PlainFeatures):
     """
 
     tiny: float = dataclasses.field(repr=False)
+    values: RowFeatures
 
     @property
     def size(self) -> int:
@@ -60,7 +64,7 @@ class WeightedTerms(PlainFeatures):
 
     def rows(self, xp: Namespace, draws: Array, origin: Array) -> Array:
         draws = draws.astype(np.float64) if xp is np else draws
-        values, ratios = draws[:, :-1], draws[:, -1:]
+        values, ratios = self.values.rows(xp, draws[:, :-1], origin), draws[:, -1:]
         terms = ratios * values
         lost = xp.where(ratios < self.tiny, xp.abs(values), 0)
         sizes, counted = xp.abs(terms), xp.where(values != 0, ratios, 0)
