@@ -138,7 +138,8 @@ class Tally(NamedTuple):
         ratio = xp.where(self.scale == scale, 1, self.scale * inverse)
         gap = xp.where(self.count > 0, self.origin - origin, 0)
         shift, first = gap * inverse, self.first * inverse
-        second, third = self.second * ratio**2, self.third * ratio**3
+        square = ratio * ratio  # NumPy computes higher powers slowly.
+        second, third = self.second * square, self.third * (square * ratio)
         moved = self.count * shift
         cross = self.cross
         if cross is not None:
@@ -151,7 +152,7 @@ class Tally(NamedTuple):
             first=self.first + self.count * gap,
             second=second + shift * (2 * first + moved),
             third=third + shift * (3 * second + shift * (3 * first + moved)),
-            fourth=self.fourth * ratio**4 + fourth,
+            fourth=self.fourth * square**2 + fourth,
             cross=cross,
         )
 

@@ -54,7 +54,7 @@ def contest_on_host(
             except Exception as error:
                 error.add_note(notes[number])
                 raise
-            columns.append(draws if len(engines) > 1 else draws[:, is_contender])
+            columns.append(draws if len(engines) > 1 else draws.compress(is_contender, axis=1))
         rows = rule.rows(np, np.hstack(columns).astype(np.float64))
         merged = tally.columns(live).merge(np, Tally.of(np, rows, False))
         tally = jax.tree.map(functools.partial(_with_columns, live), tally, merged)

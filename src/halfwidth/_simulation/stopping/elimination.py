@@ -43,7 +43,9 @@ class Elimination:
     def rows(self, xp: Namespace, draws: Array) -> Array:
         """The columns of the tally, for the draws of any number of systems."""
         left, right = _pairs(draws.shape[1])
-        return xp.concatenate([draws, draws[:, left] - draws[:, right]], axis=1)
+        # Indexing would give NumPy a transposed layout, which it sums slowly.
+        gaps = draws.take(left, axis=1) - draws.take(right, axis=1)
+        return xp.concatenate([draws, gaps], axis=1)
 
     def live_columns(self, xp: Namespace, is_contender: Array) -> Array:
         left, right = _pairs(len(is_contender))
