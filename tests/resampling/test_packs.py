@@ -1,5 +1,7 @@
 """Small groups of one size run together, and each gets the result that it has alone."""
 
+import tracemalloc
+
 import jax
 import numpy as np
 import pandas as pd
@@ -73,6 +75,18 @@ def test_many_groups_have_the_standard_errors_of_the_formula():
     np.testing.assert_allclose(list(boot.value.values()), values.mean(axis=1), atol=1e-12)
     ratios = np.array(list(boot.standard_error.values())) / (values.std(axis=1) / 20**0.5)
     assert abs(ratios - 1).max() < 5 / (2 * resamples) ** 0.5
+
+
+def test_the_intervals_of_many_groups_copy_their_replicates_once():
+    boot = hw.bootstrap(KEY, X[:4000], np.mean, by=np.arange(4000) % 400, n_resamples=2000)
+    before = np.array(list(boot.replicates.values()))
+    tracemalloc.start()
+    interval = boot.interval(method="percentile")
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 1.5 * before.nbytes
+    np.testing.assert_array_equal(list(boot.replicates.values()), before)
+    np.testing.assert_allclose(list(interval.low.values()), np.quantile(before, 0.025, axis=1))
 
 
 def test_the_kernel_suits_a_gpu():

@@ -90,7 +90,10 @@ class BootstrapFields(Tabular):
         """A result of `vmap` has these first."""
         return np.ndim(jax.tree.leaves(self.n)[0])
 
-    def _interval_inputs(self, xp: Namespace | None = None) -> IntervalInputs:
+    def _interval_inputs(
+        self, xp: Namespace | None = None, in_order: bool = True
+    ) -> IntervalInputs:
+        """Unless the replicates are needed `in_order`, those of many groups take less memory."""
         xp, layout, axis = xp or self._xp, Layout.of(self.value), self._batch_axes
 
         def flat(tree: PyTree) -> Array:
@@ -99,6 +102,7 @@ class BootstrapFields(Tabular):
         def by_resample(tree: PyTree) -> Array:
             return flat(jax.tree.map(lambda x: xp.moveaxis(x, axis, 0), tree) if axis else tree)
 
+        is_copy = len(layout.shapes) > 1  # Joining several leaves makes one.
         units = (
             jax.tree.map(lambda x: xp.min(x, tuple(range(axis))), self._units)
             if axis
@@ -107,7 +111,7 @@ class BootstrapFields(Tabular):
         return IntervalInputs(
             xp,
             flat(self.value),
-            Replicates(xp, by_resample(self.replicates)),
+            Replicates(xp, by_resample(self.replicates), is_copy and not in_order),
             as_floats(layout.broadcast(xp, units), xp),
             None if self.acceleration is None else flat(self.acceleration),
             None if self._value_error is None else flat(self._value_error),

@@ -12,10 +12,13 @@ _CELLS_IN_CACHE = 2**16
 
 
 class Replicates:
-    """Summaries of a (resamples, components) array. NaN is undefined; an infinity counts."""
+    """Summaries of a (resamples, components) array. NaN is undefined; an infinity counts.
 
-    def __init__(self, xp: Namespace, values: Array) -> None:
-        self.xp = xp
+    If `values` is a spare copy on the host, whose order no one needs, it is sorted in place.
+    """
+
+    def __init__(self, xp: Namespace, values: Array, is_spare: bool = False) -> None:
+        self.xp, self._is_spare = xp, is_spare
         self.values = np.ascontiguousarray(values.T) if xp is np else values.T
         self.n_undefined = self._reduced(lambda values: xp.isnan(values).sum(axis=1))
         self.count = (len(values) - self.n_undefined).astype(values.dtype)
@@ -81,7 +84,10 @@ class Replicates:
 
     @functools.cached_property
     def _sorted(self) -> Array:
-        return self.xp.sort(self.values, axis=1)
+        if not (self._is_spare and isinstance(self.values, np.ndarray)):
+            return self.xp.sort(self.values, axis=1)
+        self.values.sort(axis=1)
+        return self.values
 
     @functools.cached_property
     def _unbounded(self) -> Array:

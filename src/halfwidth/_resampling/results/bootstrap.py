@@ -193,7 +193,8 @@ class Bootstrap(BootstrapFields, kind="bootstrap"):
         xp: Namespace | None = None,
     ) -> IntervalFamily:
         method = self._checked_method(method)
-        return IntervalFamily(self._interval_inputs(xp), method, alternative, simultaneous)
+        inputs = self._interval_inputs(xp, simultaneous == "sup-t" or method == "studentized")
+        return IntervalFamily(inputs, method, alternative, simultaneous)
 
     def _drawn_columns(self) -> dict[str, PyTree]:
         columns = {"values": self.replicates, "errors": self._errors, "levels": self._levels}

@@ -57,7 +57,7 @@ class Observed:
         value, parameter = checked(point.value), checked(point.parameter)
         values = checked(columns["values"])
         # Each component's replicates lie together, which is how every summary reads them.
-        values = self._with_exact_ties(np.asfortranarray(values) if xp is np else values, value)
+        values = self._with_exact_ties(np.array(values, order="F") if xp is np else values, value)
         replicates = Replicates(xp, values)
         spread, undefined = replicates.standard_deviation, replicates.n_undefined
         status = first_status(
@@ -108,10 +108,13 @@ class Observed:
         }
 
     def _with_exact_ties(self, values: Array, value: Array) -> Array:
-        """A replicate that differs from the value, or from 0, by rounding alone is a tie."""
+        """A replicate that differs from the value, or from 0, by rounding alone is a tie.
+
+        On the host, `values` may be changed in place.
+        """
         xp, eps = self.xp, self.point.eps
         distance = abs(values - value)
-        typical = xp.where(xp.isfinite(distance), distance, 0)[:64]
+        typical = xp.where(xp.isfinite(first := distance[:64]), first, 0)
         typical = xp.sort(typical, axis=0)[len(typical) // 2]
         rounding = (16 if eps < 1e-10 else 2) * eps * (abs(value) + 64 * typical)
         # Only where the replicates are discrete: a p-value's may well be tiny and not 0.
@@ -124,7 +127,11 @@ class Observed:
             kinds = (tiny[1:] > tiny[:-1]).sum(axis=0)
             crowded |= kinds > xp.maximum(_FEW_ROUNDINGS, is_tiny.sum(axis=0) // 2)
             values = xp.where(is_tiny & ~crowded & xp.isfinite(value), 0, values)
-        return xp.where(xp.isfinite(value) & (distance <= rounding), value, values)
+        is_tie = distance <= xp.where(xp.isfinite(value), rounding, -1)
+        if not isinstance(values, np.ndarray):
+            return xp.where(is_tie, value, values)
+        np.copyto(values, value, where=is_tie)
+        return values
 
     def _acceleration(self, dtype: DTypeLike) -> tuple[PyTree, PyTree]:
         if self.influence is None:
