@@ -4,6 +4,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # With LOWEST=1, dependencies get the lowest versions that pyproject.toml allows.
 PINS := $(if $(LOWEST),--constraint $(VENV)/lowest.txt)
+# Bytecode is compiled when a module is first used, and kept for the many processes that follow.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow lint bench clean
 
@@ -18,8 +20,9 @@ demo: $(VENV)/has-examples
 test: $(VENV)/has-test
 	$(BIN)/pytest -q -n auto --dist loadfile
 
+# With SAMPLE=1, a test of many cases runs a fixed third of them.
 test-slow: $(VENV)/has-test
-	$(BIN)/pytest -q -n auto -m slow
+	$(BIN)/pytest -q -n auto -m slow $(if $(SAMPLE),--sample) --durations 10
 
 lint: $(VENV)/has-test
 	$(BIN)/ruff check .
@@ -38,5 +41,5 @@ $(BIN)/python:
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
 	$(if $(LOWEST),$(BIN)/python .ci/lowest_versions.py >$(VENV)/lowest.txt)
-	$(BIN)/python -m pip install --quiet --upgrade $(PINS) --editable '.[$*]'
+	$(BIN)/python -m pip install --quiet --no-compile --upgrade $(PINS) --editable '.[$*]'
 	touch $@

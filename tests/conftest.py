@@ -1,6 +1,7 @@
 import collections
 import gc
 import os
+import zlib
 from pathlib import Path
 
 import jax
@@ -28,8 +29,15 @@ for name, value in CACHE.items():
     jax.config.update(name, value)
 
 
+MOST_CASES_KEPT_WHOLE = 6
+
+
+def pytest_addoption(parser):
+    parser.addoption("--sample", action="store_true", help="run a third of each slow sweep")
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     seen = collections.Counter()
     for item in items:
         mark = item.get_closest_marker("slow_but_every")
@@ -37,6 +45,19 @@ def pytest_collection_modifyitems(items):
             if seen[item.function] % mark.args[0]:
                 item.add_marker("slow")
             seen[item.function] += 1
+    if config.getoption("sample"):
+        left_out = beyond_the_sample(items)
+        config.hook.pytest_deselected(items=list(left_out))
+        items[:] = [item for item in items if item not in left_out]
+
+
+def beyond_the_sample(items):
+    """A case is picked by its name, since every third one might share a parameter."""
+    slow = [item for item in items if item.get_closest_marker("slow")]
+    slow = [item for item in slow if not item.get_closest_marker("never_sampled")]
+    cases = collections.Counter(item.function for item in slow)
+    swept = (item for item in slow if cases[item.function] > MOST_CASES_KEPT_WHOLE)
+    return {item for item in swept if zlib.crc32(item.name.encode()) % 3}
 
 
 @pytest.fixture(autouse=True, scope="module")

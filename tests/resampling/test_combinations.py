@@ -113,6 +113,7 @@ def spread_of_a_plain_loop(statistic, scheme):
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("statistic", STATISTICS)
 @pytest.mark.slow_but_every(13)
+@pytest.mark.never_sampled
 def test_a_combination(statistic, scheme, options):
     table, function, of_weights = STATISTICS[statistic]
     copies = 1 + ("by" in options)

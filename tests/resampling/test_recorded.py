@@ -44,6 +44,7 @@ def assert_recorded(name, found):
 
 @pytest.mark.parametrize("name", RECORDED)
 @pytest.mark.slow_but_every(11)
+@pytest.mark.never_sampled
 def test_a_small_job(name):
     assert_recorded(name, JOBS[name]())
 
