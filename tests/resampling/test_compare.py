@@ -118,6 +118,46 @@ def test_a_covariate_that_the_arms_moved_is_flagged(cluster):
     assert flagged.high.iloc[0] < 2  # The true effect.
 
 
+def conversions(*arms):
+    """Each arm is its events and its rows."""
+    sold = np.concatenate([np.arange(rows) < events for events, rows in arms])
+    item = np.concatenate([np.arange(rows) for _, rows in arms])
+    arm = np.repeat(["new", "control"], [rows for _, rows in arms])
+    return pd.DataFrame({"arm": arm, "x": 1.0 * sold, "item": item, "zero": 0.0})
+
+
+def near_share(share):
+    """Twice a tail, within four Monte Carlo errors."""
+    return pytest.approx(share, abs=8 * np.sqrt(share / 2 / RESAMPLES))
+
+
+@quietly
+@pytest.mark.parametrize(
+    "statistic",
+    [
+        MEAN,
+        lambda rows: rows["x"].mean(),
+        stats.difference(stats.mean()).of("x", "zero"),
+        stats.of_means(lambda x: x, lambda mean: 2 * mean).of("x"),
+        stats.weighted(lambda x, weights: np.average(x, weights=weights)).of("x"),
+    ],
+)
+@pytest.mark.parametrize(("new", "old"), [((7, 400), (2, 400)), ((0, 40), (20, 700))])
+def test_rare_events_get_fishers_pvalue(new, old, statistic):
+    law = scipy_stats.hypergeom(new[1] + old[1], new[0] + old[0], new[1])
+    found = compare(conversions(new, old), statistic)
+    assert found.pvalue[0] == near_share(2 * min(law.cdf(new[0]), law.sf(new[0] - 1)))
+
+
+@quietly
+def test_few_discordant_pairs_get_mcnemars_pvalue_and_its_adjustment():
+    pairs, metrics = conversions((85, 120), (80, 120)), {"x": MEAN, "again": MEAN}
+    assert compare(pairs, cluster="item").pvalue[0] == near_share(2 / 2**5)
+    for simultaneous in ("holm", "sup-t"):
+        adjusted = compare(pairs, metrics, cluster="item", simultaneous=simultaneous)
+        assert adjusted.pvalue[0] / 2 == near_share(2 / 2**5)
+
+
 def test_users_in_both_arms_are_paired():
     noise = np.random.default_rng(1).normal(size=N)
     both = pd.concat([FRAME.assign(arm="old"), FRAME.assign(arm="new", x=FRAME.x + noise)])

@@ -183,8 +183,9 @@ _MESSAGES = {
     ),
     Status.FEW_UNITS_VARY: (
         "Nearly all of the variation comes from under ten rows or clusters, as with rare events, "
-        "or many strata hold one row. The interval and the p-value may claim too much. To compare "
-        "samples, permutation_test is exact; otherwise collect more data, or join small strata."
+        "or many strata hold one row. The interval may claim too much, and so may the bootstrap's "
+        "p-value. To compare samples, use permutation_test, as compare does for its p-value; "
+        "otherwise collect more data, or join small strata."
     ),
     Status.OFF_CENTRE: (
         "The replicates lie well to one side of the estimate, so they do not show its error. This "

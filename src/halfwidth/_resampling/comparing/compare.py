@@ -19,6 +19,7 @@ from halfwidth._resampling.bootstrap import bootstrap
 from halfwidth._resampling.comparing.covariates import Covariates
 from halfwidth._resampling.comparing.experiment import Experiment, Label
 from halfwidth._resampling.comparing.pairs import Contrasts, Inference, Pair, comparison_of
+from halfwidth._resampling.comparing.permuted import PermutedArms
 from halfwidth._resampling.comparing.result import Comparison
 from halfwidth._resampling.results.bootstrap import Bootstrap
 from halfwidth._resampling.results.joining import joined
@@ -139,6 +140,8 @@ def _all_at_once(
         if all(side in large for side in sides):
             source = boot if experiment.shares_clusters else joined({k: large[k] for k in sides})
             found = _contrasts(source, sides, covariates, large[sides[1]])
+            metrics = covariates.sized(large[sides[1]].value)
+            found = _with_permutations(found, key, experiment, sides, metrics, options)
         counts = _counts(experiment, sides, [boot.n_omitted.get(side, 0) for side in sides])
         yield Pair(sides[0], next(iter(names)), *counts, found, used)
 
@@ -170,6 +173,24 @@ def _contrasts(
     gap, control = mapped(correction), mapped(lambda value: adjusted(*flat(value))[1])
     differs = abs(gap.value) > _MOST_BY_CHANCE * gap.standard_error
     return Contrasts(contrast(Difference), contrast(Lift), control, differs)
+
+
+def _with_permutations(
+    found: Contrasts,
+    key: Key,
+    experiment: Experiment,
+    sides: tuple[Label, Label],
+    metrics: list[tuple[Any, int]],
+    options: dict[str, Any],
+) -> Contrasts:
+    if experiment.weights is not None:  # Rows with sampling weights are not exchangeable.
+        return found
+    own = options | {
+        "n_resamples": found.difference.n_resamples,
+        "progress": False,
+        "checkpoint": None,
+    }
+    return found._replace(permuted=PermutedArms(key, experiment, sides, metrics, own))
 
 
 def _counts(
@@ -232,7 +253,11 @@ def _pair_by_pair(
         control = bootstrap(
             own_key, arms[1], metrics, scheme=schemes[1], weights=weights[1], **quick
         )
-        found[sides] = Contrasts(contrasts[0], contrasts[1], control)
+        both_ways, sized = (
+            Contrasts(contrasts[0], contrasts[1], control),
+            covariates.sized(control.value),
+        )
+        found[sides] = _with_permutations(both_ways, key, experiment, sides, sized, options)
     names = next((tuple(own.control._names()) for own in found.values()), ())
     for sides in experiment.pairs():
         omitted = [0, 0]

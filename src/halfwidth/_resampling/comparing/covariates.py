@@ -81,6 +81,14 @@ class Covariates:
             return tuple(" / ".join(map(label_text, own)) for own in each)
         return tuple(names[: len(names) - len(self._keys)])
 
+    def sized(self, value: PyTree) -> list[tuple[Any, int]]:
+        """Each metric, with the number of its components in a value of `with_metrics`."""
+        is_dict = isinstance(self.with_metrics, dict)
+        return [
+            (own, Layout.of(value[name] if is_dict else value).size)
+            for name, own in self._metrics.items()
+        ]
+
     def used(self, value: PyTree) -> tuple[str | None, ...]:
         """The covariate of each component of the metrics in a value of `with_metrics`."""
         found = self._of_components(value) if self.of_metric else []

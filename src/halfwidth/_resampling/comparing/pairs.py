@@ -10,6 +10,7 @@ from halfwidth._arrays.tracing import namespace
 from halfwidth._arrays.types import Array, Namespace, PyTree
 from halfwidth._formulas.simultaneous import holm
 from halfwidth._inputs import checks
+from halfwidth._resampling.comparing.permuted import PermutedArms
 from halfwidth._resampling.comparing.result import Comparison
 from halfwidth._resampling.intervals import endpoints, reading
 from halfwidth._resampling.results.bootstrap import Bootstrap
@@ -20,6 +21,7 @@ from halfwidth._results.status import Status, first_status
 
 ADJUSTMENTS = ("sup-t", "holm", "bonferroni")
 _ESTIMATED = ("value", "standard_error", "low", "high", "half_width", "status")
+_TOO_FEW_TO_RESAMPLE = (Status.FEW_UNITS_VARY, Status.CONSTANT_SAMPLE)
 _Table = dict[str, Array]
 
 
@@ -28,6 +30,7 @@ class Contrasts(NamedTuple):
     lift: Bootstrap
     control: Bootstrap
     covariate_differs: Array | bool = False
+    permuted: PermutedArms | None = None
 
 
 class Pair(NamedTuple):
@@ -117,10 +120,10 @@ def _default_method(pairs: Sequence[Pair]) -> str:
 
 
 def _table(xp: Namespace, found: Sequence[Contrasts], asked: Inference) -> _Table:
-    differences = _read(xp, [own.difference for own in found], asked, tests=True)
-    lifts = _read(xp, [own.lift for own in found], asked, tests=False)
+    differences = _read(xp, [own.difference for own in found], asked, found)
+    lifts = _read(xp, [own.lift for own in found], asked)
     alone = Inference(asked.confidence, "percentile", "two-sided", None)
-    controls = _read(xp, [own.control for own in found], alone, tests=False)
+    controls = _read(xp, [own.control for own in found], alone)
     differs = xp.concatenate(
         [xp.full(Layout.of(own.lift.value).size, own.covariate_differs) for own in found]
     )
@@ -144,8 +147,10 @@ def _table(xp: Namespace, found: Sequence[Contrasts], asked: Inference) -> _Tabl
     }
 
 
-def _read(xp: Namespace, boots: Sequence[Bootstrap], asked: Inference, tests: bool) -> _Table:
-    """The components of all, as one family."""
+def _read(
+    xp: Namespace, boots: Sequence[Bootstrap], asked: Inference, tested: Sequence[Contrasts] = ()
+) -> _Table:
+    """The components of all, as one family. Those of `tested` pairs get p-values."""
     alpha, joint = 1 - asked.confidence, None
     count = sum(Layout.of(boot.value).size for boot in boots)
     # An interpolated quantile leaves one replicate too many in each tail. That is nothing at 2.5%,
@@ -169,7 +174,7 @@ def _read(xp: Namespace, boots: Sequence[Bootstrap], asked: Inference, tests: bo
         table = {field: flat(getattr(estimate, field)) for field in _ESTIMATED}
         unknown = xp.full_like(table["value"], np.nan)
         return table | {
-            "pvalue": reading.pvalue(boot, family, 0.0)[0] if tests else unknown,
+            "pvalue": reading.pvalue(boot, family, 0.0)[0] if tested else unknown,
             "n_undefined": flat(boot.n_undefined),
             "n_resamples": np.full(len(unknown), boot.n_resamples),
         }
@@ -179,8 +184,23 @@ def _read(xp: Namespace, boots: Sequence[Bootstrap], asked: Inference, tests: bo
     pvalues = table["pvalue"]
     if asked.simultaneous:
         pvalues = pvalues + xp.minimum(pvalues, step * (count if joint else 1))
+    if tested and xp is np:
+        exact = _by_permutation(tested, table["status"], asked.alternative)
+        pvalues = np.maximum(pvalues, exact * (count if joint else 1))
     if asked.simultaneous == "holm":
         pvalues = holm(xp, pvalues)
     elif asked.simultaneous == "bonferroni":
         pvalues = count * pvalues
     return table | {"pvalue": xp.minimum(pvalues, 1)}
+
+
+def _by_permutation(found: Sequence[Contrasts], status: Array, alternative: str) -> np.ndarray:
+    """The p-values of the components whose resamples cannot be trusted, and 0 for the rest."""
+    ends = np.cumsum([Layout.of(own.difference.value).size for own in found])
+    wanted = np.split(np.isin(status, _TOO_FEW_TO_RESAMPLE), ends[:-1])
+    return np.concatenate(
+        [
+            own.permuted.pvalues(is_wanted, alternative) if own.permuted else 0.0 * is_wanted
+            for own, is_wanted in zip(found, wanted, strict=True)
+        ]
+    )
