@@ -46,6 +46,13 @@ def test_a_function_that_closes_over_half_of_its_data():
     assert halved.interval(method="percentile").status == Status.OFF_CENTRE
 
 
+def test_an_end_that_the_data_drive_to_the_edge_blames_them_and_not_the_resamples():
+    best = run(NORMAL.reshape(60, 20), stats.mean()).map(np.max)
+    assert best.interval().status == Status.OFF_CENTRE
+    few = run(NORMAL[:30, 0], stats.mean(), scheme=schemes.cluster(np.arange(30) % 3))
+    assert few.interval(method="expanded").status == Status.TOO_FEW_CLUSTERS
+
+
 def test_a_denominator_near_zero():
     table = NORMAL - NORMAL.mean(axis=0) + [1, 0.04]
     assert run(table, stats.ratio()).interval().status == Status.BASELINE_NEAR_ZERO

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from resampling.recorded_jobs import JOBS, OTHERS, RECORD, flat
 
+from halfwidth import Status
 from halfwidth._running.workers import Workers
 
 pytestmark = pytest.mark.filterwarnings("ignore::halfwidth.StatusWarning")
@@ -14,6 +15,7 @@ with np.load(RECORD) as stored:
     RECORDED = dict(zip(stored["names"].tolist(), parts, strict=True))
 
 LAST_RECORDED_STATUS = 23  # A later one can stand only where the record has OK.
+OF_THE_DATA = Status.TOO_FEW_CLUSTERS, Status.FEW_UNITS_VARY, Status.OFF_CENTRE
 
 # One job for each kernel and each combinator.
 ON_EVERY_BACKEND = [
@@ -38,6 +40,9 @@ def assert_recorded(name, found):
     # The sampler draws in float32, which JAX's versions round differently.
     tolerance = 1e-4 if "parametric" in name else 1e-9
     np.testing.assert_allclose(numbers, expected, rtol=tolerance, atol=tolerance)
+    # Where the record blames the number of resamples, a fault of the data may be named instead.
+    is_renamed = (expected_statuses == Status.TOO_FEW_RESAMPLES) & np.isin(statuses, OF_THE_DATA)
+    statuses = np.where(is_renamed, expected_statuses, statuses)
     is_known = statuses <= LAST_RECORDED_STATUS
     np.testing.assert_array_equal(np.where(is_known, statuses, 0), expected_statuses)
 

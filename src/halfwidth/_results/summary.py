@@ -214,7 +214,7 @@ def interval_text(value: float, low: float, high: float, as_percent: bool = Fals
     form = ".4g" if decimals is None else f".{_digits(numbers[0], reach)}g"
     form = f",.{decimals}f" if decimals is not None and decimals <= 6 and reach < 1e9 else form
     sign, unit = ("+", "%") if as_percent else ("", "")
-    first, *ends = (f"{x:{sign}{form}}{unit}" if math.isfinite(x) else str(x) for x in numbers)
+    first, *ends = (f"{x:{sign}z{form}}{unit}" if math.isfinite(x) else str(x) for x in numbers)
     return first if all(map(math.isnan, numbers[1:])) else f"{first} [{', '.join(ends)}]"
 
 

@@ -30,8 +30,8 @@ def estimate(result: BootstrapFields, family: IntervalFamily, confidence: float)
     )
     count = family.source.count
     count = xp.minimum(count, result._inner_resamples) if family.method == "calibrated" else count
-    too_few = (count + 1) * xp.minimum(outermost, family.tail(alpha)) < 1 - 1e-6
-    status = _status(result, family, too_few, low.is_exhausted | high.is_exhausted)
+    too_few, at_the_edge = ((count + 1) * x < 1 - 1e-6 for x in (family.tail(alpha), outermost))
+    status = _status(result, family, too_few, low.is_exhausted | high.is_exhausted, at_the_edge)
     name = ", ".join(filter(None, (family.method, family.simultaneous)))
     return between(result, low.value, high.value, status, confidence, name, family.alternative)
 
@@ -102,20 +102,14 @@ def _status(
     family: IntervalFamily,
     too_few_resamples: Array,
     is_exhausted: Array | bool,
+    at_the_edge: Array | bool = False,
 ) -> Array:
+    """`at_the_edge`: the method has moved an end out among the most extreme replicates."""
     inputs, method, layout = family.inputs, family.method, Layout.of(result.value)
     xp = inputs.xp
     own = layout.flatten(xp, result.status)
-    return first_status(
+    of_data = first_status(
         xp,
-        (own != 0, own),
-        (family.source.count < inputs.replicates.count, Status.UNDEFINED_REPLICATES),
-        (too_few_resamples, Status.TOO_FEW_RESAMPLES),
-        (method in ("bc", "bca", "expanded-bca") and inputs.one_sided, Status.ONE_SIDED_REPLICATES),
-        (
-            method.endswith("bca") and layout.flatten(xp, result._no_acceleration),
-            Status.UNDEFINED_ACCELERATION,
-        ),
         too_narrow(xp, result, method),
         (has_long_memory(result, inputs), Status.SERIES_TOO_SHORT),
         (has_few_rows(inputs, method), Status.FEW_UNITS_VARY),
@@ -126,6 +120,20 @@ def _status(
         (has_heavy_tails(inputs), Status.HEAVY_TAILS),
         # Shorter resamples of a maximum lie to one side by design.
         (result.scheme != "m_out_of_n" and is_off_centre(inputs), Status.OFF_CENTRE),
+    )
+    return first_status(
+        xp,
+        (own != 0, own),
+        (family.source.count < inputs.replicates.count, Status.UNDEFINED_REPLICATES),
+        (too_few_resamples, Status.TOO_FEW_RESAMPLES),
+        # More resamples would not mend a fault of the data that has driven an end there.
+        (at_the_edge, xp.where(of_data != 0, of_data, Status.TOO_FEW_RESAMPLES)),
+        (method in ("bc", "bca", "expanded-bca") and inputs.one_sided, Status.ONE_SIDED_REPLICATES),
+        (
+            method.endswith("bca") and layout.flatten(xp, result._no_acceleration),
+            Status.UNDEFINED_ACCELERATION,
+        ),
+        (of_data != 0, of_data),
         (is_exhausted, Status.CALIBRATION_EXHAUSTED),
     )
 

@@ -114,7 +114,8 @@ class Observed:
         """
         xp, eps = self.xp, self.point.eps
         distance = abs(values - value)
-        typical = xp.where(xp.isfinite(first := distance[:64]), first, 0)
+        first = xp.asarray(distance)[:64]
+        typical = xp.where(xp.isfinite(first), first, 0)
         typical = xp.sort(typical, axis=0)[len(typical) // 2]
         rounding = (16 if eps < 1e-10 else 2) * eps * (abs(value) + 64 * typical)
         # Only where the replicates are discrete: a p-value's may well be tiny and not 0.
