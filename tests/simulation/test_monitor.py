@@ -111,6 +111,12 @@ def test_before_its_first_look_it_says_so(statistic, n):
     assert (run.done, run.n_more) == (False, 480 - n)
 
 
+def test_n_more_looks_past_the_first_look():
+    draws = np.random.default_rng(1).normal(size=300)
+    run = hw.Monitor.start(atol=0.01).update(draws)
+    assert 1 < (run.n + run.n_more) / (1.96 * draws.std() / 0.01) ** 2 < 1.4
+
+
 def test_n_more_is_near_the_draws_that_are_needed():
     run = hw.Monitor.start(atol=0.01).update(np.random.default_rng(1).normal(size=4_000))
     assert run.result().status == hw.Status.UNFINISHED

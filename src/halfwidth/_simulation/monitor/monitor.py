@@ -28,6 +28,7 @@ from halfwidth._simulation.stopping.base import Goal
 from halfwidth._simulation.stopping.verdicts import Verdict, take
 
 _MOST_WAITING, _MOST_WAITING_CELLS = 256, 2**15
+_FEWEST_FOR_A_FORECAST = 100
 
 
 @exported
@@ -152,7 +153,7 @@ class Monitor(Saved, kind="monitor"):
     def n_more(self) -> int | Array:
         """About how many more draws the target needs: 0 once done, and otherwise at least 1.
 
-        Before the first look, or with no tolerance, it is the number up to the next look.
+        With very few draws, or no tolerance, it is the number up to the next look.
         """
         xp = _namespace()
         run = self._for(xp)._settled(xp)
@@ -162,7 +163,7 @@ class Monitor(Saved, kind="monitor"):
         looks, goal = run._looks, Goal(**run._goal)
         with np.errstate(all="ignore"):
             forecast = xp.nan_to_num(run._verdict(xp).forecast)
-        can_tell = (n >= looks.first) & xp.all(goal.atol + goal.rtol > 0)
+        can_tell = (n >= min(looks.first, _FEWEST_FOR_A_FORECAST)) & xp.all(goal.atol + goal.rtol > 0)
         wanted = xp.where(can_tell, xp.minimum(forecast, float(looks.last)), 0)
         whole = _plain(xp.ceil(wanted).astype(run._state["n"].dtype))
         more = xp.maximum(xp.minimum(looks.at_or_after(whole), looks.last), looks.after(n)) - n
