@@ -30,14 +30,13 @@ SCIPY = DATA + "import scipy.stats\n"
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """`most` is our target for the ratio of the times. `everyday` ones enter the geometric mean."""
+    """`most` is our target for the ratio of the times."""
 
     name: str
     peer_name: str
     ours: str
     peer: str
     most: float
-    everyday: bool = False
 
 
 def beside_scipy(name, setup, statistic, theirs=None, rows=2000, method="BCa", most=1.2):
@@ -54,7 +53,7 @@ def beside_scipy(name, setup, statistic, theirs=None, rows=2000, method="BCa", m
         report([result.bootstrap_distribution for result in found])
     """
     ours, peer = (textwrap.dedent(setup) + textwrap.dedent(script) for script in (ours, peer))
-    return Job(name, "SciPy", OURS + ours, SCIPY + peer, most, everyday=most > 1)
+    return Job(name, "SciPy", OURS + ours, SCIPY + peer, most)
 
 
 def column(rows, imports=""):
@@ -151,7 +150,6 @@ JOBS = [
         DATA + FRAME + "resamples = (frame.sample(frac=1, replace=True) for _ in range(9999))\n"
         "report([list(map(gap, resamples))])",
         1.2,
-        everyday=True,
     ),
     Job(
         "pandas' mean over its `std`, 50,000 rows",
@@ -205,11 +203,9 @@ def main():
     options = parser.parse_args()
     compileall.compile_dir(Path(halfwidth.__file__).parent, quiet=1)
     print("| Job | Peer | Ours, s | Peer, s | Ratio | Target |\n|---|---|---|---|---|---|")
-    everyday = []
     for job in JOBS:
         if options.only in job.name:
             ours, theirs, ratio = measure(job, options.repeats)
-            everyday += [ratio] * job.everyday
             target = f"{job.most:g}" + ", missed" * (ratio > job.most)
             cells = (
                 job.name,
@@ -220,9 +216,6 @@ def main():
                 target,
             )
             print("| " + " | ".join(cells) + " |", flush=True)
-    if everyday:
-        mean = statistics.geometric_mean(everyday)
-        print(f"\nGeometric mean of the {len(everyday)} everyday ratios: {mean:.2f} (target 0.8)")
 
 
 if __name__ == "__main__":

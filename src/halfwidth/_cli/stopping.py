@@ -125,5 +125,7 @@ def _records(block: lines.Block, request: Request, notes: Notes) -> Source:
                 dataclasses.replace(c, places=np.add(c.places, skipped)) for c in source.chunks
             ]
     except InputError as error:
+        if block.first_line == 1:
+            raise
         raise InputError(f"counting line {block.first_line} as line 1, {error}") from error
     return dataclasses.replace(source, chunks=iter(chunks))

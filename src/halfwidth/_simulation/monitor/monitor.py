@@ -163,7 +163,9 @@ class Monitor(Saved, kind="monitor"):
         looks, goal = run._looks, Goal(**run._goal)
         with np.errstate(all="ignore"):
             forecast = xp.nan_to_num(run._verdict(xp).forecast)
-        can_tell = (n >= min(looks.first, _FEWEST_FOR_A_FORECAST)) & xp.all(goal.atol + goal.rtol > 0)
+        can_tell = (n >= min(looks.first, _FEWEST_FOR_A_FORECAST)) & xp.all(
+            goal.atol + goal.rtol > 0
+        )
         wanted = xp.where(can_tell, xp.minimum(forecast, float(looks.last)), 0)
         whole = _plain(xp.ceil(wanted).astype(run._state["n"].dtype))
         more = xp.maximum(xp.minimum(looks.at_or_after(whole), looks.last), looks.after(n)) - n
